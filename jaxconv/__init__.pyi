@@ -1,0 +1,35 @@
+from . import files as files
+from . import psf as psf
+from . import transforms as transforms
+from .equation.exact import solve as solve
+from .equation.sylvester import SylvesterForm as SylvesterForm
+from .equation.sylvester import sylvester_form as sylvester_form
+from .equation.verdicts import Solvability as Solvability
+from .equation.verdicts import solvability as solvability
+from .errors import InputError as InputError
+from .iteration.solution import Solution as Solution
+from .operators.convolution import Convolution as Convolution
+from .operators.convolution import convolve as convolve
+from .solvers.adapters import as_lineax as as_lineax
+from .solvers.adapters import as_scipy as as_scipy
+from .solvers.automatic import Restoration as Restoration
+from .solvers.automatic import deblur as deblur
+from .solvers.filters import spectral_filter as spectral_filter
+from .solvers.filters import tsvd as tsvd
+from .solvers.fitting import PSFFit as PSFFit
+from .solvers.fitting import fit_psf as fit_psf
+from .solvers.krylov import cgls as cgls
+from .solvers.krylov import gmres as gmres
+from .solvers.poisson import richardson_lucy as richardson_lucy
+from .solvers.priors import total_variation as total_variation
+from .solvers.priors import plug_and_play as plug_and_play
+from .solvers.regularized import tikhonov as tikhonov
+from .solvers.rules import choose_lambda as choose_lambda
+from .sweeps.problems import make_problem as make_problem
+from .sweeps.runner import run as run
+from .tiles.restore import deblur_tiled as deblur_tiled
+from .transforms.kronecker import nearest_kronecker as nearest_kronecker
+from .transforms.spectrum import Spectrum as Spectrum
+from .transforms.spectrum import diagonalize as diagonalize
+
+__version__: str

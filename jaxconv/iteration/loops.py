@@ -1,0 +1,42 @@
+"""A loop that may stop early and is differentiated through its steps."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+State = TypeVar("State")
+
+
+def run_steps(
+    step: Callable[[State], State],
+    state: State,
+    count: int,
+    done: Callable[[State], Array] | None = None,
+    watch: Callable[[State], Any] = lambda state: None,
+) -> tuple[State, Array, Any]:
+    """Take up to `count` steps. Return the state, the steps taken and the history of `watch`.
+
+    Reverse mode stores one state per step, and recomputes the inside of each.
+    """
+
+    @jax.checkpoint
+    def body(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
+        def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+            return step(carry[0]), carry[1] + 1
+
+        carry = lax.cond(done(carry[0]), lambda c: c, advance, carry) if done else advance(carry)
+        return carry, watch(carry[0])
+
+    (last, taken), seen = lax.scan(body, (state, jnp.zeros((), np.int32)), length=count)
+    history = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest]), watch(state), seen)
+    return last, taken, history
+
+
+def unit(x: Array) -> Array:
+    """A scale to divide x by, so that its squares neither overflow nor underflow."""
+    peak = lax.stop_gradient(jnp.abs(x).max())
+    return jnp.where(peak > 0, peak, jnp.ones_like(peak))

@@ -1,0 +1,65 @@
+"""What a solver returns."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """A solver's result: an immutable pytree.
+
+    Attributes:
+        x: The solution, of shape `A.input_shape` after any batch axes.
+        converged: Whether x is finite and the stopping rule was met, for the whole batch. If not,
+            raise `iterations`, regularise more, or look for NaN in the data.
+        iterations: The steps taken, at most over the batch. A direct solve takes 0.
+        residuals: For `cgls`, `gmres` and `richardson_lucy`, ‖Ax − b‖ at the start and after each
+            step, along the last axis. After a stop the last value repeats.
+        consistent: For `solve`, whether b lies in the range of A.
+        method: The route that was taken.
+
+    >>> s = jc.tikhonov(jc.Convolution([1], (1,)), [1], 3)
+    >>> print(s.x, s.converged, s.iterations, s.method)
+    [0.25] True 0 eigen
+    """
+
+    x: Array
+    converged: Array
+    iterations: Array
+    residuals: Array | None = None
+    consistent: Array | None = None
+    method: str = dataclasses.field(default="", metadata={"static": True})
+
+
+def direct(x: Array, method: str, ndim: int = 0) -> Solution:
+    """The result of a direct solve.
+
+    A transform spreads any NaN over the last `ndim` axes, so one line of them is enough to check.
+    """
+    line = x[(..., *[n // 2 for n in x.shape[x.ndim - ndim : -1]], slice(None))] if ndim else x
+    return Solution(x, jnp.isfinite(line).all(), jnp.zeros((), np.int32), method=method)
+
+
+def per_item(solve: Callable[..., Solution], ndim: int, b: Array, *others: Any) -> Solution:
+    """Solve for each item of the batch on its own. `others` are batched like b, or None."""
+    batch = b.shape[: b.ndim - ndim]
+    items = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(batch) :]), (b, *others))
+    if math.prod(batch) == 1:
+        found = jax.tree.map(lambda a: a[None], solve(*jax.tree.map(lambda a: a[0], items)))
+    else:
+        found = jax.vmap(solve)(*items)
+    found = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
+    return dataclasses.replace(
+        found,
+        converged=found.converged.all() & jnp.isfinite(found.x).all(),
+        iterations=found.iterations.max().astype(np.int32),
+        consistent=None if found.consistent is None else found.consistent.all(),
+    )

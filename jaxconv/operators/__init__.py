@@ -1,0 +1,1 @@
+"""Boundaries, convolution operators and PSF models."""

@@ -1,0 +1,119 @@
+"""Ways to compute a valid convolution, or a full one, over the trailing axes."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxconv.operators.arrays import Shape, fast_size, lift, pad, pad_axis, part
+from jaxconv.operators.symbol import fourier_grids, symbol
+
+BACKENDS = ("auto", "stencil", "fft", "separable")
+
+# Crossovers, measured by `python -m experiments.crossover`.
+_STENCIL_TAPS = 125  # Up to here shifted slices beat an FFT.
+_PASS_TAPS = 16  # One more pass over the data costs about as much as this many taps.
+_SEPARABLE_TAPS = 190  # Up to here, summed over the axes, 1-D passes beat an FFT.
+_HYBRID_TAPS = 33  # Up to here a stencil along the first axis beats transforming that axis.
+_UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
+
+
+def choose_backend(taps: Shape, separable: bool) -> str:
+    direct, passes = math.prod(taps), sum(k + _PASS_TAPS for k in taps if k > 1)
+    if separable and passes < min(direct, _SEPARABLE_TAPS):
+        return "separable"
+    return "stencil" if direct <= _STENCIL_TAPS else "fft"
+
+
+def stencil(x: Array, kernel: Array, full: bool) -> Array:
+    """A sum of shifted slices, which XLA fuses into one pass."""
+    if full:
+        x = pad(x, [(k - 1, k - 1) for k in kernel.shape])
+    lead = x.ndim - kernel.ndim
+    x = lax.optimization_barrier(x)
+    if kernel.size > _UNROLLED_TAPS:
+        return _looped_stencil(x, kernel)
+    flipped = jnp.flip(kernel).ravel()
+    terms = []
+    for tap, start in enumerate(np.ndindex(kernel.shape)):
+        stop = [n - k + 1 + s for n, k, s in zip(x.shape[lead:], kernel.shape, start, strict=True)]
+        window = lax.slice(x, (0,) * lead + start, (*x.shape[:lead], *stop))
+        terms.append(lax.mul(window, lax.index_in_dim(flipped, tap, keepdims=False)))
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+
+
+def _looped_stencil(x: Array, kernel: Array) -> Array:
+    axis = int(np.argmax(kernel.shape)) - kernel.ndim
+    length = x.shape[axis] - kernel.shape[axis] + 1
+    slabs = jnp.expand_dims(jnp.moveaxis(jnp.flip(kernel, axis), axis, 0), axis)
+
+    def term(start: Array, slab: Array) -> Array:
+        return stencil(lax.dynamic_slice_in_dim(x, start, length, axis), slab, False)
+
+    def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + term(*item), None
+
+    starts = jnp.arange(len(slabs))
+    return lax.scan(add, term(starts[0], slabs[0]), (starts[1:], slabs[1:]))[0]
+
+
+def separable(x: Array, factors: Sequence[Array], full: bool) -> Array:
+    """One 1-D stencil per axis."""
+    if full:
+        x = pad(x, [(len(factor) - 1,) * 2 for factor in factors])  # type: ignore[misc]
+    for axis, factor in enumerate(factors):
+        x = stencil(x, factor.reshape((-1,) + (1,) * (len(factors) - 1 - axis)), False)
+    return x
+
+
+def fft(x: Array, kernel: Array, full: bool, circular: Mapping[int, int]) -> Array:
+    """A product of transforms at fast sizes.
+
+    `circular` maps the (negative) axes that wrap around, and so need no halo, to the kernel's
+    centre on them. A kernel that is short on its first axis is applied there as a stencil.
+    """
+    hybrid = is_hybrid(kernel.shape)
+    axes = range(hybrid - kernel.ndim, 0)
+    sizes, spans = [], []
+    for axis in axes:
+        n, halo = x.shape[axis], 0 if axis in circular else kernel.shape[axis] - 1
+        spans.append((0, n + halo) if full else (halo, n))
+        sizes.append(n if axis in circular else fast_size(spans[-1][1]))
+    real = not jnp.iscomplexobj(x)
+    response = symbol(kernel, [circular.get(a, 0) for a in axes], fourier_grids(sizes, real))
+    x = pad(x, [(0, size - x.shape[axis]) for axis, size in zip(axes, sizes, strict=True)])
+    z = forward_fft(x, len(sizes))
+    if hybrid:
+        first, taps = -kernel.ndim, kernel.shape[0]
+        z = pad_axis(z, taps - 1, taps - 1, first) if full else z
+        length = z.shape[first] - taps + 1
+        terms = [part(z, i, i + length, first) * lift(response[-1 - i], z) for i in range(taps)]
+        z = sum(terms[1:], terms[0])
+    else:
+        z = z * lift(response, z)
+    y = inverse_fft(z, sizes, real)
+    for axis, (start, stop) in zip(axes, spans, strict=True):
+        y = part(y, start, stop, axis)
+    return y
+
+
+def is_hybrid(taps: Shape) -> bool:
+    return len(taps) > 1 and taps[0] <= _HYBRID_TAPS
+
+
+def forward_fft(x: Array, ndim: int) -> Array:
+    """`rfftn` or `fftn` of any number of trailing axes. XLA takes three at a time."""
+    axes = range(-min(ndim, 3), 0)
+    z = jnp.fft.fftn(x, axes=axes) if jnp.iscomplexobj(x) else jnp.fft.rfftn(x, axes=axes)
+    for axis in range(-ndim, -3):
+        z = jnp.fft.fft(z, axis=axis)
+    return z
+
+
+def inverse_fft(z: Array, sizes: Sequence[int], real: bool) -> Array:
+    for axis in range(-len(sizes), -3):
+        z = jnp.fft.ifft(z, axis=axis)
+    axes = range(-len(sizes[-3:]), 0)
+    return jnp.fft.irfftn(z, sizes[-3:], axes) if real else jnp.fft.ifftn(z, axes=axes)

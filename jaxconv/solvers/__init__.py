@@ -1,0 +1,1 @@
+"""Regularised inverses, the choice of λ, and automatic restoration."""

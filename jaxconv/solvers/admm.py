@@ -1,0 +1,103 @@
+"""ADMM for ½‖√W (Ax − b)‖² + Σ f(Kx), with one diagonal solve per step."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxconv.iteration.loops import unit
+from jaxconv.operators.arrays import abs2, divide, keep, pad
+from jaxconv.operators.convolution import Convolution
+from jaxconv.solvers.embedding import Embedding, constrained_axes, project, spread
+from jaxconv.transforms.spectrum import laplacian_values, spectrum
+
+State = list[Any]
+DATA_RHO = 0.1  # The data term's penalty parameter, as a share of the mean weight.
+
+
+def _same(x: Any) -> Any:
+    return x
+
+
+class Term(NamedTuple):
+    """One f(Kx), where KᵀK = L^order. `prox` is the proximal map of f / rho."""
+
+    rho: Array
+    prox: Callable[[Any], Any]
+    order: int = 0
+    apply: Callable[[Array], Any] = _same
+    adjoint: Callable[[Any], Array] = _same
+
+
+class Splitting(NamedTuple):
+    """The iteration in Douglas-Rachford form, which keeps one variable per term."""
+
+    start: Callable[[Array], State]
+    step: Callable[[State], State]
+    solution: Callable[[State], Array]
+
+
+def mean_weight(w: Array | None, b: Array) -> Array:
+    if w is None:
+        return jnp.ones((), b.real.dtype)
+    return unit(divide(w.sum(), (w > 0).sum(dtype=w.dtype)))
+
+
+def first_guess(A: Convolution, grid: Embedding, b: Array, w: Array | None) -> Array:
+    """The data over the PSF's sum, with masked samples set to the mean of the others."""
+    if w is not None:
+        b = jnp.where(w > 0, b, divide((w * b).sum(), w.sum()))
+    total = A.psf.sum()
+    return spread(b * divide(1, keep(jnp.abs(total) > jnp.abs(A.psf).sum() / 4, total)), grid.frame)
+
+
+def split(
+    A: Convolution,
+    grid: Embedding,
+    b: Array,
+    w: Array | None,
+    terms: Sequence[Term],
+    relaxation: float,
+    data_rho: Array,
+) -> Splitting:
+    S = spectrum(grid.operator, half=not jnp.iscomplexobj(b))
+    terms = list(terms)
+    if not grid.is_trivial and constrained_axes(A):
+        rho = lax.stop_gradient(data_rho * jnp.abs(A.psf).sum() ** 2)
+        terms.append(Term(rho, lambda z: project(A, z)))
+    # With nothing to mask, the diagonal solve takes the data term exactly.
+    exact = grid.is_trivial and w is None
+    rho = jnp.ones_like(data_rho) if exact else data_rho
+    diagonal = rho * abs2(S.values) + sum(t.rho * laplacian_values(S) ** t.order for t in terms)
+    inverse = divide(1, diagonal)
+    gain = rho * S.values.conj() * inverse
+    if exact:
+        fixed = gain * S.analyze(b)
+    else:
+        weight = jnp.ones_like(b.real) if w is None else w
+        trust, data = pad(weight / (weight + rho), grid.frame), pad(b, grid.frame)
+
+    def solve(state: State) -> tuple[Array, State]:
+        """The coefficients of x, and each term's proximal point."""
+        near = [term.prox(s) for term, s in zip(terms, state, strict=False)]
+        pulls = [
+            term.rho * term.adjoint(jax.tree.map(lambda u, s: 2 * u - s, u, s))
+            for term, u, s in zip(terms, near, state, strict=False)
+        ]
+        c = inverse * S.analyze(sum(pulls[1:], pulls[0]))
+        if exact:
+            return c + fixed, near
+        fit = state[-1] + trust * (data - state[-1])
+        return c + gain * S.analyze(2 * fit - state[-1]), [*near, fit]
+
+    def images(x: Array, c: Array) -> State:
+        return [term.apply(x) for term in terms] + ([] if exact else [S.synthesize(S.values * c)])
+
+    def step(state: State) -> State:
+        c, near = solve(state)
+        moved = images(S.synthesize(c), c)
+        return jax.tree.map(lambda s, k, u: s + relaxation * (k - u), state, moved, near)
+
+    return Splitting(lambda x: images(x, S.analyze(x)), step, lambda s: S.synthesize(solve(s)[0]))

@@ -1,0 +1,241 @@
+"""Edge-preserving priors: total variation with its second-order partner, and a user's denoiser."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxconv.errors import InputError
+from jaxconv.iteration.implicit import distance, fixed_point
+from jaxconv.iteration.loops import run_steps, unit
+from jaxconv.iteration.solution import Solution, per_item
+from jaxconv.operators.arrays import (
+    abs2,
+    as_count,
+    check_real,
+    epsilon,
+    is_traced,
+    keep,
+    non_negative,
+    norm,
+    pad,
+)
+from jaxconv.operators.boundaries import trim
+from jaxconv.operators.convolution import Convolution
+from jaxconv.solvers import admm
+from jaxconv.solvers.data import starting_point, weighted_data
+from jaxconv.solvers.embedding import (
+    Embedding,
+    difference,
+    difference_adjoint,
+    embed,
+    inside,
+    spread,
+)
+
+_RELAXATION = 1.8
+_THRESHOLD = 1.0  # The shrinkage threshold, in units of the data's mean gradient.
+
+
+class Options(NamedTuple):
+    iterations: int
+    unrolled: bool
+    nonnegative: bool
+
+
+def total_variation(
+    A: Convolution,
+    b: ArrayLike,
+    lam: ArrayLike,
+    *,
+    hessian: ArrayLike | None = None,
+    nonnegative: bool = False,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    iterations: int = 1000,
+    tol: ArrayLike = 1e-4,
+) -> Solution:
+    """Minimise ½‖√W (Ax − b)‖² + lam · Σ|∇x| + hessian · Σ|∇²x|, by ADMM.
+
+    |∇x| is the 2-norm of the forward differences at a sample, and |∇²x| the Frobenius norm of
+    the second differences, which removes staircases. Differences wrap around along a periodic
+    axis, and otherwise stay inside x. `nonnegative` adds x ≥ 0.
+
+    It stops when a step moves the state by less than `tol`, relative to the data's spread.
+    Gradients are implicit: their memory does not grow with `iterations`, and they are as exact as
+    the solve, so lower `tol` for precise ones. `tol=0` takes exactly `iterations` steps and
+    differentiates through them. The other arguments are those of `tikhonov`.
+
+    >>> A = jc.Convolution([1], (4,))
+    >>> print(jc.total_variation(A, [0, 0, 4, 4], 1.0).x.round(2))
+    [0.5 0.5 3.5 3.5]
+    """
+    A, b, w = weighted_data(A, b, mask, weights)
+    if nonnegative:
+        check_real(b, "Non-negativity")
+    second = None if hessian is None else non_negative(hessian, "hessian", b)
+    unrolled = not is_traced(tol) and bool(tol == 0)
+    options = Options(as_count(iterations, "iterations"), unrolled, bool(nonnegative))
+    lam, tol = non_negative(lam, "lam", b), non_negative(tol, "tol", b)
+    return _total_variation(A, b, w, starting_point(A, b, x0), lam, second, tol, options)
+
+
+def _shrink(parts: list[Array], masks: list[Array], threshold: Array) -> list[Array]:
+    """Shorten each sample's vector by the threshold. Parts outside their masks are left alone."""
+    squared = sum(keep(mask, abs2(p)) for p, mask in zip(parts, masks, strict=True))
+    long = squared > threshold**2
+    cut = threshold * lax.rsqrt(jnp.where(long, squared, jnp.ones_like(threshold)))
+    cut = jnp.where(long, cut, jnp.ones_like(threshold))
+    return [p - keep(mask, cut * p) for p, mask in zip(parts, masks, strict=True)]
+
+
+def _roughness(A: Convolution, grid: Embedding, order: int, weight: Array, rho: Array) -> admm.Term:
+    """The term weight · Σ|∇x| (order 1) or weight · Σ|∇²x| (order 2)."""
+    wraps = [name == "periodic" for name in A.boundary]
+    groups = list(itertools.combinations_with_replacement(range(A.ndim), order))
+    masks = [
+        inside(grid, wraps, [(axes.count(i) // 2, int(i in axes)) for i in range(A.ndim)])
+        for axes in groups
+    ]
+    forward = functools.partial(difference, grid)
+    backward = functools.partial(difference_adjoint, grid)
+
+    def apply(x: Array) -> list[Array]:
+        slopes = [forward(x, axis) for axis in range(A.ndim)]
+        if order == 1:
+            return slopes
+        return [
+            backward(slopes[i], i) if i == j else 2**0.5 * forward(slopes[i], j) for i, j in groups
+        ]
+
+    def adjoint(parts: list[Array]) -> Array:
+        if order == 2:
+            slopes: list[list[Array]] = [[] for _ in range(A.ndim)]
+            for (i, j), p in zip(groups, parts, strict=True):
+                slopes[i].append(forward(p, i) if i == j else 2**0.5 * backward(p, j))
+            parts = [sum(group[1:], group[0]) for group in slopes]
+        return sum((backward(p, i) for i, p in enumerate(parts[1:], 1)), backward(parts[0], 0))
+
+    return admm.Term(rho, lambda parts: _shrink(parts, masks, weight / rho), order, apply, adjoint)
+
+
+def _run(
+    method: admm.Splitting, x: Array, size: Array, tol: Array, options: Options
+) -> tuple[Array, Array, Array]:
+    state = method.start(x)
+    if options.unrolled:
+        state, taken, _ = run_steps(method.step, state, options.iterations)
+        met = distance(method.step(state), state) <= tol * size
+    else:
+        state, met, taken = fixed_point(method.step, state, tol, size, options.iterations)
+    return method.solution(state), met, taken
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _total_variation(
+    A: Convolution,
+    b: Array,
+    w: Array | None,
+    x0: Array | None,
+    lam: Array,
+    hessian: Array | None,
+    tol: Array,
+    options: Options,
+) -> Solution:
+    grid = embed(A)
+
+    def solve(b: Array, w: Array | None, x0: Array | None) -> Solution:
+        # Solve a problem whose data, weights and PSF all have unit size.
+        scale, heft = unit(b), admm.mean_weight(w, b)
+        gain = lax.stop_gradient(jnp.abs(A.psf).sum())
+        blur = jax.tree.map(lambda h: h / gain, (A, grid.operator))
+        b, w = b / scale, None if w is None else w / heft
+        first, second = (None if v is None else v / (scale * heft * gain) for v in (lam, hessian))
+        own = grid._replace(operator=blur[1])
+        guess = admm.first_guess(blur[0], own, b, w)
+        centred = b - b.mean() if w is None else keep(w > 0, b - (w * b).sum() / unit(w.sum()))
+        size = norm(centred) + 1e4 * epsilon(b) * norm(b)
+        # The penalty parameters steer only the path, so no gradient goes through them.
+        spread_ = size / b.size**0.5 + epsilon(b)
+        rhos = [None if v is None else _penalty(v, spread_) for v in (first, second)]
+        terms = [
+            _roughness(A, own, order, v, rho)
+            for order, v, rho in zip((1, 2), (first, second), rhos, strict=True)
+            if v is not None and rho is not None
+        ]
+        total = sum(rho for rho in rhos if rho is not None)
+        if options.nonnegative:
+            scene = inside(own, [False] * A.ndim, [(0, 0)] * A.ndim)
+            terms.append(admm.Term(_POSITIVE * total, lambda z: keep((z > 0) | ~scene, z)))
+        method = admm.split(blur[0], own, b, w, terms, _RELAXATION, _data_rho(total))
+        start = guess if x0 is None else spread(x0 * (gain / scale), own.scene)
+        x, met, taken = _run(method, start, lax.stop_gradient(size), tol, options)
+        x = trim(x, own.scene) * (scale / gain)
+        return Solution(keep(~(x < 0), x) if options.nonnegative else x, met, taken, method="admm")
+
+    return per_item(solve, A.ndim, b, w, x0)
+
+
+_POSITIVE = 1.0
+_DATA = 1.0
+
+
+def _penalty(weight: Array, spread: Array) -> Array:
+    return jnp.maximum(weight / (_THRESHOLD * spread), 1e-6)
+
+
+def _data_rho(total: Array) -> Array:
+    return jnp.minimum(_DATA * jnp.sqrt(total), 1.0)
+
+
+def plug_and_play(
+    A: Convolution,
+    b: ArrayLike,
+    denoiser: Callable[[Array], Array],
+    rho: ArrayLike = 0.05,
+    iterations: int = 30,
+    *,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    tol: ArrayLike = 1e-4,
+) -> Solution:
+    """ADMM with a denoiser in the place of a prior's proximal map.
+
+    If `denoiser` is the proximal map of f, the limit minimises ½‖√W (Ax − b)‖² + rho · f(x). It
+    takes and returns one array of shape `A.input_shape`, and must be traceable. All `iterations`
+    steps are taken, and `converged` says whether the state has settled to `tol`. Gradients go
+    through the steps, also to parameters that the denoiser closes over.
+
+    >>> A = jc.Convolution([1], (2,))
+    >>> print(jc.plug_and_play(A, [2, 4], lambda x: x / 2, rho=1.0).x.round(3))
+    [1. 2.]
+    """
+    A, b, w = weighted_data(A, b, mask, weights)
+    if not is_traced(rho) and not rho > 0:  # type: ignore[operator]
+        raise InputError(f"rho must be positive, not {rho}.")
+    options = Options(as_count(iterations, "iterations"), True, False)
+    rho, tol = non_negative(rho, "rho", b), non_negative(tol, "tol", b)
+    grid = embed(A)
+
+    def denoise(z: Array) -> Array:
+        x = trim(z, grid.scene)
+        clean = denoiser(x)
+        if jnp.shape(clean) != x.shape:
+            raise InputError(f"The denoiser must keep the shape {x.shape}, not {jnp.shape(clean)}.")
+        return z + pad(clean.astype(x.dtype) - x, grid.scene)
+
+    def solve(b: Array, w: Array | None, x0: Array | None) -> Solution:
+        data_rho = _data_rho(rho) * admm.mean_weight(w, b)
+        method = admm.split(A, grid, b, w, [admm.Term(rho, denoise)], 1.0, data_rho)
+        start = admm.first_guess(A, grid, b, w) if x0 is None else spread(x0, grid.scene)
+        x, met, taken = _run(method, start, norm(b), tol, options)
+        return Solution(trim(x, grid.scene), met, taken, method="admm")
+
+    return per_item(solve, A.ndim, b, w, starting_point(A, b, x0))

@@ -1,0 +1,102 @@
+"""Which normal equations a solve means, and the fastest route to them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxconv.errors import InputError, check_name
+from jaxconv.operators.arrays import abs2, divide, epsilon, is_traced, keep
+from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.operators.convolution import Convolution, refuse_unknown
+from jaxconv.transforms.spectrum import (
+    Spectrum,
+    choose_basis,
+    laplacian_values,
+    why_no_eigenbasis,
+    why_no_svd,
+)
+
+PENALTIES = {"identity": 0, "gradient": 1, "laplacian": 2}  # The power of L.
+STRATEGIES = ("transpose", "reblur", "homogeneous")
+_LONGEST_SVD = 1536  # Past this length an SVD costs more than a Krylov solve.
+
+
+class Plan(NamedTuple):
+    strategy: str
+    power: int
+    route: str  # "eigen", "svd" or "krylov"
+
+
+def _check_homogeneous(A: Convolution) -> None:
+    if set(A.boundary) != {"antireflective"} or "symmetric" not in A.structure:
+        raise InputError(
+            "The homogeneous strategy needs the antireflective boundary on every axis and a "
+            "symmetric PSF (if it is traced, pass structure='symmetric'). Use reblur or transpose."
+        )
+    if not is_traced(A.psf):
+        psf = A.psf.__array__()
+        if abs(psf.sum()) <= 8 * epsilon(psf) * abs(psf).sum():
+            raise InputError("The homogeneous strategy needs a PSF whose sum is not 0. Use reblur.")
+
+
+def plan(
+    A: Convolution, penalty: str, strategy: str | None, basis: str = "auto", direct: bool = False
+) -> Plan:
+    """Resolve the defaults and pick a route. With `direct`, Krylov is not an option."""
+    power = PENALTIES[check_name("penalty", penalty, PENALTIES)]
+    check_name("basis", basis, ("auto", "eigen", "svd"))
+    orthogonal = all(BOUNDARIES[name].orthogonal for name in A.boundary)
+    eigen = why_no_eigenbasis(A) is None
+    if strategy is None:
+        reblur = not orthogonal and "symmetric" in A.structure and "unknown" not in A.boundary
+        strategy = "reblur" if reblur and basis != "svd" and (eigen or not direct) else "transpose"
+    if check_name("strategy", strategy, STRATEGIES) == "homogeneous":
+        _check_homogeneous(A)
+    if strategy == "reblur":
+        refuse_unknown(A, "Reblurring")
+    suits = {
+        "eigen": eigen and (orthogonal or strategy != "transpose"),
+        "svd": strategy == "transpose"
+        and power == 0
+        and not (why_no_svd(A) if direct or basis == "svd" else why_no_svd(A, _LONGEST_SVD)),
+    }
+    for route in suits if basis == "auto" else [basis]:
+        if suits[route]:
+            return Plan(strategy, power, route)
+    if basis == "auto" and not direct:
+        return Plan(strategy, power, "krylov")
+    if choose_basis(A, basis) == "svd":
+        raise InputError(
+            "The SVD solves only the transpose strategy with the identity penalty. "
+            "Choose those, or use tikhonov with basis='auto'."
+        )
+    raise InputError(
+        "This boundary's eigenbasis is not orthogonal, so filtering in it is reblurring. "
+        "Use strategy='reblur', or basis='svd' with a separable PSF."
+    )
+
+
+def penalty_values(S: Spectrum, how: Plan) -> Array:
+    """The penalty's eigenvalues. Homogeneous leaves the multilinear modes unpenalised."""
+    if how.power:
+        return laplacian_values(S) ** how.power
+    if how.strategy == "homogeneous":
+        return (laplacian_values(S) > 0).astype(S.values.real.dtype)
+    return jnp.ones((1,) * S.values.ndim, S.values.real.dtype)
+
+
+def rounding_level(A: Convolution) -> Array:
+    """Eigenvalues below this are zeros that rounding has moved."""
+    return 2 * epsilon(A.psf) * jnp.abs(A.psf).sum()
+
+
+def tikhonov_gain(values: Array, damping: Array, floor: Array) -> Array:
+    """conj(d) / (|d|² + damping), which is the pseudo-inverse where nothing damps a zero."""
+    bottom = abs2(values) + damping
+    return values.conj() * divide(1, keep(bottom > floor**2, bottom))
+
+
+def truncation_gain(values: Array, threshold: Array, floor: Array) -> Array:
+    kept = keep(jnp.abs(values) >= threshold, values)
+    return tikhonov_gain(kept, jnp.zeros_like(floor), floor)

@@ -1,0 +1,210 @@
+"""`diagonalize`: one "function of the eigenvalues" under every direct solve."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxconv.errors import InputError, check_name
+from jaxconv.operators.arrays import Shape, abs2, along, lift, like, matmul
+from jaxconv.operators.backends import forward_fft, inverse_fft
+from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.operators.convolution import Convolution, conform, kernel, kernel_center, kernel_shape
+from jaxconv.operators.structure import outer
+from jaxconv.operators.symbol import Grid, symbol
+from jaxconv.transforms.bases import BASES, is_skewed
+from jaxconv.transforms.kronecker import Factor, decompose, factor_matrices
+
+_MAX_SVD = 8192  # The longest axis whose matrix we decompose.
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
+    """An operator in diagonal form: A⁻¹ b = synthesize(analyze(b) / values).
+
+    In an eigenbasis A = T · diag(values) · T⁻¹, `analyze` is T⁻¹ and `synthesize` is T. In the
+    SVD A = U · diag(values) · Vᴴ, `analyze` is Uᴴ and `synthesize` is V. `values` has the shape
+    of b. Along a periodic axis the coefficients, and so the synthesis, are complex.
+
+    >>> S = jc.diagonalize(jc.Convolution([1, 2, 1], (3,), "antireflective"))
+    >>> print(S.values.round(4), S.synthesize(S.values * S.analyze([0, 1, 0])).round(4))
+    [4. 2. 4.] [0. 2. 0.]
+    """
+
+    values: Array
+    _factors: tuple[Factor, ...]
+    _bases: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    _shape: Shape = dataclasses.field(metadata=_STATIC)
+    # For real data, keep only the non-negative frequencies of the last periodic axis.
+    _half: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    @property
+    def basis(self) -> str:
+        """Either "eigen" or "svd"."""
+        return "svd" if self._factors else "eigen"
+
+    def analyze(self, b: ArrayLike) -> Array:
+        """The coefficients of data."""
+        return _analyze(self, conform(b, self._shape, "b"))
+
+    def synthesize(self, c: ArrayLike) -> Array:
+        """The scene that has these coefficients."""
+        return _synthesize(self, conform(c, self.values.shape, "c"))
+
+
+def _groups(S: Spectrum) -> list[tuple[str, list[int]]]:
+    """The axes of each basis, with the complex one last."""
+    names = sorted(set(S._bases), key=lambda name: (name == "fft", name))
+    return [(n, [i - len(S._bases) for i, b in enumerate(S._bases) if b == n]) for n in names]
+
+
+@jax.jit
+def _analyze(S: Spectrum, b: Array) -> Array:
+    for axis, factor in enumerate(S._factors, -len(S._factors)):
+        b = matmul(factor.u.conj().T, b, axis)
+    for name, axes in _groups(S):
+        if name == "fft" and S._half:
+            last = range(-len(axes), 0)
+            b = jnp.moveaxis(forward_fft(jnp.moveaxis(b, axes, last), len(axes)), last, axes)
+        else:
+            b = BASES[name].analyze(b, axes)
+    return b
+
+
+@jax.jit
+def _synthesize(S: Spectrum, c: Array) -> Array:
+    for name, axes in reversed(_groups(S)):
+        if name == "fft" and S._half:
+            last, sizes = range(-len(axes), 0), [S._shape[axis] for axis in axes]
+            c = jnp.moveaxis(inverse_fft(jnp.moveaxis(c, axes, last), sizes, True), last, axes)
+        else:
+            c = BASES[name].synthesize(c, axes)
+    for axis, factor in enumerate(S._factors, -len(S._factors)):
+        c = matmul(factor.v, c, axis)
+    return c
+
+
+def _grids(bases: tuple[str, ...], shape: Shape, half: bool) -> list[Grid]:
+    grids = [BASES[name].grid(n) for name, n in zip(bases, shape, strict=True)]
+    if half and "fft" in bases:
+        axis = max(i for i, name in enumerate(bases) if name == "fft")
+        grids[axis] = Grid(shape[axis], np.arange(shape[axis] // 2 + 1))
+    return grids
+
+
+def why_no_eigenbasis(A: Convolution) -> str | None:
+    for name, taps in zip(A.boundary, kernel_shape(A), strict=True):
+        boundary = BOUNDARIES[name]
+        if boundary.basis is None:
+            return f"no fast transform diagonalises the {name} boundary"
+        if taps > (boundary.max_taps or taps):
+            return f"the {name} boundary has a fast transform for {boundary.max_taps} taps at most"
+        if name != "periodic" and taps > 1 and "symmetric" not in A.structure:
+            return f"the {name} boundary's transform needs a PSF symmetric along each axis"
+    return None
+
+
+def why_no_svd(A: Convolution, longest: int = _MAX_SVD) -> str | None:
+    if A.ndim > 1 and "separable" not in A.structure:
+        return "the Kronecker SVD needs a separable PSF"
+    if max(A.input_shape) > longest:
+        return f"the Kronecker SVD takes axes of up to {longest} samples"
+    return None
+
+
+def choose_basis(A: Convolution, basis: str) -> str:
+    check_name("basis", basis, ("auto", "eigen", "svd"))
+    reasons = {"eigen": why_no_eigenbasis(A), "svd": why_no_svd(A)}
+    wanted = list(reasons) if basis == "auto" else [basis]
+    for name in wanted:
+        if reasons[name] is None:
+            return name
+    raise InputError(
+        f"Cannot diagonalize: {', and '.join(str(reasons[name]) for name in wanted)}. "
+        "Use tikhonov, cgls or total_variation, which take any operator, or the periodic "
+        "boundary, or approximate it with nearest_kronecker. If the PSF is traced, tell "
+        "Convolution its structure=."
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("basis", "half"))
+def spectrum(A: Convolution, basis: str = "eigen", half: bool = False) -> Spectrum:
+    if basis == "svd":
+        factors = tuple(decompose(matrix) for matrix in factor_matrices(A))
+        return Spectrum(outer([factor.s for factor in factors]), factors, (), A.shape)
+    bases = tuple(str(BOUNDARIES[name].basis) for name in A.boundary)
+    even = "symmetric" in A.structure or "fft" not in bases
+    values = symbol(kernel(A), kernel_center(A), _grids(bases, A.shape, half), even)
+    return Spectrum(values, (), bases, A.shape, half)
+
+
+def diagonalize(A: Convolution, basis: str = "auto") -> Spectrum:
+    """Write A as synthesize ∘ diag(values) ∘ analyze, or say why that cannot be done fast.
+
+    "eigen" is the FFT for any periodic blur. For a symmetric PSF it is the DCT-II (reflexive),
+    the DCT-I (mirror) or the anti-reflective transform, and for 3 symmetric taps also the DST-I
+    (zero) or the DCT-II (replicate). "svd" is the Kronecker SVD of a separable PSF, under any
+    boundary. "auto" prefers "eigen".
+
+    >>> jc.diagonalize(jc.Convolution(jc.psf.gaussian(1), (16, 16), "zero")).basis
+    'svd'
+    """
+    return spectrum(A, choose_basis(A, basis))
+
+
+def apply_gain(S: Spectrum, gain: Callable[[Array], Array], b: Array) -> Array:
+    """synthesize(gain(values) · analyze(b)), with the right derivative at repeated values."""
+    c = S.analyze(b)
+    if S.basis == "eigen":
+        return S.synthesize(lift(gain(S.values), c) * c)
+    weights, slope = jax.jvp(gain, (S.values,), (jnp.ones_like(S.values),))
+    filtered = lift(weights, c) * c
+    for axis, factor in enumerate(S._factors):
+        others = outer([jnp.ones_like(f.s) if f is factor else f.s for f in S._factors])
+        mixed = matmul(factor.coupling.conj().T, c, axis - len(S._factors))
+        filtered += lift(slope * others, c) * mixed
+    return S.synthesize(filtered)
+
+
+def laplacian_values(S: Spectrum) -> Array:
+    """The eigenvalues of L, the sum of [−1, 2, −1] over the axes, in this eigenbasis."""
+    grids = _grids(S._bases, S._shape, S._half)
+    lines = [4 * np.sin(np.pi * grid.indices / grid.period) ** 2 for grid in grids]
+    terms = [along(line, axis, S.values) for axis, line in enumerate(lines)]
+    return sum(terms[1:], terms[0])
+
+
+def isometric(S: Spectrum, c: Array) -> Array:
+    """An array that has the norm of `synthesize(c)`, and takes O(N) to compute."""
+    for axis, name in enumerate(S._bases, -len(S._bases)):
+        if is_skewed(name, S._shape[axis]):
+            c = BASES[name].isometry(c, axis)  # type: ignore[misc]
+    return c
+
+
+def squared_norm(S: Spectrum, c: Array) -> Array:
+    """‖synthesize(c)‖², summed over any batch axes."""
+    return abs2(isometric(S, c)).sum()
+
+
+def gram_terms(S: Spectrum) -> dict[int, tuple[Array, Array]]:
+    """For each (negative) axis whose T is not orthogonal, thin P and M with TᵀT = I + PMPᵀ."""
+    terms = {}
+    for axis, name in enumerate(S._bases, -len(S._bases)):
+        if is_skewed(name, S._shape[axis]):
+            thin, middle = BASES[name].gram(S._shape[axis])  # type: ignore[misc]
+            terms[axis] = like(thin, S.values), like(middle, S.values)
+    return terms
+
+
+def scene_coefficients(S: Spectrum, x: Array) -> Array:
+    """The coefficients of a scene: T⁻¹ x, or Vᴴ x in the SVD."""
+    swapped = tuple(factor._replace(u=factor.v) for factor in S._factors)
+    return _analyze(dataclasses.replace(S, _factors=swapped), x)

@@ -1,0 +1,144 @@
+"""Orthonormal cosine and sine transforms: by matrix products or by an FFT, whichever is faster."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxconv.operators.arrays import along, fast_size, matmul, pad_axis, part
+from jaxconv.operators.backends import forward_fft, inverse_fft
+
+Axes = Sequence[int]
+
+# Crossovers, measured by `python -m experiments.crossover`.
+_WHOLE_MATRIX = 192  # Up to this length, splitting into even and odd halves does not pay.
+_MATRIX = 384  # Up to this length, matrices beat any FFT,
+_MATRIX_AWKWARD = 2304  # and up to this one, an FFT of double length or with a large prime factor.
+_MIN_LINES = 32  # With fewer lines than this, reading a large matrix costs more than an FFT.
+
+
+@functools.lru_cache(maxsize=8)
+def _matrix(kind: str, n: int) -> np.ndarray:
+    """Row k is the k-th basis vector. It is even or odd about its middle, as k is."""
+    k, j = np.ogrid[:n, :n]
+    if kind == "dst1":
+        return np.sqrt(2 / (n + 1)) * np.sin(np.pi * ((k + 1) * (j + 1) % (2 * n + 2)) / (n + 1))
+    if kind == "dct1":
+        cos = np.cos(np.pi * (k * j % (2 * n - 2)) / (n - 1))
+        return np.sqrt(2 / (n - 1)) * cos / np.outer(end_weights(n), end_weights(n))
+    return dct2_scale(n)[:, None] * np.cos(np.pi * (k * (2 * j + 1) % (4 * n)) / (2 * n))
+
+
+def end_weights(n: int) -> np.ndarray:
+    return np.where(np.isin(np.arange(n), [0, n - 1]), np.sqrt(2), 1)
+
+
+def dct2_scale(n: int) -> np.ndarray:
+    return np.sqrt(np.where(np.arange(n), 2, 1) / n)
+
+
+def _prefers_matrix(kind: str, x: Array, axis: int) -> bool:
+    n = x.shape[axis]
+    awkward = kind != "dct2" or fast_size(n) != n
+    return n <= (_MATRIX_AWKWARD if awkward and x.size // n >= _MIN_LINES else _MATRIX)
+
+
+def _deal(x: Array, axis: int) -> tuple[Array, Array]:
+    """The samples at even and at odd positions."""
+    n = x.shape[axis]
+    return lax.slice_in_dim(x, 0, n, 2, axis), lax.slice_in_dim(x, 1, n, 2, axis)
+
+
+def _interleave(even: Array, odd: Array, axis: int) -> Array:
+    n = even.shape[axis] + odd.shape[axis]
+    both = jnp.stack([even, pad_axis(odd, 0, n % 2, axis)], axis + 1)
+    return part(both.reshape(*even.shape[:axis], -1, *even.shape[axis + 1 :]), 0, n, axis)
+
+
+def _by_matrix(kind: str, x: Array, axis: int, inverse: bool) -> Array:
+    n = x.shape[axis]
+    matrix, half, rest = _matrix(kind, n), n // 2, (n + 1) // 2
+    if n <= _WHOLE_MATRIX:
+        return matmul(matrix.T if inverse else matrix, x, axis)
+    evens, odds = matrix[0::2, :rest], matrix[1::2, :half]
+    if inverse:
+        even, odd = _deal(x, axis)
+        even, odd = matmul(evens.T, even, axis), matmul(odds.T, odd, axis)
+        low = even + pad_axis(odd, 0, n % 2, axis)
+        return jnp.concatenate([low, jnp.flip(part(even, 0, half, axis) - odd, axis)], axis)
+    high = jnp.flip(part(x, rest, n, axis), axis)
+    even = matmul(evens, part(x, 0, rest, axis) + pad_axis(high, 0, n % 2, axis), axis)
+    return _interleave(even, matmul(odds, part(x, 0, half, axis) - high, axis), axis)
+
+
+def _on_parts(transform: Callable[[Array], Array], x: Array) -> Array:
+    return lax.complex(transform(x.real), transform(x.imag)) if jnp.iscomplexobj(x) else transform(x)
+
+
+def _dst1_by_fft(x: Array, axis: int) -> Array:
+    n = x.shape[axis]
+    odd = jnp.concatenate([pad_axis(x, 1, 1, axis), -jnp.flip(x, axis)], axis)
+    return part(jnp.fft.rfft(odd, axis=axis).imag, 1, n + 1, axis) * -((2 * n + 2) ** -0.5)
+
+
+def _dct1_by_fft(x: Array, axis: int) -> Array:
+    n = x.shape[axis]
+    x = x * along(end_weights(n), axis, x)
+    even = jnp.concatenate([x, jnp.flip(part(x, 1, n - 1, axis), axis)], axis)
+    scale = along((2 * n - 2) ** -0.5 / end_weights(n), axis, x)
+    return jnp.fft.rfft(even, axis=axis).real * scale
+
+
+def _twiddle(n: int) -> np.ndarray:
+    return np.exp(-0.5j * np.pi * np.arange(n) / n) * dct2_scale(n)
+
+
+def _dct2_by_fft(x: Array, ndim: int) -> Array:
+    """The DCT-II of the trailing axes around one real FFT of the same size (Makhoul's method)."""
+    n = x.shape[-1]
+    for axis in range(x.ndim - ndim, x.ndim):
+        even, odd = _deal(x, axis)
+        x = jnp.concatenate([even, jnp.flip(odd, axis)], axis)
+    z = forward_fft(x, ndim)
+    for axis in range(-ndim, -1):
+        w = _twiddle(z.shape[axis]) / 2
+        z = z * along(w, axis, z) + jnp.roll(jnp.flip(z, axis), 1, axis) * along(w.conj(), axis, z)
+    z = z * along(_twiddle(n)[: n // 2 + 1], -1, z)
+    return jnp.concatenate([z.real, -jnp.flip(z.imag[..., 1 : (n + 1) // 2], -1)], -1)
+
+
+def _idct2_by_fft(c: Array, ndim: int) -> Array:
+    def mirrored(a: Array, axis: int) -> Array:
+        return pad_axis(jnp.flip(a, axis), 1, -1, axis)
+
+    half = c.shape[-1] // 2 + 1
+    z = lax.complex(c[..., :half], -mirrored(c, -1)[..., :half])
+    z = z * along(1 / _twiddle(c.shape[-1])[:half], -1, z)
+    for axis in range(-ndim, -1):
+        other = mirrored(z, axis)
+        z = (z + lax.complex(other.imag, -other.real)) * along(1 / _twiddle(z.shape[axis]), axis, z)
+    x = inverse_fft(z, c.shape[-ndim:], real=True)
+    for axis in range(x.ndim - ndim, x.ndim):
+        n = x.shape[axis]
+        odd = jnp.flip(part(x, (n + 1) // 2, n, axis), axis)
+        x = _interleave(part(x, 0, (n + 1) // 2, axis), odd, axis)
+    return x
+
+
+def transform(kind: str, x: Array, axes: Axes, inverse: bool = False) -> Array:
+    """Apply "dct1", "dct2" or "dst1" along the axes. The first and last are their own inverses."""
+    axes = [axis % x.ndim for axis in axes if x.shape[axis] > 1]
+    by_fft = [axis for axis in axes if not _prefers_matrix(kind, x, axis)]
+    for axis in axes:
+        if axis not in by_fft:
+            x = _by_matrix(kind, x, axis, inverse)
+        elif kind != "dct2":
+            line = _dst1_by_fft if kind == "dst1" else _dct1_by_fft
+            x = _on_parts(functools.partial(line, axis=axis), x)
+    if kind == "dct2" and by_fft:
+        last = range(-len(by_fft), 0)
+        block = functools.partial(_idct2_by_fft if inverse else _dct2_by_fft, ndim=len(by_fft))
+        x = jnp.moveaxis(_on_parts(block, jnp.moveaxis(x, by_fft, last)), last, by_fft)
+    return x
