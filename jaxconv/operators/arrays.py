@@ -55,7 +55,10 @@ def epsilon(x: Any) -> float:
 def like(x: Any, reference: Any) -> Array:
     """Give `x` the precision of `reference`, and keep it real or complex as it is."""
     dtype = real_dtype(reference)
-    return jnp.asarray(x, np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype)
+    dtype = np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype
+    if isinstance(x, jax.Array) and (is_traced(x) or x.dtype == dtype):
+        return x.astype(dtype)
+    return jnp.asarray(np.asarray(x, dtype))  # On the host, so that no float64 enters a graph.
 
 
 def all_finite(x: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxconv.iteration.loops import unit
 from jaxconv.operators.arrays import abs2, divide, keep, pad
@@ -14,7 +14,6 @@ from jaxconv.solvers.embedding import Embedding, constrained_axes, project, spre
 from jaxconv.transforms.spectrum import laplacian_values, spectrum
 
 State = list[Any]
-DATA_RHO = 0.1  # The data term's penalty parameter, as a share of the mean weight.
 
 
 def _same(x: Any) -> Any:
@@ -65,7 +64,7 @@ def split(
     S = spectrum(grid.operator, half=not jnp.iscomplexobj(b))
     terms = list(terms)
     if not grid.is_trivial and constrained_axes(A):
-        rho = lax.stop_gradient(data_rho * jnp.abs(A.psf).sum() ** 2)
+        rho = data_rho * jnp.abs(A.psf).sum() ** 2
         terms.append(Term(rho, lambda z: project(A, z)))
     # With nothing to mask, the diagonal solve takes the data term exactly.
     exact = grid.is_trivial and w is None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -18,6 +19,7 @@ from jaxconv.operators.arrays import (
     abs2,
     as_count,
     check_real,
+    divide,
     epsilon,
     is_traced,
     keep,
@@ -26,11 +28,12 @@ from jaxconv.operators.arrays import (
     pad,
 )
 from jaxconv.operators.boundaries import trim
-from jaxconv.operators.convolution import Convolution
+from jaxconv.operators.convolution import Convolution, replace
 from jaxconv.solvers import admm
 from jaxconv.solvers.data import starting_point, weighted_data
 from jaxconv.solvers.embedding import (
     Embedding,
+    constrained_axes,
     difference,
     difference_adjoint,
     embed,
@@ -39,7 +42,10 @@ from jaxconv.solvers.embedding import (
 )
 
 _RELAXATION = 1.8
-_THRESHOLD = 1.0  # The shrinkage threshold, in units of the data's mean gradient.
+# These set the speed of convergence, not its limit.
+_THRESHOLD = 0.2  # The shrinkage threshold, in standard deviations of the data.
+_LEAST_RHO = 1e-6
+_LEAST_DATA_RHO = 0.03
 
 
 class Options(NamedTuple):
@@ -79,11 +85,13 @@ def total_variation(
     A, b, w = weighted_data(A, b, mask, weights)
     if nonnegative:
         check_real(b, "Non-negativity")
-    second = None if hessian is None else non_negative(hessian, "hessian", b)
+    orders = {1: non_negative(lam, "lam", b)}
+    if hessian is not None:
+        orders[2] = non_negative(hessian, "hessian", b)
     unrolled = not is_traced(tol) and bool(tol == 0)
     options = Options(as_count(iterations, "iterations"), unrolled, bool(nonnegative))
-    lam, tol = non_negative(lam, "lam", b), non_negative(tol, "tol", b)
-    return _total_variation(A, b, w, starting_point(A, b, x0), lam, second, tol, options)
+    tol = non_negative(tol, "tol", b)
+    return _total_variation(A, b, w, starting_point(A, b, x0), orders, tol, options)
 
 
 def _shrink(parts: list[Array], masks: list[Array], threshold: Array) -> list[Array]:
@@ -137,61 +145,100 @@ def _run(
     return method.solution(state), met, taken
 
 
+class _Scaled(NamedTuple):
+    """A problem whose data, weights and PSF have unit size, and the way back from it."""
+
+    method: admm.Splitting
+    start: Callable[[Array | None], Array]
+    finish: Callable[[Array], Array]
+    size: Array
+
+
+def _scaled(
+    A: Convolution, b: Array, w: Array | None, weights: dict[int, Array], floor: Array | None
+) -> _Scaled:
+    """`weights` maps the order of each derivative to its weight. `floor` is 0, −∞ or None."""
+    scale, heft, gain = unit(b), admm.mean_weight(w, b), jnp.abs(A.psf).sum()
+    A, b, w = replace(A, A.psf / gain), b / scale, None if w is None else w / heft
+    grid = embed(A)
+    centred = b - b.mean() if w is None else keep(w > 0, b - divide((w * b).sum(), w.sum()))
+    size = norm(centred) + 1e-3 * norm(b)
+    terms = []
+    for order, weight in weights.items():
+        weight = weight / (scale * heft * gain)
+        rho = weight / (_THRESHOLD * size / b.size**0.5 + epsilon(b)) + _LEAST_RHO
+        terms.append(_roughness(A, grid, order, weight, rho))
+    total = sum((term.rho for term in terms[1:]), terms[0].rho)
+    if floor is not None:
+        scene = inside(grid, [False] * A.ndim, [(0, 0)] * A.ndim)
+        terms.append(admm.Term(total, lambda z: keep((z > floor) | ~scene, z)))
+
+    def start(x0: Array | None) -> Array:
+        if x0 is None:
+            return admm.first_guess(A, grid, b, w)
+        return spread(x0 * (gain / scale), grid.scene)
+
+    def finish(z: Array) -> Array:
+        x = trim(z, grid.scene) * (scale / gain)
+        return x if floor is None else keep(~(x < floor), x)
+
+    method = admm.split(A, grid, b, w, terms, _RELAXATION, _data_rho(total))
+    return _Scaled(method, start, finish, lax.stop_gradient(size))
+
+
 @functools.partial(jax.jit, static_argnames="options")
 def _total_variation(
     A: Convolution,
     b: Array,
     w: Array | None,
     x0: Array | None,
-    lam: Array,
-    hessian: Array | None,
+    weights: dict[int, Array],
     tol: Array,
     options: Options,
 ) -> Solution:
-    grid = embed(A)
-
     def solve(b: Array, w: Array | None, x0: Array | None) -> Solution:
-        # Solve a problem whose data, weights and PSF all have unit size.
-        scale, heft = unit(b), admm.mean_weight(w, b)
-        gain = lax.stop_gradient(jnp.abs(A.psf).sum())
-        blur = jax.tree.map(lambda h: h / gain, (A, grid.operator))
-        b, w = b / scale, None if w is None else w / heft
-        first, second = (None if v is None else v / (scale * heft * gain) for v in (lam, hessian))
-        own = grid._replace(operator=blur[1])
-        guess = admm.first_guess(blur[0], own, b, w)
-        centred = b - b.mean() if w is None else keep(w > 0, b - (w * b).sum() / unit(w.sum()))
-        size = norm(centred) + 1e4 * epsilon(b) * norm(b)
-        # The penalty parameters steer only the path, so no gradient goes through them.
-        spread_ = size / b.size**0.5 + epsilon(b)
-        rhos = [None if v is None else _penalty(v, spread_) for v in (first, second)]
-        terms = [
-            _roughness(A, own, order, v, rho)
-            for order, v, rho in zip((1, 2), (first, second), rhos, strict=True)
-            if v is not None and rho is not None
-        ]
-        total = sum(rho for rho in rhos if rho is not None)
-        if options.nonnegative:
-            scene = inside(own, [False] * A.ndim, [(0, 0)] * A.ndim)
-            terms.append(admm.Term(_POSITIVE * total, lambda z: keep((z > 0) | ~scene, z)))
-        method = admm.split(blur[0], own, b, w, terms, _RELAXATION, _data_rho(total))
-        start = guess if x0 is None else spread(x0 * (gain / scale), own.scene)
-        x, met, taken = _run(method, start, lax.stop_gradient(size), tol, options)
-        x = trim(x, own.scene) * (scale / gain)
-        return Solution(keep(~(x < 0), x) if options.nonnegative else x, met, taken, method="admm")
+        problem = _scaled(A, b, w, weights, jnp.zeros_like(tol) if options.nonnegative else None)
+        z, met, taken = _run(problem.method, problem.start(x0), problem.size, tol, options)
+        return Solution(problem.finish(z), met, taken, method="admm")
 
     return per_item(solve, A.ndim, b, w, x0)
 
 
-_POSITIVE = 1.0
-_DATA = 1.0
+def blank_state(A: Convolution, b: Array, weights: dict[int, Array]) -> admm.State:
+    """Room for the state of `advance`."""
+    parts = [A.ndim if order == 1 else A.ndim * (A.ndim + 1) // 2 for order in sorted(weights)]
+    grid = embed(A)
+    plain = 2 + bool(not grid.is_trivial and constrained_axes(A))
+
+    def blanks(count: int) -> list[Array]:
+        return [jax.device_put(np.zeros(grid.operator.shape, b.dtype)) for _ in range(count)]
+
+    return [*map(blanks, parts), *blanks(plain)]
 
 
-def _penalty(weight: Array, spread: Array) -> Array:
-    return jnp.maximum(weight / (_THRESHOLD * spread), 1e-6)
+@functools.partial(jax.jit, donate_argnames="state")
+def advance(
+    A: Convolution,
+    b: Array,
+    w: Array,
+    weights: dict[int, Array],
+    floor: Array,
+    state: admm.State,
+    fresh: bool,
+    steps: int,
+) -> tuple[Array, admm.State]:
+    """Go on with a total-variation solve. Returns x and the state, which is used up as input.
+
+    Every setting is traced, so one compilation serves a whole search for λ.
+    """
+    problem = _scaled(A, b, w, weights, floor)
+    state = lax.cond(fresh, lambda: problem.method.start(problem.start(None)), lambda: state)
+    state = lax.fori_loop(0, steps, lambda _, s: problem.method.step(s), state)
+    return problem.finish(problem.method.solution(state)), state
 
 
 def _data_rho(total: Array) -> Array:
-    return jnp.minimum(_DATA * jnp.sqrt(total), 1.0)
+    return jnp.minimum(total + _LEAST_DATA_RHO, jnp.ones_like(total))
 
 
 def plug_and_play(

@@ -84,7 +84,7 @@ def _mirror(x: Array, axes: Axes, synthesize: bool) -> Array:
 
 
 def _mirror_gram(n: int) -> tuple[np.ndarray, np.ndarray]:
-    first = np.sqrt(2 / (n - 1)) / end_weights(n)
+    first = (n - 1) ** -0.5 / end_weights(n)
     return np.stack([first, first * (-1) ** np.arange(n)], 1), np.eye(2)
 
 

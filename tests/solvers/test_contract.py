@@ -49,5 +49,7 @@ def test_contract(x64, name, rng):
 
     both = jax.jit(jax.value_and_grad(lambda *a: function(*a).sum(), (0, 1, 2)))
     for platform in ("cuda", "tpu"):
-        text = jax.export.export(both, platforms=[platform])(h[0], b[0], lam[0]).mlir_module()
+        # JAX's own SVD for TPUs holds float64 constants when x64 is on.
+        with jax.enable_x64((name, platform) != ("svd", "tpu")):
+            text = jax.export.export(both, platforms=[platform])(h[0], b[0], lam[0]).mlir_module()
         assert not re.search(r"[<x]f64|_callback", text)

@@ -1,0 +1,1 @@
+"""The convolution equation F * X = B: its matrix form, its solvability and its solution."""

@@ -1,0 +1,173 @@
+"""What the power spectrum of blurred data says about its noise and about λ. It runs on the host.
+
+The data is tapered first, so that no boundary's model error passes for signal. It has a peak of
+1, and the PSF sums to 1.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+_WINDOW_SAMPLES = 2**17  # The size of one window, unless the PSF needs more.
+_LEAST_NOISE = 1e-5  # Below this, float32 solves gain nothing.
+# Bands of frequency, as shares of the largest eigenvalue of L.
+_BANDS = (0.002, 0.008, 0.03, 0.12, 0.25, 0.44, 0.69, 1.01)
+_SCENE_SLOPE = -1.3  # Within one band, a scene's power goes roughly as this power of L.
+_CORRELATED = 1.45  # The least ratio of the noise's power in two bands that white noise never shows.
+# Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
+# taking correlated noise to be this much larger than it measures.
+_ALLOWANCE = 1.75
+
+
+def window_slices(shape: Sequence[int], taps: Sequence[int], most: int) -> list[tuple[slice, ...]]:
+    """At most `most` equal windows of bounded size, spread evenly over an array."""
+    longest = [max(2 * k, 1) for k in taps]
+    size, budget = list(shape), _WINDOW_SAMPLES
+    for rank, axis in enumerate(np.argsort(shape)):
+        side = max(round(budget ** (1 / (len(shape) - rank))), longest[axis])
+        size[axis] = shape[axis] if shape[axis] < 1.5 * side else side
+        budget = max(budget // size[axis], 1)
+    counts = [math.ceil(n / m) for n, m in zip(shape, size, strict=True)]
+    while math.prod(counts) > most:
+        counts[int(np.argmax(counts))] -= 1
+    starts = [
+        np.clip((np.arange(count) + 0.5) * n / count - m / 2, 0, n - m).astype(int)
+        for n, m, count in zip(shape, size, counts, strict=True)
+    ]
+    return [
+        tuple(slice(int(s), int(s) + m) for s, m in zip(corner, size, strict=True))
+        for corner in itertools.product(*starts)
+    ]
+
+
+def outer(lines: Sequence[np.ndarray], how: np.ufunc = np.multiply) -> np.ndarray:
+    return functools.reduce(how.outer, lines)
+
+
+def _wrapped(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    for axis, n in enumerate(shape):
+        psf = np.moveaxis(psf, axis, -1)
+        psf = np.pad(psf, [(0, 0)] * (psf.ndim - 1) + [(0, -psf.shape[-1] % n)])
+        psf = np.moveaxis(psf.reshape(*psf.shape[:-1], -1, n).sum(-2), -1, axis)
+    return psf
+
+
+def _split_band(power: np.ndarray, signal: np.ndarray) -> tuple[float, float, float]:
+    """Fit power ≈ noise + a · signal by Whittle's likelihood, with peaks clipped.
+
+    Returns the noise, its standard error, and its mean share of the fit.
+    """
+    stride = len(power) // 8192 + 1
+    power, signal = power[::stride], signal[::stride]
+    noise, a = np.median(power) / 2, np.median(power / signal) / 2
+    for _ in range(60):
+        inverse = 1 / (noise + a * signal)
+        misfit = np.minimum(power * inverse, 4) * inverse
+        noise, a = noise * misfit.sum() / inverse.sum(), a * (misfit @ signal) / (inverse @ signal)
+    slopes = np.stack([np.full_like(signal, noise), a * signal]) / (noise + a * signal)
+    # The taper makes neighbouring frequencies dependent, about four to one.
+    (nn, na), (_, aa) = slopes @ slopes.T / 4
+    return noise, noise * math.sqrt(aa / max(nn * aa - na**2, 1e-30) + 1e-30), slopes[0].mean()
+
+
+class Periodogram:
+    """The tapered spectra of a stack of windows, beside the PSF's."""
+
+    def __init__(self, windows: np.ndarray, psf: np.ndarray, periodic: bool) -> None:
+        self.shape = shape = windows.shape[1:]
+        self._axes = axes = tuple(range(-len(shape), 0))
+        lines = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 * (not periodic)) for n in shape]
+        lines = [line / np.sqrt(np.mean(line**2)) for line in lines]
+        self._taper = taper = outer(lines)
+        means = (windows * taper).mean(axes, keepdims=True) / taper.mean()
+        self._spectra = np.fft.rfftn((windows - means) * taper, axes=axes)
+        self.response = np.fft.rfftn(_wrapped(psf, shape))
+        frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+        self.roughness = outer([4 * np.sin(np.pi * f) ** 2 for f in frequencies], np.add)
+        # The taper smears the spectrum, and so fills the valleys of |ĥ|² a little.
+        overlap = outer([np.fft.ifft(np.abs(np.fft.fft(line)) ** 2).real for line in lines])
+        lags = np.fft.irfftn(np.abs(self.response) ** 2, shape, axes) * overlap / taper.size
+        used = self.roughness > 0
+        self._transfer = np.maximum(np.fft.rfftn(lags).real[used], 1e-14)
+        self._power = (np.abs(self._spectra) ** 2).mean(0)[used] / taper.size + 1e-20
+        self._rough = self.roughness[used]
+
+    @functools.cached_property
+    def _cells(self) -> tuple[np.ndarray, ...]:
+        """The share, mean roughness, transfer and power of groups of like frequencies."""
+        levels = [(np.log(v) * 4).astype(int) for v in (self._rough, self._transfer)]
+        levels = [level - level.min() for level in levels]
+        cell = levels[0] * (levels[1].max() + 1) + levels[1]
+        count = np.bincount(cell)
+        sums = [np.bincount(cell, v)[count > 0] for v in (self._rough, self._transfer, self._power)]
+        count = count[count > 0]
+        return count / count.sum(), *(total / count for total in sums)
+
+    @functools.cached_property
+    def correlated_noise(self) -> float | None:
+        """The noise to allow for if its power falls with frequency, else None.
+
+        Demosaicing, resampling and compression all do that. The noise shows in the valleys of
+        |ĥ|, which are compared between bands. A band counts only if it has enough of them.
+        """
+        position = self._rough / (4 * sum(n > 1 for n in self.shape))
+        signal, fits = self._transfer * self._rough**_SCENE_SLOPE, {}
+        for low, high in itertools.pairwise(_BANDS):
+            inside = (position > low) & (position <= high)
+            if inside.sum() >= 32:
+                fits[low] = _split_band(self._power[inside], signal[inside])
+        if _BANDS[-2] not in fits:
+            return None
+        top, spread, _ = fits.pop(_BANDS[-2])
+        sure = [n - 2 * s for low, (n, s, share) in fits.items() if share > (0.25 if low >= 0.25 else 0.9)]
+        if max(sure, default=0) < _CORRELATED * (top + 2 * spread):
+            return None
+        levels = [n for low, (n, _, share) in fits.items() if low >= 0.25 or share > 0.6]
+        return _ALLOWANCE * max(math.sqrt(max(levels)), _LEAST_NOISE)
+
+    def _lost(self, lams: np.ndarray, power: int) -> np.ndarray:
+        """1 − φ, with a row for each λ."""
+        _, rough, transfer, _ = self._cells
+        damping = lams[:, None] * rough**power
+        return damping / (transfer + damping)
+
+    def tikhonov_lambda(self, power: int) -> float:
+        """For the penalty L^power: by GCV, or by UPRE if the noise is correlated."""
+        share, _, _, observed = self._cells
+        lams = np.logspace(-8, 2 + power, 200)
+        lost = self._lost(lams, power)
+        residual, freedom = lost**2 @ (share * observed), lost @ share
+        if self.correlated_noise is None:
+            return float(lams[(residual / freedom**2).argmin()])
+        return float(lams[(residual - 2 * self.correlated_noise**2 * freedom).argmin()])
+
+    @functools.cached_property
+    def noise_std(self) -> float:
+        if self.correlated_noise is not None:
+            return self.correlated_noise
+        share, _, _, observed = self._cells
+        (lost,) = self._lost(np.array([self.tikhonov_lambda(1)]), 1)
+        return max(math.sqrt(lost**2 @ (share * observed) / (lost @ share)), _LEAST_NOISE)
+
+    def expected_error(self, lams: np.ndarray, power: int) -> np.ndarray:
+        """The mean squared error at each λ, for the scene that `tikhonov_lambda` suits best."""
+        share, rough, transfer, _ = self._cells
+        lost, prior = self._lost(lams, power), 1 / (self.tikhonov_lambda(power) * rough**power)
+        return self.noise_std**2 * (lost**2 * prior + (1 - lost) ** 2 / transfer) @ share
+
+    def gain(self, lam: float, power: int) -> np.ndarray:
+        return self.response.conj() / (np.abs(self.response) ** 2 + lam * self.roughness**power)
+
+    def tv_lambda(self) -> float:
+        """The λ of greatest evidence, λ · mean|∇x| = σ² · mean φ, on a linear stand-in for TV."""
+        lam, share = self.tikhonov_lambda(1), self._cells[0]
+        for _ in range(4):
+            x = np.fft.irfftn(self.gain(lam, 1) * self._spectra, self.shape, self._axes)
+            slopes = np.sqrt(sum((np.roll(x, 1, axis) - x) ** 2 for axis in self._axes))
+            slope = max(slopes.mean() / self._taper.mean(), self.noise_std / 100)
+            weight = self.noise_std**2 * (1 - self._lost(np.array([lam]), 1)[0] @ share) / slope
+            lam = math.sqrt(lam * max(weight / slope, 1e-9))
+        return float(weight)

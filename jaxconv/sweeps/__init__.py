@@ -1,0 +1,1 @@
+"""Config-driven studies: test problems, the runner, the run folder and its report."""
