@@ -54,7 +54,12 @@ def relative_error(x: Any, truth: np.ndarray) -> float:
 
 def row(*cells: Any) -> None:
     """Print one row of a Markdown table."""
-    print("|", " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
 
 
 def header(*names: str) -> None:
@@ -63,13 +68,17 @@ def header(*names: str) -> None:
     print("|---" * len(names) + "|")
 
 
-def gallery(path: Path, rows: Iterable[Iterable[tuple[str, np.ndarray]]], size: float = 2.6) -> None:
+def gallery(
+    path: Path, rows: Iterable[Iterable[tuple[str, np.ndarray]]], size: float = 2.6
+) -> None:
     """Save a grid of titled grey images in 0..1."""
     from matplotlib.figure import Figure
 
     grid = [list(line) for line in rows]
     figure = Figure((size * len(grid[0]), (size + 0.25) * len(grid)), layout="constrained")
-    for axes, line in zip(figure.subplots(len(grid), len(grid[0]), squeeze=False), grid, strict=True):
+    for axes, line in zip(
+        figure.subplots(len(grid), len(grid[0]), squeeze=False), grid, strict=True
+    ):
         for axis, (title, image) in zip(axes, line, strict=True):
             axis.imshow(image, cmap="gray", vmin=0, vmax=1)
             axis.set_title(title, fontsize=10)

@@ -27,7 +27,6 @@ from .solvers.regularized import tikhonov as tikhonov
 from .solvers.rules import choose_lambda as choose_lambda
 from .sweeps.problems import make_problem as make_problem
 from .sweeps.runner import run as run
-from .tiles.restore import deblur_tiled as deblur_tiled
 from .transforms.kronecker import nearest_kronecker as nearest_kronecker
 from .transforms.spectrum import Spectrum as Spectrum
 from .transforms.spectrum import diagonalize as diagonalize

@@ -49,7 +49,9 @@ def penalty_matrix(shape, boundary, penalty, strategy):
 def tikhonov(h, b, boundary, lam, penalty, strategy, w=None):
     matrix = dense(h, b.shape, boundary)
     names = per_axis(boundary, h.ndim)
-    shape = [n + (k - 1) * (a == "unknown") for n, k, a in zip(b.shape, h.shape, names, strict=True)]
+    shape = [
+        n + (k - 1) * (a == "unknown") for n, k, a in zip(b.shape, h.shape, names, strict=True)
+    ]
     back = matrix.T
     if strategy == "reblur":
         back = dense(np.flip(h), b.shape, boundary, [(k - 1) // 2 for k in h.shape])
@@ -99,7 +101,9 @@ def photograph(h, shape, noise, seed=0):
     x = scene([n + k - 1 for n, k in zip(shape, h.shape, strict=True)], seed)
     b = signal.convolve(x, h, "valid")
     eta = np.random.default_rng(seed + 1).normal(size=b.shape)
-    frame = tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, h.shape, strict=True))
+    frame = tuple(
+        slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, h.shape, strict=True)
+    )
     return x[frame], b + eta * noise * np.linalg.norm(b) / np.linalg.norm(eta)
 
 

@@ -34,7 +34,9 @@ def _symbol_ratio(problem: Problem, bases: list[str]) -> tuple[float, bool]:
     side, top = round(_MAX_GRID ** (1 / len(lines)) / 4), 0.0
     while True:  # Zoom in on the smallest value.
         picks = [np.linspace(0, len(line) - 1, min(side, len(line))).astype(int) for line in lines]
-        values = _magnitudes(problem.floats, [line[i] for line, i in zip(lines, picks, strict=True)])
+        values = _magnitudes(
+            problem.floats, [line[i] for line, i in zip(lines, picks, strict=True)]
+        )
         top = max(top, values.max())
         if all(len(line) <= side for line in lines):
             return float(top / max(values.min(), 1e-300)), True

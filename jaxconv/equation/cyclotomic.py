@@ -80,7 +80,9 @@ def zero_eigenvalues(
     if taps.ndim == 1:
         count, where = zero_eigenvalues(taps[None], (1, *shape), ("fft", *bases))
         return count, where and where[1:]
-    bases = [name if n > 1 or name == "dst1" else "fft" for name, n in zip(bases, shape, strict=True)]
+    bases = [
+        name if n > 1 or name == "dst1" else "fft" for name, n in zip(bases, shape, strict=True)
+    ]
     (rows, row_weights), (columns, column_weights) = (
         (_SAMPLING[name][0] * n + _SAMPLING[name][1], _SAMPLING[name][2])
         for name, n in zip(bases, shape, strict=True)
@@ -96,7 +98,9 @@ def zero_eigenvalues(
         if all(vanishes(line, order) for line in by_power):
             found, roots = shape[1], [0 if column_weights[0] else 1]
         else:
-            while not any(line := [sum(c * pow(generator, e, p) for e, c in t) % p for t in by_power]):
+            while not any(
+                line := [sum(c * pow(generator, e, p) for e, c in t) % p for t in by_power]
+            ):
                 p, generator = _field(order, p)
             w = order // columns
             residues = [int(root) for root, _ in flint.fmpz_mod_poly_ctx(p)(line).roots()]
@@ -105,12 +109,16 @@ def zero_eigenvalues(
                 for root in residues
                 if pow(root, columns, p) == 1
             ]
-            weights = {k: column_weights[min(columns // math.gcd(k, columns), 3) - 1] for k in roots}
+            weights = {
+                k: column_weights[min(columns // math.gcd(k, columns), 3) - 1] for k in roots
+            }
             roots = [
                 k
                 for k in roots
                 if weights[k]
-                and vanishes([(e + j * k * w, c) for j, t in enumerate(by_power) for e, c in t], order)
+                and vanishes(
+                    [(e + j * k * w, c) for j, t in enumerate(by_power) for e, c in t], order
+                )
             ]
             found = sum(weights[k] for k in roots)  # type: ignore[assignment]
         if roots:

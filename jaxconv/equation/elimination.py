@@ -29,7 +29,10 @@ def is_regular_modulo_prime(problem: Problem) -> bool:
     orders = [np.arange(n), np.arange(n).reshape(problem.shape).T.ravel()]
     orders.append(reverse_cuthill_mckee(matrix, symmetric_mode=False))
     band, entries = min(
-        ((int(np.abs(m.row - m.col).max(initial=0)), m) for m in (matrix[o][:, o].tocoo() for o in orders)),
+        (
+            (int(np.abs(m.row - m.col).max(initial=0)), m)
+            for m in (matrix[o][:, o].tocoo() for o in orders)
+        ),
         key=lambda pair: pair[0],
     )
     if n * band**2 > _MAX_WORK:

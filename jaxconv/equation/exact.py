@@ -21,7 +21,13 @@ from jaxconv.iteration.linear import Linear
 from jaxconv.iteration.loops import unit
 from jaxconv.iteration.solution import Solution
 from jaxconv.operators.arrays import check_finite, epsilon, is_traced, norm
-from jaxconv.operators.convolution import Convolution, conform, kernel_center, promote, refuse_unknown
+from jaxconv.operators.convolution import (
+    Convolution,
+    conform,
+    kernel_center,
+    promote,
+    refuse_unknown,
+)
 from jaxconv.transforms.spectrum import spectrum
 
 _MAX_REFINEMENTS = 8
@@ -67,7 +73,10 @@ def _refuse_singular(A: Convolution) -> Proof | None:
         return None
     h, center = np.asarray(A.psf), A.center
     projected = concrete_kernel(A)
-    if projected.shape != h.shape or np.abs(projected - h).max() > 16 * epsilon(h) * np.abs(h).max():
+    if (
+        projected.shape != h.shape
+        or np.abs(projected - h).max() > 16 * epsilon(h) * np.abs(h).max()
+    ):
         h, center = projected, kernel_center(A)
     problem = Problem.of(h, center, A.shape, A.boundary)
     proof = prove(problem, QUICK)

@@ -12,7 +12,13 @@ from jaxconv.iteration.linear import Linear
 from jaxconv.iteration.solution import Solution, direct, per_item
 from jaxconv.operators.arrays import EXACT, divide, epsilon, keep, norm
 from jaxconv.operators.convolution import Convolution
-from jaxconv.transforms.spectrum import apply_gain, gram_terms, spectrum, why_no_eigenbasis, why_no_svd
+from jaxconv.transforms.spectrum import (
+    apply_gain,
+    gram_terms,
+    spectrum,
+    why_no_eigenbasis,
+    why_no_svd,
+)
 
 _MAX_DENSE = 2048
 
@@ -44,9 +50,13 @@ def _by_spectrum(A: Convolution, b: Array, basis: str) -> Array:
     # The eigenvectors are not orthogonal, so dropping modes is not enough. Project b on the range,
     # and the solution off the null space.
     null, b = jnp.abs(S.values) <= floor, b.astype(S.analyze(b).dtype)
-    b = _off_span(lambda c: _adjoint(S.analyze)(keep(null, c)), lambda r: keep(null, S.analyze(r)), b)
+    b = _off_span(
+        lambda c: _adjoint(S.analyze)(keep(null, c)), lambda r: keep(null, S.analyze(r)), b
+    )
     x = apply_gain(S, gain, b)
-    return _off_span(lambda c: S.synthesize(keep(null, c)), lambda r: keep(null, _adjoint(S.synthesize)(r)), x)
+    return _off_span(
+        lambda c: S.synthesize(keep(null, c)), lambda r: keep(null, _adjoint(S.synthesize)(r)), x
+    )
 
 
 @jax.jit
@@ -59,7 +69,9 @@ def minimum_norm(A: Convolution, b: Array) -> Solution:
             found = direct(x if jnp.iscomplexobj(b) else x.real, basis)
         elif math.prod(A.shape) <= _MAX_DENSE:
             inverse = jnp.linalg.pinv(A.to_dense(), rtol=16 * epsilon(b))
-            found = direct(jnp.matmul(inverse, b.ravel(), precision=EXACT).reshape(b.shape), "dense")
+            found = direct(
+                jnp.matmul(inverse, b.ravel(), precision=EXACT).reshape(b.shape), "dense"
+            )
         else:  # From a zero start, conjugate gradients never enter the null space.
             found = _normal_solve(lambda x: A.H(A(x)), A.H(b))
         size = norm(b) + jnp.abs(A.psf).sum() * norm(found.x)

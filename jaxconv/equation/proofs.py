@@ -33,7 +33,9 @@ def _spectrum(problem: Problem) -> Proof | None:
     if where is None:
         return Proof(0, reason + "none of its frequencies")
     example = ", ".join(str(min(f, 1 - f)) for f in where)
-    return Proof(count, reason + f"{count} of its frequencies, such as ({example}) cycles per sample", where)
+    return Proof(
+        count, reason + f"{count} of its frequencies, such as ({example}) cycles per sample", where
+    )
 
 
 def _product(problem: Problem) -> Proof | None:
@@ -47,7 +49,9 @@ def _product(problem: Problem) -> Proof | None:
     nullity = None
     if len(known) == len(proofs):
         nullity = problem.size - math.prod(n - k for n, k in zip(problem.shape, known, strict=True))
-    return Proof(nullity, f"the filter is separable, and its factor on axis {singular[0]} is singular")
+    return Proof(
+        nullity, f"the filter is separable, and its factor on axis {singular[0]} is singular"
+    )
 
 
 def definiteness(taps: np.ndarray) -> float:
@@ -60,13 +64,20 @@ def _dominance(problem: Problem) -> Proof | None:
     taps = problem.taps
     names = {name for name, k in zip(problem.boundary, taps.shape, strict=True) if k > 1}
     middle, margin = abs(taps.flat[taps.size // 2]), definiteness(taps)
-    if middle and names <= {"zero", "periodic"} and (margin > 0 or (margin == 0 and names == {"zero"})):
+    if (
+        middle
+        and names <= {"zero", "periodic"}
+        and (margin > 0 or (margin == 0 and names == {"zero"}))
+    ):
         return Proof(0, "the operator's symmetric part is definite")
     if all(BOUNDARIES[name].positive for name in names) and 2 * middle > np.abs(taps).sum():
         return Proof(0, "the centre tap outweighs all the others together")
     for h in (taps.ravel(), taps.T.ravel()):
         if names == {"zero"} and not (h[: h.size // 2].any() and h[h.size // 2 + 1 :].any()):
-            return Proof(0 if middle else None, f"the matrix is triangular, with {'no' if middle else 'only'} zeros on its diagonal")
+            return Proof(
+                0 if middle else None,
+                f"the matrix is triangular, with {'no' if middle else 'only'} zeros on its diagonal",
+            )
     return None
 
 
@@ -79,7 +90,10 @@ def _tridiagonal(problem: Problem) -> Proof | None:
     # By Niven's theorem, 4cos²(kπ/(n + 1)) is rational only where it is 0, 1, 2, 3 or 4.
     period = {0: 2, 1: 3, 2: 4, 3: 6}.get(Fraction(middle**2, before * after))  # type: ignore[call-overload]
     singular = period is not None and (n + 1) % period == 0
-    return Proof(int(singular), f"{'one' if singular else 'none'} of the eigenvalues α + 2√(βγ) cos(kπ/(n + 1)) is zero")
+    return Proof(
+        int(singular),
+        f"{'one' if singular else 'none'} of the eigenvalues α + 2√(βγ) cos(kπ/(n + 1)) is zero",
+    )
 
 
 def _reduction(problem: Problem) -> Proof | None:
@@ -112,7 +126,9 @@ def _small(problem: Problem) -> Proof | None:
     if problem.size > 200 and (proof := _modular(problem)):
         return proof
     nullity = elimination.rational_nullity(problem)
-    return Proof(nullity, f"exact elimination gives rank {problem.size - nullity} of {problem.size}")
+    return Proof(
+        nullity, f"exact elimination gives rank {problem.size - nullity} of {problem.size}"
+    )
 
 
 def _modular(problem: Problem) -> Proof | None:

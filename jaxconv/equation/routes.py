@@ -13,7 +13,17 @@ from jaxconv.equation.proofs import DIFFERENCES, definiteness
 from jaxconv.equation.schur import pencils, solve_schur
 from jaxconv.equation.sylvester import concrete_kernel, shortest_terms
 from jaxconv.iteration.implicit import default_tolerance, solve_linear
-from jaxconv.operators.arrays import abs2, along, divide, epsilon, fast_size, is_traced, keep, pad, pad_axis
+from jaxconv.operators.arrays import (
+    abs2,
+    along,
+    divide,
+    epsilon,
+    fast_size,
+    is_traced,
+    keep,
+    pad,
+    pad_axis,
+)
 from jaxconv.operators.convolution import (
     Convolution,
     factors,
@@ -77,8 +87,12 @@ def _separable(A: Convolution, b: Array) -> Array:
 
 def _krylov(A: Convolution, b: Array) -> Array:
     """Conjugate gradients on the normal equations, preconditioned by the periodic operator."""
-    grid = tuple(n if a == "periodic" else fast_size(n) for n, a in zip(A.shape, A.boundary, strict=True))
-    S = spectrum(replace(A, shape=grid, boundary=("periodic",) * A.ndim), half=not jnp.iscomplexobj(b))
+    grid = tuple(
+        n if a == "periodic" else fast_size(n) for n, a in zip(A.shape, A.boundary, strict=True)
+    )
+    S = spectrum(
+        replace(A, shape=grid, boundary=("periodic",) * A.ndim), half=not jnp.iscomplexobj(b)
+    )
     room = [m - n for m, n in zip(grid, A.shape, strict=True)]
     damping = 1e-3 * jnp.abs(A.psf).sum() ** 2
 
@@ -95,7 +109,9 @@ def _krylov(A: Convolution, b: Array) -> Array:
 
 def _reduction(A: Convolution, b: Array) -> Array:
     """Solve for differences under the zero boundary, sum them, then mend the constant or line."""
-    axes = [i for i, name in enumerate(A.boundary) if name in DIFFERENCES and kernel_shape(A)[i] > 1]
+    axes = [
+        i for i, name in enumerate(A.boundary) if name in DIFFERENCES and kernel_shape(A)[i] > 1
+    ]
     if not axes:
         thin = sum(k > 1 for k in kernel_shape(A)) <= 1
         return _separable(A, b) if thin else _krylov(A, b)

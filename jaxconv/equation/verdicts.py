@@ -117,7 +117,9 @@ def solvability(
     given = None if isinstance(psf, str) else np.asarray(psf, getattr(psf, "dtype", object))
     if given is not None and given.dtype == object:
         try:
-            psf = given.astype(complex if any(isinstance(v, complex) for v in given.flat) else float)
+            psf = given.astype(
+                complex if any(isinstance(v, complex) for v in given.flat) else float
+            )
         except (TypeError, ValueError) as error:
             raise InputError("The PSF must be a rectangular array of numbers.") from error
     A = Convolution(psf, shape, boundary, center, structure="general")

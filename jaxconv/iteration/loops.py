@@ -17,6 +17,7 @@ def run_steps(
     count: int,
     done: Callable[[State], Array] | None = None,
     watch: Callable[[State], Any] = lambda state: None,
+    stop_at: Array | None = None,
 ) -> tuple[State, Array, Any]:
     """Take up to `count` steps. Return the state, the steps taken and the history of `watch`.
 
@@ -28,7 +29,13 @@ def run_steps(
         def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
             return step(carry[0]), carry[1] + 1
 
-        carry = lax.cond(done(carry[0]), lambda c: c, advance, carry) if done else advance(carry)
+        stops = [done(carry[0])] if done else []
+        stops += [] if stop_at is None else [carry[1] >= stop_at]
+        carry = (
+            lax.cond(jnp.stack(stops).any(), lambda c: c, advance, carry)
+            if stops
+            else advance(carry)
+        )
         return carry, watch(carry[0])
 
     (last, taken), seen = lax.scan(body, (state, jnp.zeros((), np.int32)), length=count)

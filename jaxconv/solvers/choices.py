@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 
 from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import Shape, as_count
+from jaxconv.operators.arrays import as_count
 from jaxconv.operators.boundaries import parse_boundary
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.diagnosis import filled, quick_choice
-from jaxconv.solvers.methods import HESSIAN_SHARE, METHODS, EdgePreserving, Report, Settings
+from jaxconv.solvers.methods import (
+    HESSIAN_SHARE,
+    METHODS,
+    EdgePreserving,
+    Report,
+    Settings,
+    restore,
+)
+from jaxconv.solvers.stack import Sample
 from jaxconv.solvers.periodogram import Periodogram
 from jaxconv.solvers.strategies import PENALTIES
 
@@ -43,7 +51,9 @@ class Request:
         lam: Any = self.lam
         if not (isinstance(lam, str) and lam == "auto"):
             if np.ndim(lam) or np.asarray(lam).dtype.kind not in "fiu" or not 0 <= lam < np.inf:
-                raise InputError(f"lam must be 'auto' or a number that is not negative, not {lam!r}.")
+                raise InputError(
+                    f"lam must be 'auto' or a number that is not negative, not {lam!r}."
+                )
             if method in _ITERATIONS:
                 raise InputError(f"{method} has no λ. Give iterations, or leave both out.")
             lam = float(lam)
@@ -62,25 +72,12 @@ class Request:
         return dataclasses.replace(self, method=method, lam=lam, boundary=boundary)
 
 
-@dataclasses.dataclass(frozen=True)
-class Sample:
-    """The part of the data that choices rest on: a stack of windows and their weights."""
-
-    windows: np.ndarray
-    weights: np.ndarray
-    shape: Shape  # Of the whole array.
-    scale: float  # Its largest magnitude.
-    periodic: bool  # Whether it is smooth across its opposite edges.
-
-    @property
-    def is_whole(self) -> bool:
-        return self.windows.shape[1:] == self.shape
-
-
 def choose(sample: Sample, psf: np.ndarray, request: Request, report: Report) -> Settings:
     method, ndim = "tv-hessian" if request.method == "auto" else request.method, psf.ndim
     lam = None if isinstance(request.lam, str) else request.lam
-    reasons = ["method: tv-hessian keeps edges sharp and shading smooth"] * (request.method == "auto")
+    reasons = ["method: tv-hessian keeps edges sharp and shading smooth"] * (
+        request.method == "auto"
+    )
     b = np.stack(list(map(filled, sample.windows, sample.weights))) / np.float64(sample.scale)
     how = Settings(
         method,
@@ -88,6 +85,7 @@ def choose(sample: Sample, psf: np.ndarray, request: Request, report: Report) ->
         lam,
         sample.scale,
         0.0,
+        float(b.std()) + 1e-3,
         request.penalty,
         request.strategy,
         bool(request.nonnegative),
@@ -122,6 +120,16 @@ def choose(sample: Sample, psf: np.ndarray, request: Request, report: Report) ->
             lam = lam if spectra.correlated_noise else _validate(sample, psf, how, lam, report)
             how = dataclasses.replace(how, lam=lam)
     return dataclasses.replace(how, reasons=tuple(reasons))
+
+
+def with_fixed_steps(sample: Sample, psf: np.ndarray, how: Settings) -> Settings:
+    """Fix the number of steps at what the sample needs, so that every tile takes the same."""
+    if how.iterations or how.method not in (*HESSIAN_SHARE, "richardson_lucy"):
+        return how
+    trial = how if sample.is_whole else dataclasses.replace(how, boundary=("unknown",) * psf.ndim)
+    runs = [restore(b, w, psf, trial) for b, w in zip(sample.windows, sample.weights, strict=True)]
+    steps = max(run.iterations for run in runs) or 60
+    return dataclasses.replace(how, iterations=steps, settled=all(run.converged for run in runs))
 
 
 def _choose_boundary(
@@ -161,7 +169,9 @@ def _choose_boundary(
     return dataclasses.replace(how, boundary=tuple(boundary), lam=lam)
 
 
-def _validate(sample: Sample, psf: np.ndarray, how: Settings, start: float, report: Report) -> float:
+def _validate(
+    sample: Sample, psf: np.ndarray, how: Settings, start: float, report: Report
+) -> float:
     """The λ whose restorations best predict samples that they have not seen."""
     shape, dtype = sample.windows.shape[1:], sample.windows.dtype
     A = Convolution(psf.astype(dtype), shape, how.boundary if sample.is_whole else "unknown")

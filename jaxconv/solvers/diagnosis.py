@@ -57,7 +57,10 @@ def _warn_of_flaws(psf: np.ndarray, center: Sequence[int]) -> None:
             stacklevel=4,
         )
     mass = np.maximum(psf - max(floor, 0), 0) if psf.max() > 5 * floor else np.abs(psf)
-    offsets = [(mass * i).sum() / mass.sum() - c for i, c in zip(np.indices(psf.shape, sparse=True), center, strict=True)]
+    offsets = [
+        (mass * i).sum() / mass.sum() - c
+        for i, c in zip(np.indices(psf.shape, sparse=True), center, strict=True)
+    ]
     if any(abs(offset) > max(1.5, n / 5) for offset, n in zip(offsets, psf.shape, strict=True)):
         warnings.warn(
             f"The PSF is far off centre, by ({', '.join(f'{v:.1f}' for v in offsets)}) pixels, so "
@@ -72,23 +75,22 @@ def filled(b: np.ndarray, w: np.ndarray) -> np.ndarray:
         return b
     from scipy import ndimage
 
-    b = b[tuple(ndimage.distance_transform_edt(w == 0, return_distances=False, return_indices=True))]
+    b = b[
+        tuple(ndimage.distance_transform_edt(w == 0, return_distances=False, return_indices=True))
+    ]
     for _ in range(3):
         b = np.where(w > 0, b, ndimage.uniform_filter(b, 3, mode="nearest"))
     return b
 
 
-def wraps_around(b: np.ndarray) -> bool:
-    """Whether the data is as smooth across its opposite edges as it is just inside them."""
-    for axis, n in enumerate(b.shape):
-        if n < 16 or b.size // n < 32:
+def is_smooth_across(seam: np.ndarray) -> bool:
+    """Whether 16 lines, the last 8 of an axis and its first 8, join as smoothly as they run."""
+    seam = seam.reshape(16, -1).astype(float)
+    # Averaging along the edge keeps noise from hiding a step.
+    for lines in (seam, seam[:, : seam.shape[1] // 8 * 8].reshape(16, -1, 8).mean(2)):
+        bend = (np.diff(lines, 2, axis=0) ** 2).mean(1)
+        if bend[6:8].mean() > 2 * bend[[3, 4, 5, 8, 9, 10]].mean():
             return False
-        seam = np.moveaxis(b.take(range(-8, 8), axis), axis, 0).reshape(16, -1).astype(float)
-        # Averaging along the edge keeps noise from hiding a step.
-        for lines in (seam, seam[:, : seam.shape[1] // 8 * 8].reshape(16, -1, 8).mean(2)):
-            bend = (np.diff(lines, 2, axis=0) ** 2).mean(1)
-            if bend[6:8].mean() > 2 * bend[[3, 4, 5, 8, 9, 10]].mean():
-                return False
     return True
 
 
@@ -108,9 +110,14 @@ def quick_choice(
     size, axes = windows.shape[1:], tuple(range(1, windows.ndim))
     margins = [min(n // 4, 2 * k) if k > 1 else 0 for n, k in zip(size, taps, strict=True)]
     frame = (slice(None), *(slice(m, n - m) for m, n in zip(margins, size, strict=True)))
-    fade = outer([np.pad(np.ones(n - 2 * m), m, "linear_ramp") for m, n in zip(margins, size, strict=True)])
+    fade = outer(
+        [np.pad(np.ones(n - 2 * m), m, "linear_ramp") for m, n in zip(margins, size, strict=True)]
+    )
     inner = windows[frame]
-    surfaces = [sum(math.prod(s) / n for n, m in zip(s, margins, strict=True) if m) for s in (shape, inner.shape[1:])]
+    surfaces = [
+        sum(math.prod(s) / n for n, m in zip(s, margins, strict=True) if m)
+        for s in (shape, inner.shape[1:])
+    ]
     weight = surfaces[0] / max(surfaces[1], 1) / math.prod(shape) / len(windows)
     # The response's phase refers to the PSF's corner, which moves the result by its centre.
     moved = [k // 2 for k in taps]

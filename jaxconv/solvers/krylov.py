@@ -29,13 +29,15 @@ def cgls(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
+    stop_at: ArrayLike | None = None,
 ) -> Solution:
     """Conjugate gradients on AᴴWA x = AᴴWb, stopped early.
 
     With `noise_std` it stops once ‖√W (Ax − b)‖ ≤ 1.01 · noise_std · √N, over the N samples of
     non-zero weight, and `converged` says whether it did. Without, it stops after `iterations`
     steps or at the least-squares solution, and `converged` says whether it reached the latter.
-    `strategy="reblur"` puts the flipped operator in the place of the transpose. The other
+    `strategy="reblur"` puts the flipped operator in the place of the transpose. `iterations` is
+    static, but `stop_at`, a step at which to stop sooner, may be traced. The other
     arguments are those of `tikhonov`. Gradients go through the steps.
 
     >>> s = jc.cgls(jc.Convolution([2], (2,)), [6, 8], iterations=2)
@@ -46,7 +48,7 @@ def cgls(
     A, b, w = weighted_data(A, b, mask, weights)
     sigma = None if noise_std is None else non_negative(noise_std, "noise_std", b)
     count = as_count(iterations, "iterations")
-    return _cgls(A, b, w, starting_point(A, b, x0), sigma, count, reblur)
+    return _cgls(A, b, w, starting_point(A, b, x0), sigma, stop_at, count, reblur)
 
 
 def gmres(
@@ -59,6 +61,7 @@ def gmres(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
+    stop_at: ArrayLike | None = None,
 ) -> Solution:
     """Minimise ‖√W (Ax − b)‖ over a Krylov space of A, stopped early.
 
@@ -74,7 +77,7 @@ def gmres(
     A, b, w = weighted_data(A, b, mask, weights)
     sigma = None if noise_std is None else non_negative(noise_std, "noise_std", b)
     count = as_count(iterations, "iterations")
-    return _gmres(A, b, w, starting_point(A, b, x0), sigma, count, reblur)
+    return _gmres(A, b, w, starting_point(A, b, x0), sigma, stop_at, count, reblur)
 
 
 def _discrepancy(b: Array, w: Array | None, sigma: Array | None) -> Array:
@@ -98,6 +101,7 @@ def _cgls(
     w: Array | None,
     x0: Array | None,
     sigma: Array | None,
+    stop_at: Array | None,
     count: int,
     reblur: bool,
 ) -> Solution:
@@ -130,7 +134,7 @@ def _cgls(
         def done(s: _Cgls) -> Array:
             return (s.energy <= floor) | (s.residual <= goal)
 
-        last, taken, history = run_steps(step, first, count, done, lambda s: s.residual)
+        last, taken, history = run_steps(step, first, count, done, lambda s: s.residual, stop_at)
         met = done(last) if sigma is None else last.residual <= goal
         x = last.x * scale + (0 if x0 is None else x0)
         return Solution(x, met, taken, history * scale, method="cgls")
@@ -145,6 +149,7 @@ def _gmres(
     w: Array | None,
     x0: Array | None,
     sigma: Array | None,
+    stop_at: Array | None,
     count: int,
     reblur: bool,
 ) -> Solution:
@@ -174,6 +179,7 @@ def _gmres(
             count,
             lambda s: (s.residual <= goal) | s.exhausted | (s.size == b.size),
             lambda s: s.residual,
+            stop_at,
         )
         change = to_scene(arnoldi_solution(last))
         met = norm(r / scale - weigh(A(change))) <= goal + 50 * floor

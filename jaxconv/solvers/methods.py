@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxconv.errors import InputError
 from jaxconv.iteration.solution import Solution
 from jaxconv.operators.convolution import Convolution, margins
 from jaxconv.solvers.diagnosis import filled
@@ -26,17 +27,19 @@ _MAX_STEPS = 600
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """Everything that determines a restoration. `lam` and `noise` refer to data over `scale`."""
+    """Everything that determines a restoration. The numbers refer to data over `scale`."""
 
     method: str
     boundary: tuple[str, ...]
     lam: float | None
     scale: float
     noise: float
+    contrast: float
     penalty: str = "gradient"
     strategy: str | None = None
     nonnegative: bool = False
     iterations: int | None = None
+    settled: bool = False  # Whether `iterations` is what a sample of the data needed to converge.
     reasons: tuple[str, ...] = ()
 
 
@@ -71,14 +74,19 @@ class EdgePreserving:
         while taken < limit and (change > tolerance or how.iterations):
             fresh, steps = self._state is None, min(_CHUNK, limit - taken)
             state = blank_state(A, self._b, weights) if fresh else self._state
-            x, self._state = advance(A, self._b, self._w, weights, floor, state, fresh, steps)
+            problem = A, self._b, self._w, weights, floor, number(how.contrast)
+            x, self._state = advance(*problem, state, fresh, steps)
             x, taken = np.asarray(x), taken + steps
             seen = x[frame(A)]
             if before.ndim:
                 change = float(np.sqrt(np.mean((seen - before) ** 2)) / (seen.std() + 1e-4))
                 first = first or change
             before = seen
-            falling = np.log(first / change) / np.log(first / tolerance) if tolerance < change < first else 0
+            falling = (
+                np.log(first / change) / np.log(first / tolerance)
+                if tolerance < change < first
+                else 0
+            )
             report(max(taken / limit, 0 if how.iterations else falling))
         return Outcome(x, taken, change <= tolerance)
 
@@ -102,7 +110,9 @@ def _tsvd(A: Convolution, b: Any, w: Any, how: Settings, report: Report) -> Outc
 
 
 def _krylov(A: Convolution, b: Any, w: Any, how: Settings, report: Report) -> Outcome:
-    solver, strategy, limit = (cgls, "transpose", 300) if how.method == "cgls" else (gmres, "reblur", 50)
+    solver, strategy, limit = (
+        (cgls, "transpose", 300) if how.method == "cgls" else (gmres, "reblur", 50)
+    )
     found = solver(
         A,
         b,
@@ -150,4 +160,7 @@ def restore(
     A = Convolution(psf.astype(b.dtype), b.shape, how.boundary)
     data = (filled(b, w) if how.method in ("tikhonov", "tsvd") else b) / b.dtype.type(how.scale)
     found = METHODS[how.method](A, data, w, how, report)
-    return found._replace(x=found.x[frame(A)] * b.dtype.type(how.scale))
+    x = found.x[frame(A)] * b.dtype.type(how.scale)
+    if not np.isfinite(x).all():
+        raise InputError("The result is not finite. Raise lam, or use float64.")
+    return Outcome(x, found.iterations, found.converged or how.settled)

@@ -16,10 +16,12 @@ _LEAST_NOISE = 1e-5  # Below this, float32 solves gain nothing.
 # Bands of frequency, as shares of the largest eigenvalue of L.
 _BANDS = (0.002, 0.008, 0.03, 0.12, 0.25, 0.44, 0.69, 1.01)
 _SCENE_SLOPE = -1.3  # Within one band, a scene's power goes roughly as this power of L.
-_CORRELATED = 1.45  # The least ratio of the noise's power in two bands that white noise never shows.
+_CORRELATED = (
+    1.45  # The least ratio of the noise's power in two bands that white noise never shows.
+)
 # Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
 # taking correlated noise to be this much larger than it measures.
-_ALLOWANCE = 1.75
+_ALLOWANCE = 1.5
 
 
 def window_slices(shape: Sequence[int], taps: Sequence[int], most: int) -> list[tuple[slice, ...]]:
@@ -117,12 +119,18 @@ class Periodogram:
         signal, fits = self._transfer * self._rough**_SCENE_SLOPE, {}
         for low, high in itertools.pairwise(_BANDS):
             inside = (position > low) & (position <= high)
-            if inside.sum() >= 32:
+            # At low frequencies the scene is so strong that only deep valleys show the noise.
+            deep = low >= 0.25 or (inside & (self._transfer < 1e-4)).sum() > inside.sum() / 4
+            if inside.sum() >= 32 and deep:
                 fits[low] = _split_band(self._power[inside], signal[inside])
         if _BANDS[-2] not in fits:
             return None
         top, spread, _ = fits.pop(_BANDS[-2])
-        sure = [n - 2 * s for low, (n, s, share) in fits.items() if share > (0.25 if low >= 0.25 else 0.9)]
+        sure = [
+            n - 2 * s
+            for low, (n, s, share) in fits.items()
+            if share > (0.25 if low >= 0.25 else 0.9)
+        ]
         if max(sure, default=0) < _CORRELATED * (top + 2 * spread):
             return None
         levels = [n for low, (n, _, share) in fits.items() if low >= 0.25 or share > 0.6]

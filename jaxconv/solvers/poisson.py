@@ -40,6 +40,7 @@ def richardson_lucy(
     weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     tol: ArrayLike = 1e-4,
+    stop_at: ArrayLike | None = None,
 ) -> Solution:
     """Repeat x ← x · Aᵀ(w b / (Ax + background)) / Aᵀw, from a flat start.
 
@@ -47,7 +48,7 @@ def richardson_lucy(
     (Biggs and Andrews, 1997), and needs several times fewer of them. All `iterations` steps are
     taken, and `converged` says whether the last changed x by less than `tol`, relatively. The
     residuals are those of the points at which steps were taken. The other arguments are those of
-    `tikhonov`. Gradients go through the steps.
+    `cgls`. Gradients go through the steps.
 
     >>> A = jc.Convolution([0.25, 0.5, 0.25], (5,), "zero")
     >>> print(jc.richardson_lucy(A, [0, 2, 4, 2, 0], 200, accelerate=True).x.round(1))
@@ -73,7 +74,9 @@ def richardson_lucy(
                     "counts. Clip them, add back any subtracted background, or use total_variation."
                 )
     count = as_count(iterations, "iterations")
-    return _iterate(A, b, w, sky, start, non_negative(tol, "tol", b), count, bool(accelerate))
+    return _iterate(
+        A, b, w, sky, start, non_negative(tol, "tol", b), stop_at, count, bool(accelerate)
+    )
 
 
 class _State(NamedTuple):
@@ -96,6 +99,7 @@ def _iterate(
     sky: Array,
     x0: Array | None,
     tol: Array,
+    stop_at: Array | None,
     count: int,
     accelerate: bool,
 ) -> Solution:
@@ -120,7 +124,9 @@ def _iterate(
             model = A(y) + sky
             # An FFT's rounding must not pass for a tiny positive model.
             ratio = b / jnp.maximum(model, jnp.maximum(b * 1e-4, epsilon(b)))
-            x = jnp.where(share > 0, y * _positive(A.T(ratio if w is None else w * ratio)) * share, y)
+            x = jnp.where(
+                share > 0, y * _positive(A.T(ratio if w is None else w * ratio)) * share, y
+            )
             if s.change is None:
                 return _State(x, s.x, misfit(model), None, None)
             momentum = _positive(divide(inner(x - y, s.change), inner(s.change, s.change)))
@@ -128,8 +134,9 @@ def _iterate(
 
         extra = (jnp.zeros_like(x), jnp.zeros_like(flat)) if accelerate else (None, None)
         first = _State(x, x, jnp.zeros_like(flat), *extra)
-        last, taken, history = run_steps(step, first, count, watch=lambda s: s.residual)
-        history = jnp.append(history[1:], misfit(A(last.x) + sky))
+        last, taken, history = run_steps(step, first, count, None, lambda s: s.residual, stop_at)
+        final = misfit(A(last.x) + sky)
+        history = jnp.where(jnp.arange(count + 1) < taken, jnp.roll(history, -1), final)
         met = (norm(last.x - last.before) <= tol * norm(last.x)) & (taken > 0) & finite
         return Solution(last.x * scale, met, taken, history * scale, method="richardson_lucy")
 

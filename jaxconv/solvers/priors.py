@@ -155,18 +155,27 @@ class _Scaled(NamedTuple):
 
 
 def _scaled(
-    A: Convolution, b: Array, w: Array | None, weights: dict[int, Array], floor: Array | None
+    A: Convolution,
+    b: Array,
+    w: Array | None,
+    weights: dict[int, Array],
+    floor: Array | None,
+    contrast: Array | None = None,
 ) -> _Scaled:
-    """`weights` maps the order of each derivative to its weight. `floor` is 0, −∞ or None."""
+    """`weights` maps the order of each derivative to its weight. `floor` is 0, −∞ or None.
+
+    `contrast` replaces the data's own standard deviation, so that tiles take the same path.
+    """
     scale, heft, gain = unit(b), admm.mean_weight(w, b), jnp.abs(A.psf).sum()
     A, b, w = replace(A, A.psf / gain), b / scale, None if w is None else w / heft
     grid = embed(A)
     centred = b - b.mean() if w is None else keep(w > 0, b - divide((w * b).sum(), w.sum()))
     size = norm(centred) + 1e-3 * norm(b)
+    contrast = size / b.size**0.5 if contrast is None else contrast / scale
     terms = []
     for order, weight in weights.items():
         weight = weight / (scale * heft * gain)
-        rho = weight / (_THRESHOLD * size / b.size**0.5 + epsilon(b)) + _LEAST_RHO
+        rho = weight / (_THRESHOLD * contrast + epsilon(b)) + _LEAST_RHO
         terms.append(_roughness(A, grid, order, weight, rho))
     total = sum((term.rho for term in terms[1:]), terms[0].rho)
     if floor is not None:
@@ -223,6 +232,7 @@ def advance(
     w: Array,
     weights: dict[int, Array],
     floor: Array,
+    contrast: Array,
     state: admm.State,
     fresh: bool,
     steps: int,
@@ -231,7 +241,7 @@ def advance(
 
     Every setting is traced, so one compilation serves a whole search for λ.
     """
-    problem = _scaled(A, b, w, weights, floor)
+    problem = _scaled(A, b, w, weights, floor, contrast)
     state = lax.cond(fresh, lambda: problem.method.start(problem.start(None)), lambda: state)
     state = lax.fori_loop(0, steps, lambda _, s: problem.method.step(s), state)
     return problem.finish(problem.method.solution(state)), state

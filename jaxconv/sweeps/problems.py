@@ -31,7 +31,10 @@ def add_noise(blurred: np.ndarray, noise: float, seed: int, kind: str) -> np.nda
     """The draw depends on the seed, the kind and the data alone, and not on any device."""
     if not 0 <= noise < math.inf:
         raise InputError(f"noise must be a level that is not negative, such as 0.01, not {noise}.")
-    if check_name("noise kind", kind, NOISE_KINDS) == "poisson" and blurred.min() < -1e-9 * blurred.max():
+    if (
+        check_name("noise kind", kind, NOISE_KINDS) == "poisson"
+        and blurred.min() < -1e-9 * blurred.max()
+    ):
         raise InputError("Poisson noise needs a scene and a PSF that are not negative.")
     rng, energy = np.random.default_rng(seed), float(np.square(blurred).sum())
     if noise == 0 or energy == 0:
@@ -60,7 +63,9 @@ def make_problem(
     A = Convolution(psf, x.shape, "unknown", structure="general")
     h = np.asarray(A.psf if isinstance(psf, str) else psf, float)
     if any(k > n for k, n in zip(h.shape, A.shape, strict=True)):
-        raise InputError(f"The PSF {h.shape} is larger than the scene {x.shape}, so nothing is left.")
+        raise InputError(
+            f"The PSF {h.shape} is larger than the scene {x.shape}, so nothing is left."
+        )
     axes = tuple(range(-h.ndim, 0))
     full = np.fft.irfftn(np.fft.rfftn(x, axes=axes) * np.fft.rfftn(h, A.shape, axes), A.shape, axes)
     blurred = full[(..., *(slice(k - 1, None) for k in h.shape))]

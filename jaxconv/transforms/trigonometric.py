@@ -74,7 +74,9 @@ def _by_matrix(kind: str, x: Array, axis: int, inverse: bool) -> Array:
 
 
 def _on_parts(transform: Callable[[Array], Array], x: Array) -> Array:
-    return lax.complex(transform(x.real), transform(x.imag)) if jnp.iscomplexobj(x) else transform(x)
+    return (
+        lax.complex(transform(x.real), transform(x.imag)) if jnp.iscomplexobj(x) else transform(x)
+    )
 
 
 def _dst1_by_fft(x: Array, axis: int) -> Array:

@@ -28,7 +28,8 @@ def shift(n, boundary, offset):
 def nullity(h, shape, boundary):
     if np.shape(h) == (3, 3) and isinstance(boundary, str):
         matrix = sum(
-            int(h[i, j]) * np.kron(shift(shape[0], boundary, 1 - i), shift(shape[1], boundary, 1 - j))
+            int(h[i, j])
+            * np.kron(shift(shape[0], boundary, 1 - i), shift(shape[1], boundary, 1 - j))
             for i, j in np.ndindex(3, 3)
         )
     else:
@@ -37,7 +38,10 @@ def nullity(h, shape, boundary):
 
 
 def check(h, shape, boundary, psf=None):
-    found, expected = jc.solvability(h if psf is None else psf, shape, boundary), nullity(h, shape, boundary)
+    found, expected = (
+        jc.solvability(h if psf is None else psf, shape, boundary),
+        nullity(h, shape, boundary),
+    )
     assert (found.exact, found.unique, found.nullity) == (True, expected == 0, expected)
     if expected and np.prod(shape) < 40:
         assert found.null_image.max() == 1
@@ -72,7 +76,9 @@ def test_structured_filters_of_other_sizes(rng):
 def test_sums_of_roots_of_unity(rng):
     for _ in range(2000):
         order = int(rng.choice([6, 12, 30, 36]))
-        terms = [(int(e), int(rng.choice([-1, 1]))) for e in rng.integers(0, order, rng.integers(2, 7))]
+        terms = [
+            (int(e), int(rng.choice([-1, 1]))) for e in rng.integers(0, order, rng.integers(2, 7))
+        ]
         total = sum(c * np.exp(2j * np.pi * e / order) for e, c in terms)
         assert vanishes(terms, order) == (abs(total) < 1e-9)
 
@@ -96,7 +102,9 @@ def test_modular_elimination_decides_medium_sizes():
     found = jc.solvability([[1, 2, -1], [3, 1, 0], [-2, 1, 1]], (40, 30), "zero")
     assert found.unique and found.exact and "prime" in found.reason
     # Point-antisymmetric, so skew-symmetric of odd order: singular, and it must not be missed.
-    assert jc.solvability([[1, 2, 3], [1, 0, -1], [-3, -2, -1]], (33, 31), "zero").verdict != "unique"
+    assert (
+        jc.solvability([[1, 2, 3], [1, 0, -1], [-3, -2, -1]], (33, 31), "zero").verdict != "unique"
+    )
 
 
 def test_rationals_are_exact_and_other_floats_numerical(rng):

@@ -13,7 +13,13 @@ pytestmark = pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("type", [1, 2])
 @pytest.mark.parametrize(
     "shape, norm",
-    [((2, 7), None), ((201, 200), "ortho"), ((2, 405), None), ((400, 405), "ortho"), ((2401,), None)],
+    [
+        ((2, 7), None),
+        ((201, 200), "ortho"),
+        ((2, 405), None),
+        ((400, 405), "ortho"),
+        ((2401,), None),
+    ],
 )
 def test_matches_scipy_by_every_route(name, type, shape, norm, rng):
     x = rng.normal(size=shape) + (1j * rng.normal(size=shape) if shape[0] == 2 else 0)

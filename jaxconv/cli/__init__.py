@@ -1,0 +1,59 @@
+"""The `jaxconv` command. Nothing here imports JAX until a command runs."""
+
+import errno
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+
+import cyclopts
+
+import jaxconv
+from jaxconv.cli import blur, deblur, run, solvable, solve
+from jaxconv.cli.console import complain
+from jaxconv.errors import InputError
+
+__all__ = ["main"]
+
+
+def _app() -> cyclopts.App:
+    app = cyclopts.App(
+        name="jaxconv",
+        help="Undo a known blur in signals, photographs and volumes, and get the edges right.",
+        version=jaxconv.__version__,
+        result_action="return_value",
+        default_parameter=cyclopts.Parameter(negative=()),
+    )
+    for command in (deblur.deblur, run.run, solvable.solvable, solve.solve, blur.blur):
+        app.command(command)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has λ.
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it cleans up.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            tokens = sys.argv[1:] if arguments is None else list(arguments)
+            return _app()(tokens, exit_on_error=False, print_error=False) or 0
+    except cyclopts.CycloptsError as error:
+        complain("error", f"{error} See jaxconv --help.")
+        return 2
+    except KeyboardInterrupt:
+        complain("error", "Interrupted. No partial output was left.")
+        return 130
+    except (InputError, OSError) as error:
+        if getattr(error, "errno", None) != errno.EPIPE:
+            complain("error", error)
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        complain("error", "Out of memory. Set a budget: --memory for deblur, run.memory for run.")
+        return 1

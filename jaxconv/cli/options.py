@@ -1,0 +1,44 @@
+"""What the commands share: option types, their parsing, and JAX's set-up."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxconv.errors import InputError
+
+Output = Annotated[Path, Parameter(name=["--output", "-o"])]
+_CACHE_BYTES = 2**30
+
+
+def integers(text: str | None, name: str, example: str) -> Any:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\s*-?\d+(\s*[x×X,]\s*-?\d+)*\s*", text):
+        raise InputError(f"Cannot read --{name} {text!r}. Write it as {example}.")
+    return tuple(map(int, re.findall(r"-?\d+", text)))
+
+
+def boundaries(text: str) -> str | tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",")) if "," in text else text
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs. It is executable, so only a private folder will do."""
+    import jax
+    import platformdirs
+
+    setting = os.environ.get("JAXCONV_CACHE") or platformdirs.user_cache_dir("jaxconv")
+    if setting == "off" or jax.config.jax_compilation_cache_dir:
+        return
+    with contextlib.suppress(OSError):
+        folder = Path(setting) / "compiled"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o077):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,113 @@
+"""An array with its meaning, and the rules that every reader shares."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxconv.errors import InputError
+
+SPATIAL = "XYZQI"  # Q and I are TIFF's names for an axis of unknown meaning.
+MAX_SAMPLES = 2**28
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    """An array as a file holds it.
+
+    Attributes:
+        data: The values as stored, not rescaled.
+        axes: A letter per axis: X, Y and Z for space, C for channels, S for colour samples, T for
+            time, E for wavelength, and Q where the file does not say.
+        spacing: The distance between samples, by axis, in `unit`.
+        unit: "um", "deg", or "" for a text file's own x.
+        color: "rgb" or "cmyk" if the S axis starts with those.
+        alpha: Whether the last sample of the S axis is opacity.
+        profile: The ICC colour profile.
+        native: What only one format can hold, such as a FITS header, under that format's name.
+
+    >>> jc.files.Dataset(np.zeros((4, 5))).axes
+    'YX'
+    """
+
+    data: Any
+    axes: str = ""
+    spacing: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    unit: str = "um"
+    color: str | None = None
+    alpha: bool = False
+    profile: bytes | None = None
+    native: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        ndim = len(self.data.shape)
+        axes = self.axes.upper() or ("Q" * ndim + "YX")[-ndim:]
+        if ndim == 0 or 0 in self.data.shape:
+            raise InputError(f"The array is empty or a single number (shape {self.data.shape}).")
+        if len(axes) != ndim or not axes.isalpha():
+            raise InputError(
+                f"The axes {axes!r} do not fit the shape {self.data.shape}. Give a letter for each."
+            )
+        if self.data.dtype.kind not in "biufc":
+            raise InputError(f"The array holds {self.data.dtype}, not numbers.")
+        object.__setattr__(self, "axes", axes)
+
+    def with_colour_guess(self) -> "Dataset":
+        """Take an unlabelled last axis of 3 or 4 for colour, as `deblur` does."""
+        if (
+            set(self.axes[:-2]) != {"Q"}
+            or self.axes[-2:] != "YX"
+            or self.data.shape[-1] not in (3, 4)
+        ):
+            return self
+        return dataclasses.replace(self, axes=self.axes[1:] + "S", color="rgb")
+
+
+class Query(NamedTuple):
+    """What a reader is asked for."""
+
+    path: Path
+    name: str | None = None  # The array inside the file.
+    lazy: bool = False  # Whether an array-like that reads on demand will do.
+    decimal: str | None = None
+    x_column: bool | None = None
+
+    def pick(self, shapes: Mapping[str, Sequence[int]]) -> str:
+        """The name of the array that is meant, of those that the file holds."""
+        if not shapes:
+            raise InputError("It holds no image or numeric array.")
+        if self.name in shapes or (self.name is None and len(shapes) == 1):
+            return self.name or next(iter(shapes))
+        listing = ", ".join(f"{k} ({'x'.join(map(str, shape))})" for k, shape in shapes.items())
+        problem = "holds several arrays" if self.name is None else f"has no array {self.name!r}"
+        raise InputError(
+            f"It {problem}. Name one, as in {self.path.name}:{next(iter(shapes))}, of: {listing}."
+        )
+
+
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse a declared size before anything is allocated for it."""
+    limit = os.environ.get("JAXCONV_MAX_SAMPLES", str(MAX_SAMPLES))
+    if not limit.isdigit():
+        raise InputError(f"JAXCONV_MAX_SAMPLES must be a whole number, not {limit!r}.")
+    if math.prod(map(int, shape)) > int(limit):
+        raise InputError(
+            f"It declares a shape of {tuple(shape)}, past the limit of {limit} samples. Work on "
+            "TIFF, Zarr or NPY in tiles with --memory, or raise JAXCONV_MAX_SAMPLES."
+        )
+
+
+def as_picture(dataset: Dataset, name: str, samples: Sequence[int]) -> Any:
+    """The data as rows × columns (× samples), for a format that holds one picture."""
+    dataset = dataset.with_colour_guess()
+    data, axes = dataset.data, dataset.axes
+    if axes == "SYX":
+        data, axes = data.transpose(1, 2, 0), "YXS"
+    count = data.shape[-1] if axes == "YXS" else 1
+    if data.ndim != 2 + (axes == "YXS") or count not in samples:
+        raise InputError(
+            f"{name} cannot hold axes {axes} of shape {data.shape}. Write a .tif file."
+        )
+    return data

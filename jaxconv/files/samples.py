@@ -1,0 +1,17 @@
+"""`sample:NAME`: the images that scikit-image ships. Nothing is downloaded."""
+
+from pathlib import Path
+
+from jaxconv.errors import check_name, require
+
+PREFIX = "sample:"
+_ALIASES = {"shepp_logan_phantom": "phantom", "immunohistochemistry": "ihc", "cat": "chelsea"}
+
+
+def sample_path(text: str) -> Path:
+    folder = Path(str(require("skimage", "samples", text).__file__)).parent / "data"
+    found = {
+        path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".png", ".jpg")
+    }
+    name = text.removeprefix(PREFIX)
+    return found[check_name("sample", _ALIASES.get(name, name), found)]
