@@ -1,11 +1,14 @@
 """Settings that the tests and the docstring examples share."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
 
 import jaxconv
 
+os.environ["JAXCONV_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # The tests spend their time compiling.
 

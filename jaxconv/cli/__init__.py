@@ -22,6 +22,7 @@ def _app() -> cyclopts.App:
         name="jaxconv",
         help="Undo a known blur in signals, photographs and volumes, and get the edges right.",
         version=jaxconv.__version__,
+        suppress_keyboard_interrupt=False,
         result_action="return_value",
         default_parameter=cyclopts.Parameter(negative=()),
     )

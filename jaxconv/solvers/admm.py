@@ -36,6 +36,7 @@ class Splitting(NamedTuple):
     start: Callable[[Array], State]
     step: Callable[[State], State]
     solution: Callable[[State], Array]
+    adopt: Callable[[State, Array], State]  # Converts a state made with another `fit_rho`.
 
 
 def mean_weight(w: Array | None, b: Array) -> Array:
@@ -60,7 +61,9 @@ def split(
     terms: Sequence[Term],
     relaxation: float,
     data_rho: Array,
+    fit_rho: Array | None = None,
 ) -> Splitting:
+    """`data_rho` is the penalty parameter of the boundary, and by default of the data too."""
     S = spectrum(grid.operator, half=not jnp.iscomplexobj(b))
     terms = list(terms)
     if not grid.is_trivial and constrained_axes(A):
@@ -68,7 +71,7 @@ def split(
         terms.append(Term(rho, lambda z: project(A, z)))
     # With nothing to mask, the diagonal solve takes the data term exactly.
     exact = grid.is_trivial and w is None
-    rho = jnp.ones_like(data_rho) if exact else data_rho
+    rho = jnp.ones_like(data_rho) if exact else data_rho if fit_rho is None else fit_rho
     diagonal = rho * abs2(S.values) + sum(t.rho * laplacian_values(S) ** t.order for t in terms)
     inverse = divide(1, diagonal)
     gain = rho * S.values.conj() * inverse
@@ -99,4 +102,12 @@ def split(
         moved = images(S.synthesize(c), c)
         return jax.tree.map(lambda s, k, u: s + relaxation * (k - u), state, moved, near)
 
-    return Splitting(lambda x: images(x, S.analyze(x)), step, lambda s: S.synthesize(solve(s)[0]))
+    def adopt(state: State, before: Array) -> State:
+        if exact:
+            return state
+        fit = state[-1] + pad(weight / (weight + before), grid.frame) * (data - state[-1])
+        return [*state[:-1], fit + (state[-1] - fit) * (before / rho)]
+
+    return Splitting(
+        lambda x: images(x, S.analyze(x)), step, lambda s: S.synthesize(solve(s)[0]), adopt
+    )

@@ -47,9 +47,10 @@ def normalised(psf: np.ndarray, center: Sequence[int]) -> tuple[np.ndarray, floa
 
 
 def _warn_of_flaws(psf: np.ndarray, center: Sequence[int]) -> None:
-    edge, floor = border(psf), float(np.median(border(psf)))
-    # A model's tail falls towards the corners. A pedestal is level.
-    level = np.quantile(edge, 0.1) > floor / 2 or np.median(psf) < 1.5 * floor
+    floor = float(np.median(border(psf)))
+    # A model's tail still falls at the border. A pedestal is level.
+    inside = psf[tuple(slice(1, -1) if n > 2 else slice(None) for n in psf.shape)]
+    level = np.median(border(inside)) < 1.2 * floor
     if floor * psf.size > 0.1 and psf.max() > 5 * floor and level:
         warnings.warn(
             f"The PSF sits on a background pedestal that holds about {floor * psf.size:.0%} of its "
@@ -89,7 +90,8 @@ def is_smooth_across(seam: np.ndarray) -> bool:
     # Averaging along the edge keeps noise from hiding a step.
     for lines in (seam, seam[:, : seam.shape[1] // 8 * 8].reshape(16, -1, 8).mean(2)):
         bend = (np.diff(lines, 2, axis=0) ** 2).mean(1)
-        if bend[6:8].mean() > 2 * bend[[3, 4, 5, 8, 9, 10]].mean():
+        nearby = np.delete(bend, [6, 7])
+        if bend[6:8].mean() > max(2 * nearby[3:-3].mean(), 1.3 * nearby.max()):
             return False
     return True
 

@@ -14,7 +14,7 @@ from jaxconv.solvers.diagnosis import filled
 from jaxconv.solvers.filters import tsvd
 from jaxconv.solvers.krylov import cgls, gmres
 from jaxconv.solvers.poisson import richardson_lucy
-from jaxconv.solvers.priors import advance, blank_state
+from jaxconv.solvers.priors import EARLY_STEPS, advance, blank_state
 from jaxconv.solvers.regularized import tikhonov
 
 Report = Callable[[float], None]  # Takes the share of the work that is done.
@@ -61,7 +61,8 @@ class EdgePreserving:
     """A total-variation solve that can go on at another λ from where it stopped."""
 
     def __init__(self, A: Convolution, b: np.ndarray, w: np.ndarray, how: Settings) -> None:
-        self._A, self._how, self._state = A, how, None
+        self._A, self._how, self._taken = A, how, 0
+        self._state: list = []
         self._b, self._w = jax.device_put((np.where(w > 0, b, 0), w))
 
     def run(self, lam: float, report: Report, tolerance: float = _SETTLED) -> Outcome:
@@ -71,11 +72,14 @@ class EdgePreserving:
             weights[2] = number(share * lam)
         floor, limit = number(0 if how.nonnegative else -np.inf), how.iterations or _MAX_STEPS
         taken, before, first, change = 0, np.zeros(()), 0.0, np.inf
-        while taken < limit and (change > tolerance or how.iterations):
-            fresh, steps = self._state is None, min(_CHUNK, limit - taken)
-            state = blank_state(A, self._b, weights) if fresh else self._state
+        while taken < limit and (
+            change > tolerance or how.iterations or self._taken <= EARLY_STEPS
+        ):
+            steps = min(_CHUNK, limit - taken)
+            state = self._state or blank_state(A, self._b, weights)
             problem = A, self._b, self._w, weights, floor, number(how.contrast)
-            x, self._state = advance(*problem, state, fresh, steps)
+            x, self._state = advance(*problem, state, np.int32(self._taken), steps)
+            self._taken += steps
             x, taken = np.asarray(x), taken + steps
             seen = x[frame(A)]
             if before.ndim:

@@ -19,6 +19,7 @@ _SCENE_SLOPE = -1.3  # Within one band, a scene's power goes roughly as this pow
 _CORRELATED = (
     1.45  # The least ratio of the noise's power in two bands that white noise never shows.
 )
+_BEYOND_DOUBT = 5
 # Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
 # taking correlated noise to be this much larger than it measures.
 _ALLOWANCE = 1.5
@@ -72,7 +73,22 @@ def _split_band(power: np.ndarray, signal: np.ndarray) -> tuple[float, float, fl
     slopes = np.stack([np.full_like(signal, noise), a * signal]) / (noise + a * signal)
     # The taper makes neighbouring frequencies dependent, about four to one.
     (nn, na), (_, aa) = slopes @ slopes.T / 4
-    return noise, noise * math.sqrt(aa / max(nn * aa - na**2, 1e-30) + 1e-30), slopes[0].mean()
+    error = noise * math.sqrt(aa / max(nn * aa - na**2, 1e-30) + 1e-30)
+    # A texture's peaks leak into some valleys, but not into most of the deepest.
+    deepest = np.argsort(signal)[: max(len(signal) // 8, 24)]
+    return min(noise, np.median(power[deepest]) / math.log(2)), error, slopes[0].mean()
+
+
+def _has_blocks(window: np.ndarray) -> bool:
+    """Whether steps recur every 8 samples along both axes, as JPEG leaves them."""
+    if window.ndim != 2 or min(window.shape) < 64:
+        return False
+    for lines in (window, window.T):
+        steps = np.abs(np.diff(lines, axis=0)).mean(1) + 1e-12
+        excess = 2 * steps[1:-1] / (steps[:-2] + steps[2:])
+        if max(np.quantile(excess[phase::8], 0.25) for phase in range(8)) < 1.05:
+            return False
+    return True
 
 
 class Periodogram:
@@ -80,6 +96,7 @@ class Periodogram:
 
     def __init__(self, windows: np.ndarray, psf: np.ndarray, periodic: bool) -> None:
         self.shape = shape = windows.shape[1:]
+        self._blocks = _has_blocks(windows[0])
         self._axes = axes = tuple(range(-len(shape), 0))
         lines = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 * (not periodic)) for n in shape]
         lines = [line / np.sqrt(np.mean(line**2)) for line in lines]
@@ -131,10 +148,14 @@ class Periodogram:
             for low, (n, s, share) in fits.items()
             if share > (0.25 if low >= 0.25 else 0.9)
         ]
-        if max(sure, default=0) < _CORRELATED * (top + 2 * spread):
+        excess = max(sure, default=0) / (top + 2 * spread)
+        # One band alone may hold a texture. Correlated noise also slopes between the last two.
+        near, doubt, _ = fits.get(_BANDS[-3], (0, 0, 0))
+        sloping = near - 2 * doubt > 1.1 * (top + 2 * spread)
+        if excess < (_CORRELATED if sloping else _BEYOND_DOUBT) and not self._blocks:
             return None
         levels = [n for low, (n, _, share) in fits.items() if low >= 0.25 or share > 0.6]
-        return _ALLOWANCE * max(math.sqrt(max(levels)), _LEAST_NOISE)
+        return _ALLOWANCE * max(math.sqrt(max(levels, default=top)), _LEAST_NOISE)
 
     def _lost(self, lams: np.ndarray, power: int) -> np.ndarray:
         """1 − φ, with a row for each λ."""

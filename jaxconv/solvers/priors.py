@@ -46,6 +46,9 @@ _RELAXATION = 1.8
 _THRESHOLD = 0.2  # The shrinkage threshold, in standard deviations of the data.
 _LEAST_RHO = 1e-6
 _LEAST_DATA_RHO = 0.03
+# A small one settles the scene beyond the frame quickly, and a large one the rest.
+_EARLY_DATA_RHO = 0.002
+EARLY_STEPS = 60
 
 
 class Options(NamedTuple):
@@ -152,6 +155,7 @@ class _Scaled(NamedTuple):
     start: Callable[[Array | None], Array]
     finish: Callable[[Array], Array]
     size: Array
+    fit_rho: Array
 
 
 def _scaled(
@@ -161,6 +165,7 @@ def _scaled(
     weights: dict[int, Array],
     floor: Array | None,
     contrast: Array | None = None,
+    least: Array | float = _LEAST_DATA_RHO,
 ) -> _Scaled:
     """`weights` maps the order of each derivative to its weight. `floor` is 0, −∞ or None.
 
@@ -191,8 +196,9 @@ def _scaled(
         x = trim(z, grid.scene) * (scale / gain)
         return x if floor is None else keep(~(x < floor), x)
 
-    method = admm.split(A, grid, b, w, terms, _RELAXATION, _data_rho(total))
-    return _Scaled(method, start, finish, lax.stop_gradient(size))
+    fit_rho = _data_rho(total, least)
+    method = admm.split(A, grid, b, w, terms, _RELAXATION, _data_rho(total), fit_rho)
+    return _Scaled(method, start, finish, lax.stop_gradient(size), fit_rho)
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -234,21 +240,32 @@ def advance(
     floor: Array,
     contrast: Array,
     state: admm.State,
-    fresh: bool,
+    taken: Array,
     steps: int,
 ) -> tuple[Array, admm.State]:
-    """Go on with a total-variation solve. Returns x and the state, which is used up as input.
+    """Go on after `taken` steps of total variation. Returns x and the state, which is used up as input.
 
     Every setting is traced, so one compilation serves a whole search for λ.
     """
-    problem = _scaled(A, b, w, weights, floor, contrast)
-    state = lax.cond(fresh, lambda: problem.method.start(problem.start(None)), lambda: state)
+
+    def at(step: Array) -> _Scaled:
+        least = jnp.where(
+            step < EARLY_STEPS, *np.array([_EARLY_DATA_RHO, _LEAST_DATA_RHO], b.dtype)
+        )
+        return _scaled(A, b, w, weights, floor, contrast, least)
+
+    problem = at(taken)
+    state = lax.cond(
+        taken == 0,
+        lambda: problem.method.start(problem.start(None)),
+        lambda: problem.method.adopt(state, at(taken - 1).fit_rho),
+    )
     state = lax.fori_loop(0, steps, lambda _, s: problem.method.step(s), state)
     return problem.finish(problem.method.solution(state)), state
 
 
-def _data_rho(total: Array) -> Array:
-    return jnp.minimum(total + _LEAST_DATA_RHO, jnp.ones_like(total))
+def _data_rho(total: Array, least: Array | float = _LEAST_DATA_RHO) -> Array:
+    return jnp.minimum(total + least, jnp.ones_like(total))
 
 
 def plug_and_play(

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+import jaxconv as jc
+from jaxconv.files import read, write
+
+X, Y = [10, 10.5, 11, 11.5, 12, 12.5], [1234.5, 3, -0.25, 1e-7, 8, 2.125]
+
+
+def table(separator, point=".", quote=""):
+    cells = [
+        [quote + str(v).replace(".", point) + quote for v in row] for row in zip(X, Y, strict=True)
+    ]
+    return "".join(separator.join(row) + "\n" for row in cells)
+
+
+def parse(tmp_path, text, encoding="utf-8", **options):
+    (tmp_path / "a.CSV").write_bytes(text.encode(encoding))
+    return read(tmp_path / "a.CSV", **options)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        table(","),
+        table(", "),
+        table("\t", ","),
+        table("   ", ","),
+        table(",", ",", '"'),
+        table(";", ",").replace("1234", "1.234"),
+        table(";").replace("\n", ";\r\n;;\r\n"),
+        "Run 7, µm\n\nx,y\n" + table(",").replace("\n", "\r") + "points 6\n[Info]\n",
+    ],
+)
+def test_resaved_signals_read_alike(text, encoding, tmp_path):
+    found = parse(tmp_path, text, encoding)
+    assert found.data.tolist() == Y and found.spacing == {"X": 0.5}
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        ("1 2 1\n", [1, 2, 1]),
+        ("1,2,1\n", [1, 2, 1]),
+        ("0,5\n1\n0,5\n", [0.5, 1, 0.5]),
+        ("0,05\n0,90\n0,05\n", [0.05, 0.9, 0.05]),
+        ("1.500\n2.250\n", [1.5, 2.25]),
+        ("0,1,0\n1,4,1\n0,1,0\n", [[0, 1, 0], [1, 4, 1], [0, 1, 0]]),
+        ("0,5\n1,7\n2,6\n3,9\n4,1\n", [5, 7, 6, 9, 1]),
+        ("1\nNaN\n3\n", [1, np.nan, 3]),
+        ("0,1.5\n1,\n2,3.5\n3,4.5\n", [1.5, np.nan, 3.5, 4.5]),
+    ],
+)
+def test_layouts(text, expected, tmp_path):
+    np.testing.assert_array_equal(parse(tmp_path, text).data, expected)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("1,5\n7,25\n3,5\n", "Line 1.*ambiguous.*--decimal"),
+        ("1\t1,500\n2\t2,250\n3\t1,125\n", "ambiguous"),
+        ("0 1\n1 2\n2 1\n4 2\n5 1\n", "not evenly spaced, worst at line 4"),
+        ("1\n2\noops\n3\n", "Line 3"),
+        ("0 1\n1 2\n2 3\n3 1.2.3\n", "Line 4"),
+        ("1 2 3\n4 5\n6 7 8\n", "Line 2"),
+        ("words\n", "no line of numbers"),
+        ("", "no line of numbers"),
+    ],
+)
+def test_doubt_is_an_error(text, message, tmp_path):
+    with pytest.raises(jc.InputError, match=message):
+        parse(tmp_path, text)
+
+
+def test_the_option_settles_a_comma(tmp_path):
+    assert parse(tmp_path, "1,5\n7,25\n", decimal=",").data.tolist() == [1.5, 7.25]
+    assert parse(tmp_path, "1,5\n7,25\n", decimal=".").data.tolist() == [[1, 5], [7, 25]]
+
+
+def test_output_keeps_x_and_makes_no_formula(tmp_path):
+    write(tmp_path / "b.csv", parse(tmp_path, "=1+1,=2+2\n" + table(",")))
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "b.csv", delimiter=",").T, [X, Y])
+    assert (tmp_path / "b.csv").read_text().startswith("# =1+1,'=2+2\n")
