@@ -21,8 +21,8 @@ from .solvers.fitting import fit_psf as fit_psf
 from .solvers.krylov import cgls as cgls
 from .solvers.krylov import gmres as gmres
 from .solvers.poisson import richardson_lucy as richardson_lucy
-from .solvers.priors import total_variation as total_variation
 from .solvers.priors import plug_and_play as plug_and_play
+from .solvers.priors import total_variation as total_variation
 from .solvers.regularized import tikhonov as tikhonov
 from .solvers.rules import choose_lambda as choose_lambda
 from .sweeps.problems import make_problem as make_problem

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -166,6 +166,18 @@ def matmul(matrix: Any, x: Array, axis: int) -> Array:
     if axis == x.ndim - 1:
         return jnp.tensordot(x, matrix.T, 1, precision=EXACT)
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=EXACT), 0, axis)
+
+
+def fenced(function: Callable[..., Array], x: Array, *others: Array) -> Array:
+    """Call a function, and keep XLA from fusing it with its neighbours if x is large.
+
+    On a CPU, XLA fuses across an optimisation barrier, but not into or out of a branch.
+    """
+    if x.size < 2**15:
+        return function(x, *others)
+    function, always = jax.jit(function), lax.optimization_barrier(jnp.ones((), bool))
+    out = jax.eval_shape(function, x, *others)
+    return lax.cond(always, function, lambda *_: jnp.zeros(out.shape, out.dtype), x, *others)
 
 
 def fast_size(n: int) -> int:

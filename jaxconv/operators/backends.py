@@ -1,13 +1,14 @@
 """Ways to compute a valid convolution, or a full one, over the trailing axes."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.operators.arrays import Shape, fast_size, lift, pad, pad_axis, part
+from jaxconv.operators.arrays import Shape, fast_size, fenced, lift, pad, pad_axis, part
 from jaxconv.operators.symbol import fourier_grids, symbol
 
 BACKENDS = ("auto", "stencil", "fft", "separable")
@@ -31,17 +32,22 @@ def stencil(x: Array, kernel: Array, full: bool) -> Array:
     """A sum of shifted slices, which XLA fuses into one pass."""
     if full:
         x = pad(x, [(k - 1, k - 1) for k in kernel.shape])
-    lead = x.ndim - kernel.ndim
-    x = lax.optimization_barrier(x)
     if kernel.size > _UNROLLED_TAPS:
         return _looped_stencil(x, kernel)
+    lead = x.shape[: x.ndim - kernel.ndim]
+    size = [n - k + 1 for n, k in zip(x.shape[len(lead) :], kernel.shape, strict=True)]
+
+    def weighted_sum(x: Array, flipped: Array) -> Array:
+        terms = []
+        for tap, start in enumerate(np.ndindex(kernel.shape)):
+            window = lax.slice(x, (0,) * len(lead) + start, (*lead, *np.add(start, size).tolist()))
+            terms.append(lax.mul(window, lax.index_in_dim(flipped, tap, keepdims=False)))
+        return functools.reduce(lax.add, terms)
+
     flipped = jnp.flip(kernel).ravel()
-    terms = []
-    for tap, start in enumerate(np.ndindex(kernel.shape)):
-        stop = [n - k + 1 + s for n, k, s in zip(x.shape[lead:], kernel.shape, start, strict=True)]
-        window = lax.slice(x, (0,) * lead + start, (*x.shape[:lead], *stop))
-        terms.append(lax.mul(window, lax.index_in_dim(flipped, tap, keepdims=False)))
-    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+    # Fused into what comes next, the sum would lose its threads and its vector instructions. But a
+    # full one is folded next, and a fence would cost that a copy.
+    return weighted_sum(x, flipped) if full else fenced(weighted_sum, x, flipped)
 
 
 def _looped_stencil(x: Array, kernel: Array) -> Array:
@@ -68,35 +74,40 @@ def separable(x: Array, factors: Sequence[Array], full: bool) -> Array:
     return x
 
 
-def fft(x: Array, kernel: Array, full: bool, circular: Mapping[int, int]) -> Array:
-    """A product of transforms at fast sizes.
+def fft_block(
+    shape: Shape, kernel: Array, full: Mapping[int, bool], circular: Mapping[int, int], real: bool
+) -> Callable[[Array], Array]:
+    """Convolution of arrays of this shape, as a product of transforms at fast sizes.
 
-    `circular` maps the (negative) axes that wrap around, and so need no halo, to the kernel's
-    centre on them. A kernel that is short on its first axis is applied there as a stencil.
+    `full` says for each (negative) axis whether the result is full or valid. `circular` maps the
+    axes that wrap around, and so need no halo, to the kernel's centre on them. A kernel's short
+    first axis is applied as a stencil.
     """
-    hybrid = is_hybrid(kernel.shape)
-    axes = range(hybrid - kernel.ndim, 0)
+    hybrid, first, taps = is_hybrid(kernel.shape), -kernel.ndim, kernel.shape[0]
+    axes = range(hybrid + first, 0)
     sizes, spans = [], []
     for axis in axes:
-        n, halo = x.shape[axis], 0 if axis in circular else kernel.shape[axis] - 1
-        spans.append((0, n + halo) if full else (halo, n))
+        n, halo = shape[axis], 0 if axis in circular else kernel.shape[axis] - 1
+        spans.append((0, n + halo) if full[axis] else (halo, n))
         sizes.append(n if axis in circular else fast_size(spans[-1][1]))
-    real = not jnp.iscomplexobj(x)
     response = symbol(kernel, [circular.get(a, 0) for a in axes], fourier_grids(sizes, real))
-    x = pad(x, [(0, size - x.shape[axis]) for axis, size in zip(axes, sizes, strict=True)])
-    z = forward_fft(x, len(sizes))
-    if hybrid:
-        first, taps = -kernel.ndim, kernel.shape[0]
-        z = pad_axis(z, taps - 1, taps - 1, first) if full else z
-        length = z.shape[first] - taps + 1
-        terms = [part(z, i, i + length, first) * lift(response[-1 - i], z) for i in range(taps)]
-        z = sum(terms[1:], terms[0])
-    else:
-        z = z * lift(response, z)
-    y = inverse_fft(z, sizes, real)
-    for axis, (start, stop) in zip(axes, spans, strict=True):
-        y = part(y, start, stop, axis)
-    return y
+
+    def convolve(x: Array) -> Array:
+        x = pad(x, [(0, size - shape[axis]) for axis, size in zip(axes, sizes, strict=True)])
+        z = forward_fft(x, len(sizes))
+        if hybrid:
+            z = pad_axis(z, taps - 1, taps - 1, first) if full[first] else z
+            rows = z.shape[first] - taps + 1
+            terms = [part(z, i, i + rows, first) * lift(response[-1 - i], z) for i in range(taps)]
+            z = sum(terms[1:], terms[0])
+        else:
+            z = z * lift(response, z)
+        y = inverse_fft(z, sizes, real)
+        for axis, (start, stop) in zip(axes, spans, strict=True):
+            y = part(y, start, stop, axis)
+        return y
+
+    return convolve
 
 
 def is_hybrid(taps: Shape) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import along, pad, part
+from jaxconv.operators.arrays import along, pad, pad_axis, part
 
 Widths = Sequence[tuple[int, int]]
 # A rule maps positions t outside 0..n-1 to terms (index, weight): x(t) = Σ weight · x[index].
@@ -132,13 +132,27 @@ def extend(x: Array, boundary: Sequence[str], widths: Widths) -> Array:
 
 def fold(y: Array, boundary: Sequence[str], widths: Widths) -> Array:
     """The transpose of `extend`: add each halo sample back onto the samples that made it."""
-    crop = [(-low, -high) for low, high in widths]
     out = trim(y, widths)
     for i, axis in enumerate(range(-len(widths), 0)):
         for start, width, terms in _sides(boundary[i], out.shape[axis], *widths[i]):
-            halo = pad(part(y, start, start + width, axis), crop[:i] + [(0, 0)] * -axis)
+            halo = trim(part(y, start, start + width, axis), [*widths[:i], *[(0, 0)] * -axis])
             out = _accumulate(out, fold(halo, boundary[i + 1 :], widths[i + 1 :]), terms, axis)
     return out
+
+
+def halos(x: Array, name: str, widths: tuple[int, int], axis: int) -> list[Array]:
+    """What `extend` would put before and after x along one axis."""
+    found = [pad_axis(part(x, 0, 0, axis), width, 0, axis) for width in widths]
+    for start, _, terms in _sides(name, x.shape[axis], *widths):
+        found[start > 0] += _read(x, terms, axis)
+    return found
+
+
+def fold_halos(x: Array, sides: Sequence[Array], name: str, axis: int) -> Array:
+    """The transpose of `halos`, added to x."""
+    for start, _, terms in _sides(name, x.shape[axis], *(side.shape[axis] for side in sides)):
+        x = _accumulate(x, sides[start > 0], terms, axis)
+    return x
 
 
 def trim(y: Array, widths: Widths) -> Array:

@@ -14,9 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxconv.errors import InputError, check_name
 from jaxconv.operators import backends
-from jaxconv.operators.arrays import Shape, as_float, as_integers, check_finite, fast_size, like
+from jaxconv.operators.arrays import Shape, as_float, as_integers, check_finite, like
 from jaxconv.operators.boundaries import extend, fold, parse_boundary, trim
 from jaxconv.operators.named import as_psf
+from jaxconv.operators.strips import convolve_by_fft
 from jaxconv.operators.structure import outer, rank_one_factors, resolve_structure, symmetrize
 
 Names = str | Sequence[str]
@@ -299,21 +300,14 @@ def _apply(A: Convolution, x: Array, transposed: bool) -> Array:
     widths = [
         (0, 0) if name == "unknown" else w for w, name in zip(halo(A), A.boundary, strict=True)
     ]
-    circular = {}
-    if A.backend == "fft":
-        for axis in range(backends.is_hybrid(kernel_shape(A)) - A.ndim, 0):
-            if A.boundary[axis] == "periodic" and fast_size(A.shape[axis]) == A.shape[axis]:
-                circular[axis] = widths[axis][0 if transposed else 1]
-                widths[axis] = (0, 0)
 
     def orient(h: Array) -> Array:
         return (jnp.flip(h) if transposed else h).astype(x.dtype)
 
-    if not transposed:
-        x = extend(x, A.boundary, widths)
     if A.backend == "fft":
-        x = backends.fft(x, orient(kernel(A)), transposed, circular)
-    elif A.backend == "separable" and "separable" in A.structure:
+        return convolve_by_fft(x, orient(kernel(A)), A.boundary, widths, transposed)
+    x = x if transposed else extend(x, A.boundary, widths)
+    if A.backend == "separable" and "separable" in A.structure:
         x = backends.separable(x, [orient(factor) for factor in factors(A)], transposed)
     else:
         x = backends.stencil(x, orient(kernel(A)), transposed)

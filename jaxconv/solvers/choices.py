@@ -20,8 +20,8 @@ from jaxconv.solvers.methods import (
     Settings,
     restore,
 )
-from jaxconv.solvers.stack import Sample
 from jaxconv.solvers.periodogram import Periodogram
+from jaxconv.solvers.stack import Sample
 from jaxconv.solvers.strategies import PENALTIES
 
 _ALIASES = {"total_variation": "tv", "rl": "richardson_lucy", "richardson-lucy": "richardson_lucy"}

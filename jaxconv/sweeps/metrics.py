@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxconv.operators.arrays import norm
 from jaxconv.operators.backends import separable
-from jaxconv.operators.convolution import Convolution, halo
 from jaxconv.operators.boundaries import trim
+from jaxconv.operators.convolution import Convolution, halo
 
 _SSIM_WINDOW = 7
 

@@ -102,7 +102,7 @@ def nearest_kronecker(A: Convolution) -> NearestKronecker:
 
     >>> K, error = jc.nearest_kronecker(jc.Convolution(jc.psf.disk(3), (64, 64)))
     >>> K.structure, round(float(error), 2)
-    (XX
+    (('separable', 'symmetric'), 0.18)
     """
     h, center = kernel(A), kernel_center(A)
     axes = zip(A.boundary, A.shape, h.shape, center, strict=True)

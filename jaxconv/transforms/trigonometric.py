@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.operators.arrays import along, fast_size, matmul, pad_axis, part
-from jaxconv.operators.backends import forward_fft, inverse_fft
+from jaxconv.operators.arrays import along, fast_size, fenced, matmul, pad_axis, part
+from jaxconv.operators.backends import forward_fft
 
 Axes = Sequence[int]
 
@@ -97,36 +97,50 @@ def _twiddle(n: int) -> np.ndarray:
     return np.exp(-0.5j * np.pi * np.arange(n) / n) * dct2_scale(n)
 
 
+def _pick(x: Array, index: np.ndarray, axis: int) -> Array:
+    """Unlike slices and concatenations, gathers fuse into one pass with the arithmetic."""
+    return jnp.take(x, index.astype(np.int32), axis, mode="clip")
+
+
+def _shuffle(n: int) -> np.ndarray:
+    """The even positions, then the odd ones backwards."""
+    return np.concatenate([np.arange(0, n, 2), np.arange(1, n, 2)[::-1]])
+
+
 def _dct2_by_fft(x: Array, ndim: int) -> Array:
     """The DCT-II of the trailing axes around one real FFT of the same size (Makhoul's method)."""
-    n = x.shape[-1]
-    for axis in range(x.ndim - ndim, x.ndim):
-        even, odd = _deal(x, axis)
-        x = jnp.concatenate([even, jnp.flip(odd, axis)], axis)
+    n, k = x.shape[-1], np.arange(x.shape[-1])
+    for axis in range(-ndim, 0):
+        x = _pick(x, _shuffle(x.shape[axis]), axis)
     z = forward_fft(x, ndim)
     for axis in range(-ndim, -1):
-        w = _twiddle(z.shape[axis]) / 2
-        z = z * along(w, axis, z) + jnp.roll(jnp.flip(z, axis), 1, axis) * along(w.conj(), axis, z)
-    z = z * along(_twiddle(n)[: n // 2 + 1], -1, z)
-    return jnp.concatenate([z.real, -jnp.flip(z.imag[..., 1 : (n + 1) // 2], -1)], -1)
+        m = z.shape[axis]
+        w = _twiddle(m) / 2
+        z = z * along(w, axis, z) + _pick(z, -np.arange(m) % m, axis) * along(w.conj(), axis, z)
+    # The upper half is the conjugate of the lower.
+    z, w = _pick(z, np.minimum(k, n - k), -1), np.where(2 * k > n, _twiddle(n).conj(), _twiddle(n))
+    return z.real * along(w.real, -1, z) - z.imag * along(w.imag, -1, z)
 
 
 def _idct2_by_fft(c: Array, ndim: int) -> Array:
-    def mirrored(a: Array, axis: int) -> Array:
-        return pad_axis(jnp.flip(a, axis), 1, -1, axis)
-
-    half = c.shape[-1] // 2 + 1
-    z = lax.complex(c[..., :half], -mirrored(c, -1)[..., :half])
-    z = z * along(1 / _twiddle(c.shape[-1])[:half], -1, z)
-    for axis in range(-ndim, -1):
-        other = mirrored(z, axis)
-        z = (z + lax.complex(other.imag, -other.real)) * along(1 / _twiddle(z.shape[axis]), axis, z)
-    x = inverse_fft(z, c.shape[-ndim:], real=True)
-    for axis in range(x.ndim - ndim, x.ndim):
-        n = x.shape[axis]
-        odd = jnp.flip(part(x, (n + 1) // 2, n, axis), axis)
-        x = _interleave(part(x, 0, (n + 1) // 2, axis), odd, axis)
-    return x
+    """The inverse, by way of a Hartley transform: XLA's forward real FFT is the faster one."""
+    shape, real, imag = c.shape[-ndim:], c, jnp.zeros_like(c)
+    for axis, n in enumerate(shape, -ndim):
+        k, w = np.arange(n), 1 / (n * _twiddle(n))
+        cos, sin, live = (along(line, axis, c) for line in (w.real, w.imag, k > 0))
+        real, imag = (
+            real + live * _pick(imag, -k % n, axis),
+            imag - live * _pick(real, -k % n, axis),
+        )
+        real, imag = real * cos - imag * sin, real * sin + imag * cos
+    z = forward_fft(real - imag, ndim)
+    *places, last = (np.argsort(_shuffle(n)) for n in shape)
+    low, high = (z.real - z.imag, z.real + z.imag)
+    for axis, place in enumerate(places, -ndim):
+        low, high = _pick(low, place, axis), _pick(high, -place % len(place), axis)
+    folded = np.minimum(last, len(last) - last)
+    upper = along(2 * last > len(last), -1, c) > 0
+    return jnp.where(upper, _pick(high, folded, -1), _pick(low, folded, -1))
 
 
 def transform(kind: str, x: Array, axes: Axes, inverse: bool = False) -> Array:
@@ -142,5 +156,7 @@ def transform(kind: str, x: Array, axes: Axes, inverse: bool = False) -> Array:
     if kind == "dct2" and by_fft:
         last = range(-len(by_fft), 0)
         block = functools.partial(_idct2_by_fft if inverse else _dct2_by_fft, ndim=len(by_fft))
+        if inverse:  # It reads each coefficient several times, so they must not be recomputed.
+            block = functools.partial(fenced, block)
         x = jnp.moveaxis(_on_parts(block, jnp.moveaxis(x, by_fft, last)), last, by_fft)
     return x

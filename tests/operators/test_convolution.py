@@ -41,6 +41,11 @@ def test_random_cases_match_the_padded_matrix(boundary, backend):
         ((12, 10), (36, 4), "fft", "mirror"),
         ((20, 9), (19, 15), "stencil", "reflexive"),
         ((50,), (301,), "fft", "antireflective"),
+        ((40000,), (8,), "fft", "antireflective"),
+        ((1101, 1000), (4, 3), "fft", "antireflective"),
+        ((200, 180), (36, 2), "fft", ("mirror", "periodic")),
+        ((40, 31, 30), (2, 3, 4), "fft", "periodic"),
+        ((200, 180), (3, 4), "stencil", "replicate"),
     ],
 )
 def test_wide_kernels_and_high_ranks(shape, taps, backend, boundary, rng):

@@ -16,8 +16,8 @@ pytestmark = pytest.mark.usefixtures("x64")
     [
         ((2, 7), None),
         ((201, 200), "ortho"),
-        ((2, 405), None),
-        ((400, 405), "ortho"),
+        ((2, 675), None),
+        ((648, 675), "ortho"),
         ((2401,), None),
     ],
 )
