@@ -184,7 +184,7 @@ def tiles() -> None:
     for shape, options in [
         ((100, 512, 512), quick),
         ((250, 1024, 1024), quick),
-        ((100, 256, 256), "--memory 512MB"),
+        ((64, 256, 256), "--memory 1GB"),
     ]:
         with tempfile.TemporaryDirectory() as folder:
             slices = (

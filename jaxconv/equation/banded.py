@@ -63,6 +63,8 @@ def solve_banded(A: Convolution, b: Array) -> Array:
 
         def reduce(part: Array) -> tuple[Array, Array]:
             part = part[order]
+            if m == 1:  # Calls to LAPACK would cost more than the arithmetic.
+                return part[:1] / lu[:1], part[1:] - lu[1:] * part[:1]
             top = lax.linalg.triangular_solve(
                 lu[:m], part[:m], left_side=True, lower=True, unit_diagonal=True
             )

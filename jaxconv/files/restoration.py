@@ -156,7 +156,7 @@ def restoring(
     ) as sink:
         found, clipped, store = {}, 0, dataclasses.replace(sink, gamma=gamma)
         for label, job in jobs.items():
-            tiled = options.client or len(job.tiles) > 1
+            tiled = options.client or (options.memory and len(job.tiles) > 1)
             outcomes = (
                 _on_dask(job, store, options.client, progress)
                 if tiled

@@ -41,7 +41,10 @@ def as_float(x: Any, what: str = "The data") -> Array:
     else:
         raise InputError(f"{what} must be an array of numbers, not of {x.dtype}.")
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(x.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False))
+        x = x.astype(
+            jax.dtypes.canonicalize_dtype(dtype)
+        )  # A copy, so the caller may reuse theirs.
+        return x if isinstance(x, jax.Array) else jax.device_put(x)
 
 
 def real_dtype(x: Any) -> np.dtype:
@@ -165,6 +168,11 @@ def matmul(matrix: Any, x: Array, axis: int) -> Array:
     matrix = matrix.astype(x.dtype)
     if axis == x.ndim - 1:
         return jnp.tensordot(x, matrix.T, 1, precision=EXACT)
+    before, after = math.prod(x.shape[:axis]), math.prod(x.shape[axis + 1 :])
+    if before > 1 and len(matrix) <= after:  # Copies of the matrix cost less than two transposes.
+        copies = jnp.broadcast_to(matrix, (before, *matrix.shape))
+        y = jnp.matmul(copies, x.reshape(before, -1, after), precision=EXACT)
+        return y.reshape(*x.shape[:axis], len(matrix), *x.shape[axis + 1 :])
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=EXACT), 0, axis)
 
 

@@ -254,6 +254,11 @@ def replace(A: Convolution, psf: Array | None = None, **static: Any) -> Convolut
     return Convolution.tree_unflatten(A._static._replace(**static), [A.psf if psf is None else psf])
 
 
+def without_factors(A: Convolution) -> Convolution:
+    """Forget that the PSF is separable. An eigenbasis has no use for it, and compiles sooner."""
+    return replace(A, structure=tuple(name for name in A._static.structure if name != "separable"))
+
+
 def conjugate(A: Convolution) -> Convolution:
     return replace(A, A.psf.conj()) if jnp.iscomplexobj(A.psf) else A
 

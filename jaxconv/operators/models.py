@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,11 @@ from jaxconv.operators.arrays import as_float, as_integers, is_traced
 
 Size = int | Sequence[int] | None
 _MAX_TAPS = 2**28
+
+
+def _namespace(*arrays: Any) -> Any:
+    """NumPy for concrete parameters, because JAX would compile each operation on its own."""
+    return jnp if any(map(is_traced, arrays)) else np
 
 
 def _parameters(size: Size, **values: Any) -> list[Array]:
@@ -30,7 +34,7 @@ def _parameters(size: Size, **values: Any) -> list[Array]:
             raise InputError(f"{name} must be {kind}, not {value}.")
         if array.ndim > (name == "sigma") or array.size == 0:
             raise InputError(f"{name} must be one number, not {value}.")
-        arrays.append(array)
+        arrays.append(array if is_traced(array) else np.asarray(array))
     given = [a.dtype for a, v in zip(arrays, values.values(), strict=True) if hasattr(v, "dtype")]
     return [array.astype(np.result_type(*given or [arrays[0].dtype])) for array in arrays]
 
@@ -45,21 +49,22 @@ def _offsets(size: Size, reach: Any, ndim: int | None, like: Array) -> list[Arra
     if math.prod(shape) > _MAX_TAPS:
         raise InputError(f"A PSF of shape {shape} is too large. Its parameters are in pixels.")
     lines = [np.arange(n, dtype=like.dtype) - n // 2 for n in shape]
-    return [jnp.asarray(grid) for grid in np.meshgrid(*lines, indexing="ij", sparse=True)]
+    return [*np.meshgrid(*lines, indexing="ij", sparse=True)]
 
 
 def _turn(y: Array, x: Array, angle: Array) -> list[Array]:
     """Coordinates across and along a direction `angle` degrees anticlockwise, as displayed."""
-    cos, sin = jnp.cos(jnp.deg2rad(angle)), jnp.sin(jnp.deg2rad(angle))
+    xp = _namespace(angle)
+    cos, sin = xp.cos(xp.deg2rad(angle)), xp.sin(xp.deg2rad(angle))
     return [x * sin + y * cos, x * cos - y * sin]
 
 
 def _coverage(inside: Array) -> Array:
     """The share of a pixel that is covered, when its middle lies this far within an edge."""
-    return jnp.minimum(jnp.maximum(inside + 0.5, jnp.zeros_like(inside)), jnp.ones_like(inside))
+    xp = _namespace(inside)
+    return xp.minimum(xp.maximum(inside + 0.5, xp.zeros_like(inside)), xp.ones_like(inside))
 
 
-@jax.ensure_compile_time_eval()
 def gaussian(
     sigma: ArrayLike | Sequence[ArrayLike],
     size: Size = None,
@@ -77,6 +82,7 @@ def gaussian(
     """
     upright = not is_traced(angle) and np.all(angle == 0)
     widths, turn = _parameters(size, sigma=sigma, angle=angle)
+    xp = _namespace(widths, turn)
     if widths.ndim and ndim not in (None, len(widths)):
         raise InputError(f"sigma has {len(widths)} values, but the PSF needs {ndim} axes.")
     ndim = len(widths) if widths.ndim else ndim
@@ -92,12 +98,11 @@ def gaussian(
         if len(offsets) < 2:
             raise InputError("A 1-D Gaussian has no angle. Leave it out.")
         offsets[-2:] = _turn(offsets[-2], offsets[-1], turn)
-    widths = jnp.broadcast_to(widths, (len(offsets),))
-    psf = jnp.exp(-sum((r / widths[axis]) ** 2 for axis, r in enumerate(offsets)) / 2)
-    return psf / psf.sum()
+    widths = xp.broadcast_to(widths, (len(offsets),))
+    psf = xp.exp(-sum((r / widths[axis]) ** 2 for axis, r in enumerate(offsets)) / 2)
+    return as_float(psf / psf.sum())
 
 
-@jax.ensure_compile_time_eval()
 def disk(radius: ArrayLike, size: Size = None, *, ndim: int | None = None) -> Array:
     """Defocus: h ∝ clip(radius + ½ − |r|, 0, 1). `size` defaults to 2⌈radius⌉ + 1.
 
@@ -105,12 +110,12 @@ def disk(radius: ArrayLike, size: Size = None, *, ndim: int | None = None) -> Ar
     [0.25 0.5  0.25]
     """
     (r,) = _parameters(size, radius=radius)
+    xp = _namespace(r)
     offsets = _offsets(size, lambda: np.asarray(r), ndim, r)
-    psf = _coverage(r - jnp.sqrt(sum(t**2 for t in offsets)))
-    return psf / psf.sum()
+    psf = _coverage(r - xp.sqrt(sum(t**2 for t in offsets)))
+    return as_float(psf / psf.sum())
 
 
-@jax.ensure_compile_time_eval()
 def motion(
     length: ArrayLike, angle: ArrayLike = 0.0, size: Size = None, *, ndim: int | None = None
 ) -> Array:
@@ -122,16 +127,16 @@ def motion(
     [[0.125 0.25  0.25  0.25  0.125]]
     """
     span, turn = _parameters(size, length=length, angle=angle)
+    xp = _namespace(span, turn)
     offsets = _offsets(size, lambda: np.asarray(span) / 2, ndim, span)
     if len(offsets) > 2:
         raise InputError("Motion blur is 1-D or 2-D. For a volume, pass the PSF as an array.")
     v, u = _turn(offsets[0], offsets[1], turn) if len(offsets) == 2 else (0 * span, offsets[0])
     # Unlike abs, maximum splits the gradient evenly at the kink.
-    psf = _coverage(span / 2 - jnp.maximum(u, -u)) * _coverage(0.5 - jnp.maximum(v, -v))
-    return psf / psf.sum()
+    psf = _coverage(span / 2 - xp.maximum(u, -u)) * _coverage(0.5 - xp.maximum(v, -v))
+    return as_float(psf / psf.sum())
 
 
-@jax.ensure_compile_time_eval()
 def moffat(
     fwhm: ArrayLike, beta: ArrayLike = 2.5, size: Size = None, *, ndim: int | None = None
 ) -> Array:
@@ -143,14 +148,15 @@ def moffat(
     (35, 35)
     """
     width, power = _parameters(size, fwhm=fwhm, beta=beta)
-    alpha = width / (2 * jnp.sqrt(jnp.expm1(math.log(2) / power)))
+    xp = _namespace(width, power)
+    alpha = width / (2 * xp.sqrt(xp.expm1(math.log(2) / power)))
 
     def reach() -> Array:
-        return jnp.minimum(alpha * jnp.sqrt(jnp.expm1(math.log(1e4) / power)), 10 * width)
+        return xp.minimum(alpha * xp.sqrt(xp.expm1(math.log(1e4) / power)), 10 * width)
 
     offsets = _offsets(size, lambda: np.asarray(reach()), ndim, width)
     psf = (1 + sum(t**2 for t in offsets) / alpha**2) ** -power
-    return psf / psf.sum()
+    return as_float(psf / psf.sum())
 
 
 MODELS: dict[str, Any] = {"gaussian": gaussian, "disk": disk, "motion": motion, "moffat": moffat}

@@ -1,5 +1,6 @@
 """A restoration whose choices are made, split into tasks of one item and one tile each."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -15,12 +16,13 @@ from jaxconv.errors import InputError, require
 from jaxconv.operators.convolution import Center, Convolution
 from jaxconv.solvers.choices import Request, choose, with_fixed_steps
 from jaxconv.solvers.diagnosis import normalised
-from jaxconv.solvers.methods import Outcome, Report, Settings, restore
+from jaxconv.solvers.methods import HESSIAN_SHARE, Outcome, Report, Settings, restore
 from jaxconv.solvers.stack import Item, Stack
 from jaxconv.solvers.tiling import Tile, bytes_needed, layout, parse_bytes
 
 Progress = Callable[[str, float], None]
 Store = Callable[[tuple, np.ndarray], Any]
+_COMFORTABLE = 1.8e9  # Bytes past which total variation goes in tiles without being asked.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,22 +115,22 @@ def plan_job(
     h, total = normalised(np.asarray(A.psf, float), A.center)
     sample = stack.survey(items, h.shape)
     how = choose(sample, h, request, lambda share: progress("choosing λ", share))
-    whole = tuple(slice(0, n) for n in stack.shape)
-    needed = bytes_needed(stack.shape, h.shape, how, stack.dtype.itemsize)
-    if budget is None and needed > 1.5 * _installed_memory():
+    itemsize, tiles = stack.dtype.itemsize, None
+    needed = bytes_needed(stack.shape, h.shape, how, itemsize)
+    if not sample.is_whole or (budget and needed > budget / 2):
+        how = with_fixed_steps(sample, h, how)
+    if budget:
+        tiles = layout(stack.shape, h, how, budget, itemsize)
+    elif how.method in HESSIAN_SHARE and needed > _COMFORTABLE:
+        with contextlib.suppress(InputError):  # The PSF is too wide for tiles.
+            tiles = layout(stack.shape, h, how, _COMFORTABLE, itemsize)
+    if tiles is None and needed > 1.5 * _installed_memory():
         raise InputError(
             f"This needs about {needed / 1e9:.0f}GB, more than the machine has. "
             "Work in tiles, with --memory 2GB (in Python, memory='2GB')."
         )
-    tiled = budget is not None and needed > budget / 2
-    if tiled or not sample.is_whole:
-        how = with_fixed_steps(sample, h, how)
-    tiles = (
-        layout(stack.shape, h, how, budget, stack.dtype.itemsize)
-        if budget
-        else [Tile(whole, whole)]
-    )
-    return Job(stack, items, tiles, h, total, how)
+    whole = tuple(slice(0, n) for n in stack.shape)
+    return Job(stack, items, tiles or [Tile(whole, whole)], h, total, how)
 
 
 def _installed_memory() -> float:

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxconv.errors import InputError
 from jaxconv.iteration.solution import Solution
-from jaxconv.operators.convolution import Convolution, margins
+from jaxconv.operators.convolution import Convolution, margins, without_factors
 from jaxconv.solvers.diagnosis import filled
 from jaxconv.solvers.filters import tsvd
 from jaxconv.solvers.krylov import cgls, gmres
 from jaxconv.solvers.poisson import richardson_lucy
-from jaxconv.solvers.priors import EARLY_STEPS, advance, blank_state
+from jaxconv.solvers.priors import EARLY_STEPS, advance, begin
 from jaxconv.solvers.regularized import tikhonov
+from jaxconv.transforms.spectrum import why_no_eigenbasis
 
 Report = Callable[[float], None]  # Takes the share of the work that is done.
 # The weight of Σ|∇²x| over that of Σ|∇x|.
@@ -63,7 +64,7 @@ class EdgePreserving:
     def __init__(self, A: Convolution, b: np.ndarray, w: np.ndarray, how: Settings) -> None:
         self._A, self._how, self._taken = A, how, 0
         self._state: list = []
-        self._b, self._w = jax.device_put((np.where(w > 0, b, 0), w))
+        self._b, self._w = jax.device_put((b, w))
 
     def run(self, lam: float, report: Report, tolerance: float = _SETTLED) -> Outcome:
         A, how, number = self._A, self._how, self._b.dtype.type
@@ -76,9 +77,10 @@ class EdgePreserving:
             change > tolerance or how.iterations or self._taken <= EARLY_STEPS
         ):
             steps = min(_CHUNK, limit - taken)
-            state = self._state or blank_state(A, self._b, weights)
             problem = A, self._b, self._w, weights, floor, number(how.contrast)
-            x, self._state = advance(*problem, state, np.int32(self._taken), steps)
+            x, self._state = advance(
+                *problem, self._state or begin(*problem), np.int32(self._taken), steps
+            )
             self._taken += steps
             x, taken = np.asarray(x), taken + steps
             seen = x[frame(A)]
@@ -104,7 +106,8 @@ def _total_variation(A: Convolution, b: Any, w: Any, how: Settings, report: Repo
 
 
 def _tikhonov(A: Convolution, b: Any, w: Any, how: Settings, report: Report) -> Outcome:
-    start = np.pad(b, margins(A), "edge")
+    start = np.pad(b, margins(A), "edge") if "unknown" in A.boundary else None
+    A = A if why_no_eigenbasis(A) else without_factors(A)
     options: dict[str, Any] = {"weights": _given(w), "iterations": how.iterations or 2000}
     return _outcome(tikhonov(A, b, how.lam or 0.0, how.penalty, how.strategy, x0=start, **options))
 

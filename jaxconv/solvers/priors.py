@@ -33,7 +33,6 @@ from jaxconv.solvers import admm
 from jaxconv.solvers.data import starting_point, weighted_data
 from jaxconv.solvers.embedding import (
     Embedding,
-    constrained_axes,
     difference,
     difference_adjoint,
     embed,
@@ -219,16 +218,13 @@ def _total_variation(
     return per_item(solve, A.ndim, b, w, x0)
 
 
-def blank_state(A: Convolution, b: Array, weights: dict[int, Array]) -> admm.State:
-    """Room for the state of `advance`."""
-    parts = [A.ndim if order == 1 else A.ndim * (A.ndim + 1) // 2 for order in sorted(weights)]
-    grid = embed(A)
-    plain = 2 + bool(not grid.is_trivial and constrained_axes(A))
-
-    def blanks(count: int) -> list[Array]:
-        return [jax.device_put(np.zeros(grid.operator.shape, b.dtype)) for _ in range(count)]
-
-    return [*map(blanks, parts), *blanks(plain)]
+@jax.jit
+def begin(
+    A: Convolution, b: Array, w: Array, weights: dict[int, Array], floor: Array, contrast: Array
+) -> admm.State:
+    """The first state for `advance`."""
+    problem = _scaled(A, b, w, weights, floor, contrast)
+    return problem.method.start(problem.start(None))
 
 
 @functools.partial(jax.jit, donate_argnames="state")
@@ -255,11 +251,7 @@ def advance(
         return _scaled(A, b, w, weights, floor, contrast, least)
 
     problem = at(taken)
-    state = lax.cond(
-        taken == 0,
-        lambda: problem.method.start(problem.start(None)),
-        lambda: problem.method.adopt(state, at(taken - 1).fit_rho),
-    )
+    state = problem.method.adopt(state, at(taken - 1).fit_rho)
     state = lax.fori_loop(0, steps, lambda _, s: problem.method.step(s), state)
     return problem.finish(problem.method.solution(state)), state
 

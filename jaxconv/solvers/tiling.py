@@ -15,7 +15,7 @@ from jaxconv.solvers.periodogram import outer
 from jaxconv.solvers.stack import Window
 from jaxconv.solvers.strategies import PENALTIES
 
-_TAIL = 1e-3  # How much of the inverse filter may lie beyond the overlap.
+_TAIL = 1e-2  # How much of the inverse filter may lie beyond the overlap.
 _LEAST_CORE = 8
 _RESERVE = 320e6  # Bytes for the compiler and for the choices, up to half of the budget.
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30}

@@ -44,13 +44,28 @@ class Shape(NamedTuple):
 class Static(NamedTuple):
     case: Case
     spectral: bool
+    from_coefficients: bool
     metrics: tuple[str, ...]
     rows: int
     steps: int
 
 
+def from_coefficients(group: Group, names: Sequence[str]) -> bool:
+    """Whether the metrics need no images. The unknown boundary's crop is not diagonal."""
+    return (
+        group.is_spectral
+        and set(names) <= _FROM_COEFFICIENTS
+        and "unknown" not in group.case.boundary
+    )
+
+
 def chunk_shape(
-    group: Group, budget: float, devices: Sequence[Any], share: int, dtype: np.dtype
+    group: Group,
+    names: Sequence[str],
+    budget: float,
+    devices: Sequence[Any],
+    share: int,
+    dtype: np.dtype,
 ) -> Shape:
     """`share` is how many of the group's draws this process has."""
     scene, case = group.scene, group.case
@@ -59,7 +74,9 @@ def chunk_shape(
         * dtype.itemsize
     )
     image *= 2 if group.is_spectral and "periodic" in case.boundary else 1
-    per_draw, per_row, fixed = 8, 24 if group.is_spectral else 48, 16
+    per_draw, per_row, fixed = (
+        (6 + 4 * scene.psf.ndim, 8, 16) if from_coefficients(group, names) else (4, 48, 16)
+    )
     if case.method == "gmres" or (case.basis == "krylov" and case.strategy == "reblur"):
         per_row += 2 * (max(v for _, v in group.rows) if case.method == "gmres" else 25)  # type: ignore[assignment]
     room = budget / image - fixed
@@ -68,9 +85,12 @@ def chunk_shape(
         raise InputError(f"One point of {scene.name} needs {math.ceil(least)}MB. Raise run.memory.")
     # On a CPU, large batches fall out of the cache, and a loop waits for its slowest member.
     cached = (
-        (2**23 if group.is_spectral else 2**17) // image if devices[0].platform == "cpu" else 256
+        (2**24 + 2**21 if from_coefficients(group, names) else 2**17) // image
+        if devices[0].platform == "cpu"
+        else 256
     )
     rows = max(1, min(len(group.rows), int(room / 2 / per_row), cached))
+    rows = math.ceil(len(group.rows) / math.ceil(len(group.rows) / rows))
     most = min(
         _MAX_DRAWS if group.is_spectral else 4, max(1, int((room - rows * per_row) / per_draw))
     )
@@ -128,7 +148,7 @@ def _spectral(
 ) -> Array:
     S = spectrum(A, how.case.basis)
     gains = jax.vmap(functools.partial(_gain, S, rounding_level(A)))
-    if set(how.metrics) <= _FROM_COEFFICIENTS and A.shape == A.input_shape:
+    if how.from_coefficients:
         analysed = S.analyze(jnp.concatenate([clean[None], truth[None], noises]))
         blurred, stack = analysed[:1], Noises(S, analysed[2:])
         target = analysed[1:2] if S.basis == "eigen" else scene_coefficients(S, truth[None])
@@ -205,7 +225,9 @@ def arguments_of(
         else np.array([v for _, v in group.rows], dtype)
     )
     steps = int(table.max()) if PARAMETERS[case.method] == "iterations" else 0
-    how = Static(case, group.is_spectral, tuple(names), shape.rows, steps)
+    how = Static(
+        case, group.is_spectral, from_coefficients(group, names), tuple(names), shape.rows, steps
+    )
     truth, clean = (image.astype(dtype) for image in group.scene.images)
     shared = jax.device_put(
         (operator(group.scene, case, dtype), clean, truth, table),

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxconv.errors import InputError
 from jaxconv.operators.boundaries import BOUNDARIES
-from jaxconv.operators.convolution import Convolution, refuse_unknown
+from jaxconv.operators.convolution import Convolution, refuse_unknown, without_factors
 from jaxconv.solvers.strategies import PENALTIES, plan
 from jaxconv.sweeps.config import PARAMETERS, Sweep, check_points
 from jaxconv.sweeps.scenes import Scene
@@ -64,7 +64,8 @@ def is_spectral(case: Case) -> bool:
 
 
 def operator(scene: Scene, case: Case, dtype: np.dtype) -> Convolution:
-    return Convolution(scene.psf.astype(dtype), scene.shape, case.names)
+    A = Convolution(scene.psf.astype(dtype), scene.shape, case.names)
+    return without_factors(A) if case.basis == "eigen" else A
 
 
 def _resolve(A: Convolution, scene: Scene, asked: Case) -> Case:

@@ -132,7 +132,7 @@ def run(
         budget = parse_bytes(machine.memory) / (len(devices) if devices[0].platform == "cpu" else 1)
         shares = [math.ceil(len(group.draws) / jax.process_count()) for group in groups]
         shapes = [
-            evaluation.chunk_shape(g, budget, devices, n, dtype)
+            evaluation.chunk_shape(g, names, budget, devices, n, dtype)
             for g, n in zip(groups, shares, strict=True)
         ]
         points = sum(len(group.rows) * len(group.draws) for group in groups)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from jaxconv.sweeps.config import PARAMETERS
 from jaxconv.sweeps.folder import Results
@@ -64,8 +65,6 @@ def curves(groups: Sequence[Group], results: Results) -> list[Curve]:
 
 def interval(samples: np.ndarray) -> dict[str, float | None]:
     """The mean, and its 95% confidence interval by Student's t. One sample has none."""
-    from scipy.special import stdtrit
-
     mean, n = float(samples.mean()), len(samples)
     if n < 2:
         return {"mean": mean, "low": None, "high": None}

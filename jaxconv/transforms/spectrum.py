@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import Shape, abs2, along, lift, like, matmul
+from jaxconv.operators.arrays import Shape, abs2, along, lift, matmul
 from jaxconv.operators.backends import forward_fft, inverse_fft
 from jaxconv.operators.boundaries import BOUNDARIES
 from jaxconv.operators.convolution import Convolution, conform, kernel, kernel_center, kernel_shape
@@ -194,13 +194,12 @@ def squared_norm(S: Spectrum, c: Array) -> Array:
     return abs2(isometric(S, c)).sum()
 
 
-def gram_terms(S: Spectrum) -> dict[int, tuple[Array, Array]]:
+def gram_terms(S: Spectrum) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """For each (negative) axis whose T is not orthogonal, thin P and M with TᵀT = I + PMPᵀ."""
     terms = {}
     for axis, name in enumerate(S._bases, -len(S._bases)):
         if is_skewed(name, S._shape[axis]):
-            thin, middle = BASES[name].gram(S._shape[axis])  # type: ignore[misc]
-            terms[axis] = like(thin, S.values), like(middle, S.values)
+            terms[axis] = BASES[name].gram(S._shape[axis])  # type: ignore[misc]
     return terms
 
 

@@ -137,7 +137,7 @@ def test_named_arrays(tmp_path):
             read(tmp_path / name)
 
 
-@pytest.mark.parametrize("suffix", ".png .jpg .tif .fits .npy .npz .mat".split())
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".fits", ".npy", ".npz", ".mat"])
 def test_truncated_files_are_refused(suffix, tmp_path, rng):
     path = tmp_path / f"a{suffix}"
     write(path, rng.integers(0, 255, (64, 64), "B"))
