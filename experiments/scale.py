@@ -170,7 +170,7 @@ def memory() -> None:
 
 TILES = """
 from jaxconv.cli import main
-assert main("deblur in.tif --psf gaussian:sigma=1,ndim=3 -o out.zarr --force {options}".split()) == 0
+assert main("deblur in.tif --psf gaussian:sigma=1,ndim=3 -o out.zarr {options}".split()) == 0
 """
 
 

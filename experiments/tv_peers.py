@@ -15,7 +15,7 @@ LAM = 1e-3
 
 
 def objective(x: np.ndarray, b: np.ndarray, h: np.ndarray) -> float:
-    """½‖Ax − b‖² + λ·TV(x), periodic, in float64. The PSF has the shape of b and its centre at 0."""
+    """½‖Ax − b‖² + λ·TV(x), periodic, in float64. The PSF has b's shape, and its centre at 0."""
     x = np.asarray(x, float).reshape(b.shape)
     r = scipy.fft.irfftn(scipy.fft.rfftn(x) * scipy.fft.rfftn(h.astype(float)), b.shape) - b
     slopes = sum((np.roll(x, -1, axis) - x) ** 2 for axis in range(x.ndim))

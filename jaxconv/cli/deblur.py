@@ -100,7 +100,7 @@ def deblur(
         client = cleanup.enter_context(_connect(scheduler)) if scheduler else None
         if targets[0].parent == output and not output.exists():
             output.mkdir()
-            cleanup.callback(lambda: any(output.iterdir()) or output.rmdir())
+            cleanup.callback(lambda: None if any(output.iterdir()) else output.rmdir())
         for name, target in zip(inputs, targets, strict=True):
             try:
                 format_of(target)
@@ -146,7 +146,7 @@ def _connect(address: str) -> Any:
 
 
 def _return_freed_memory() -> None:
-    """Left alone, glibc keeps freed blocks of up to 32 MB in many arenas, and so breaks a budget."""
+    """Left alone, glibc keeps freed blocks of up to 32 MB in many arenas, past any budget."""
     with contextlib.suppress(OSError, AttributeError, TypeError):
         mmap_threshold, arena_max = -3, -8
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**20)
@@ -186,7 +186,8 @@ def _restore(name: str, target: Path, request: Any, client: Any, given: dict[str
             write_preview(picture, source, result.sink.array, result.sink.factor)
     tiles = f", {result.tiles} tiles" if result.tiles > 1 else ""
     print(
-        f"{name} -> {target}: time {time.perf_counter() - start:.2f} s ({dtype}, {device.platform}{tiles})"
+        f"{name} -> {target}: time {time.perf_counter() - start:.2f} s "
+        f"({dtype}, {device.platform}{tiles})"
     )
     for label, found in result.groups.items():
         boundary = found.boundary if isinstance(found.boundary, str) else ",".join(found.boundary)
@@ -194,7 +195,8 @@ def _restore(name: str, target: Path, request: Any, client: Any, given: dict[str
         steps = f", {found.iterations} steps" * bool(found.iterations)
         unsettled = "" if found.converged or given["iterations"] else " (not converged)"
         print(
-            f"  {label + ': ' if label else ''}boundary {boundary}, method {found.method}, λ {lam}{steps}{unsettled}"
+            f"  {label + ': ' if label else ''}boundary {boundary}, "
+            f"method {found.method}, λ {lam}{steps}{unsettled}"
         )
         print("".join(f"    {reason}\n" for reason in found.reasons), end="")
     console.report_storage(result.sink, result.clipped)

@@ -32,7 +32,7 @@ def use_compilation_cache() -> None:
     import platformdirs
 
     setting = os.environ.get("JAXCONV_CACHE") or platformdirs.user_cache_dir("jaxconv")
-    if setting == "off" or jax.config.jax_compilation_cache_dir:
+    if setting == "off" or jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(OSError):
         folder = Path(setting) / "compiled"

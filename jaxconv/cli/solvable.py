@@ -42,7 +42,7 @@ def solvable(
 
     size = integers(shape, "shape", "480x640")
     if table:
-        rows = [("filter", *_TABLE_BOUNDARIES)]
+        rows: list[tuple[str, ...]] = [("filter", *_TABLE_BOUNDARIES)]
         rows += [(f, *(_cell(f, size, b) for b in _TABLE_BOUNDARIES)) for f in FILTERS]
         print(
             "\n".join(

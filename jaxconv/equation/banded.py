@@ -1,6 +1,7 @@
 """Gaussian elimination with row pivoting, along an axis on which the operator is block banded."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +46,11 @@ def solve_banded(A: Convolution, b: Array) -> Array:
     n, width, blocks = A.shape[axis], _bandwidth(A, axis), _blocks(A, axis).astype(b.dtype)
     m, span = blocks.shape[1], 2 * width + 1
     # weights[i, j, k]: how often tap k joins block row i to the j-th block column of its window.
-    weights = np.zeros((n + width, span, len(blocks)), blocks.real.dtype)
+    weights: Any = np.zeros((n + width, span, len(blocks)), blocks.real.dtype)
     for tap in range(len(blocks)):
-        i, j, count = line_entries(A.boundary[axis], n, kernel_center(A)[axis] - tap)
-        i, j, count = (column[count != 0] for column in (i, j, count))
-        np.add.at(weights, (i, j - np.maximum(i - width, 0), tap), count)
+        i, j, times = line_entries(A.boundary[axis], n, kernel_center(A)[axis] - tap)
+        i, j, times = (column[times != 0] for column in (i, j, times))
+        np.add.at(weights, (i, j - np.maximum(i - width, 0), tap), times)
     lines = jnp.moveaxis(b.reshape(-1, *A.shape), (axis + 1, 0), (0, -1))
     rhs = jnp.pad(lines.reshape(n, m, -1), [(0, width), (0, 0), (0, 0)])
 

@@ -40,7 +40,7 @@ def _symbol_ratio(problem: Problem, bases: list[str]) -> tuple[float, bool]:
         top = max(top, values.max())
         if all(len(line) <= side for line in lines):
             return float(top / max(values.min(), 1e-300)), True
-        least = np.unravel_index(values.argmin(), values.shape)
+        least = map(int, np.unravel_index(values.argmin(), values.shape))
         lines = [
             line[i[max(k - 1, 0)] : i[min(k + 1, len(i) - 1)] + 1]
             for line, i, k in zip(lines, picks, least, strict=True)
@@ -86,7 +86,7 @@ def condition_number(problem: Problem) -> tuple[float, bool, bool]:
 
 
 def is_sparse_enough(problem: Problem) -> bool:
-    fill = np.count_nonzero(problem.taps) * (8 if len(problem.shape) > 2 else 1)
+    fill = int(np.count_nonzero(problem.taps)) * (8 if len(problem.shape) > 2 else 1)
     return problem.size * max(fill, 9) <= 9 * MAX_SPARSE
 
 

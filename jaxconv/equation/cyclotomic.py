@@ -89,7 +89,8 @@ def zero_eigenvalues(
     )
     order = math.lcm(rows, columns)
     p, generator = _field(order, 2**40)
-    count, witness = Fraction(0), None
+    total, witness = Fraction(0), None
+    found: Fraction | int
     for d in _divisors(rows):
         weight, z = row_weights[min(d, 3) - 1], order // d
         if not weight:
@@ -120,8 +121,8 @@ def zero_eigenvalues(
                     [(e + j * k * w, c) for j, t in enumerate(by_power) for e, c in t], order
                 )
             ]
-            found = sum(weights[k] for k in roots)  # type: ignore[assignment]
+            found = sum(weights[k] for k in roots)
         if roots:
-            count += weight * int(flint.fmpz(d).euler_phi()) * found
+            total += weight * int(flint.fmpz(d).euler_phi()) * found
             witness = witness or (-Fraction(1, d) % 1, -Fraction(roots[0], columns) % 1)
-    return int(count), witness
+    return int(total), witness

@@ -19,7 +19,7 @@ def rational_nullity(problem: Problem) -> int:
 
 
 def is_regular_modulo_prime(problem: Problem) -> bool:
-    """True proves that the determinant is not zero. False proves nothing, and may mean too large."""
+    """True proves that the determinant is not zero. False proves nothing."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     n = problem.size

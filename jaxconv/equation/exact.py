@@ -94,7 +94,7 @@ def _refine(apply: Linear, inverse: Linear, b: Array) -> tuple[Array, Array]:
     scale = unit(b)
     b = b / scale
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple) -> tuple:
         x, r, _, passes = state
         x = x + inverse(r)
         return x, b - apply(x), norm(r), passes + 1

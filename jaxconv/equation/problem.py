@@ -111,4 +111,5 @@ class Problem:
 
     def matrix(self, taps: np.ndarray) -> Any:
         """The sparse matrix, with these values in the place of the taps."""
-        return sum(shift.astype(taps.dtype) * taps[index] for index, shift in self.shifts()).tocsr()
+        terms = [shift.astype(taps.dtype) * taps[index] for index, shift in self.shifts()]
+        return sum(terms[1:], terms[0]).tocsr()

@@ -76,7 +76,8 @@ def _dominance(problem: Problem) -> Proof | None:
         if names == {"zero"} and not (h[: h.size // 2].any() and h[h.size // 2 + 1 :].any()):
             return Proof(
                 0 if middle else None,
-                f"the matrix is triangular, with {'no' if middle else 'only'} zeros on its diagonal",
+                f"the matrix is triangular, "
+                f"with {'no' if middle else 'only'} zeros on its diagonal",
             )
     return None
 

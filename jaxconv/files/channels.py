@@ -33,7 +33,7 @@ def _space(dataset: Dataset) -> list[int]:
 def read_psfs(
     text: str, target: Dataset, bead: bool = False, decimal: str | None = None
 ) -> list[np.ndarray]:
-    """The PSF that a file, a model or a name gives for this data. A file may hold one per channel."""
+    """The PSF that a file, model or name gives for this data. A file may hold one per channel."""
     rank = max(1, sum(target.data.shape[i] > 1 for i in _space(target)))
     if not is_psf_file(text):
         return [np.asarray(as_psf(text, min(rank, 2)))]

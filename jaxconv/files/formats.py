@@ -1,9 +1,10 @@
 """The table of formats, and reading and writing through it."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,6 +57,19 @@ def locate(location: Location) -> tuple[Path, str | None]:
     if colon and not os.path.exists(whole) and head.lower().endswith(tuple(FORMATS)):
         return Path(head), name
     return Path(whole), None
+
+
+@contextlib.contextmanager
+def writing(path: Path, entry: Format) -> Iterator[None]:
+    """Word a library's refusal to store something."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{entry.name} cannot hold this ({error}). Give {path} another format."
+        ) from error
 
 
 def load(location: Location, **options: Any) -> Dataset:
@@ -155,6 +169,6 @@ def write(
     values, clipped = convert(data, *storage(entry, data, plain, dtype))
     if clipped:
         warnings.warn(f"Clipped {clipped} sample(s) to the range of {values.dtype}.", stacklevel=2)
-    with atomic(path, force) as scratch:
+    with atomic(path, force) as scratch, writing(path, entry):
         entry.write(scratch, dataclasses.replace(dataset, data=values), "")
     return clipped

@@ -13,7 +13,7 @@ import jaxconv
 from jaxconv.errors import InputError
 from jaxconv.files.atomic import atomic
 from jaxconv.files.dataset import Dataset
-from jaxconv.files.formats import convert, format_of, storage
+from jaxconv.files.formats import convert, format_of, storage, writing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,6 @@ def open_output(
     note: str,
     force: bool,
     chunks: tuple[int, ...] | None = None,
-    shape: tuple[int, ...] | None = None,
 ) -> Iterator[Sink]:
     """With `chunks`, windows go straight to the disk. Otherwise they gather in memory."""
     entry = format_of(path)
@@ -75,8 +74,11 @@ def open_output(
     with atomic(path, force) as scratch:
         if chunks and entry.create:
             dtype = np.dtype("B") if dtype.kind == "b" else dtype
-            yield Sink(entry.create(scratch, source, dtype, chunks, note), factor)
+            with writing(path, entry):
+                array = entry.create(scratch, source, dtype, chunks, note)
+            yield Sink(array, factor)
         else:
-            sink = Sink(np.zeros(shape or source.data.shape, dtype), factor)
+            sink = Sink(np.zeros(source.data.shape, dtype), factor)
             yield sink
-            entry.write(scratch, dataclasses.replace(source, data=sink.array), note)
+            with writing(path, entry):
+                entry.write(scratch, dataclasses.replace(source, data=sink.array), note)

@@ -6,6 +6,7 @@ A memory map would count every page that it touches as resident, and crash on a 
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class RawArray:
             for i, n in zip(index, self.shape, strict=True)
         ]
 
-    def _runs(self, box: list[range], block: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def _runs(self, box: list[range], block: np.ndarray) -> Iterator[tuple[int, Any]]:
         """The position of each stretch that is contiguous on disk, and its part of the block."""
         split = max((i for i, r in enumerate(box) if len(r) < self.shape[i]), default=0)
         corner = np.ix_(*box[:split], *([r.start] for r in box[split:]))

@@ -77,7 +77,7 @@ def _note(jobs: dict[str, Job], options: Options, masked: bool) -> str:
         {"psf_sum": job.psf_sum, **{k: getattr(job.settings, k) for k in keys}}
         for job in jobs.values()
     ]
-    device = jax.config.jax_default_device or jax.devices()[0]
+    (device,) = jax.device_put(0).devices()
     return record(
         "deblur",
         psf=list(options.names),

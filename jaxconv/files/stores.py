@@ -15,7 +15,8 @@ _LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "s": "S", "z": "Z",
 def read(query: Query) -> Dataset:
     zarr = require("zarr", "large", "Zarr")
     node = zarr.open(query.path.absolute(), mode="r")
-    names, spacing = [], {}
+    names: Any = []
+    spacing = {}
     if isinstance(node, zarr.Group):
         images = node.attrs.get("ome", node.attrs).get("multiscales")
         if images and query.name is None:
@@ -28,12 +29,9 @@ def read(query: Query) -> Dataset:
             node = node[level["path"]]
         else:
             node = node[query.pick({name: array.shape for name, array in node.arrays()})]
-    attrs = dict(node.attrs)
-    names = (
-        names
-        or getattr(node.metadata, "dimension_names", None)
-        or attrs.get("_ARRAY_DIMENSIONS", [])
-    )
+    attrs: Any = dict(node.attrs)
+    names = names or getattr(node.metadata, "dimension_names", None)
+    names = names or attrs.get("_ARRAY_DIMENSIONS", [])
     axes = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names)
     if not query.lazy:
         check_size(node.shape)

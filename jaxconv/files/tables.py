@@ -13,7 +13,8 @@ from jaxconv.errors import InputError
 
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _COMMENTS = ("#", "%", "//", "!")
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_MISSING = ("", "nan", "na", "n/a", "null", "none", "-")
+_SHEET_ERROR = re.compile(r"#n/a|#(div/0|value|ref|num|null)!|#name\?", re.IGNORECASE)
 _NUMBERS = {
     point: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)"
@@ -46,7 +47,7 @@ class Dialect(NamedTuple):
 
     def number(self, cell: str) -> float | None:
         cell = cell.lower().replace("−", "-").replace("\u00a0", " ").replace("\u202f", " ")
-        if cell in _MISSING:
+        if cell in _MISSING or _SHEET_ERROR.fullmatch(cell):
             return np.nan
         if not _NUMBERS[self.point].fullmatch(cell):
             return None
@@ -74,7 +75,7 @@ def decode(raw: bytes) -> str:
 
 def _is_blank(line: str) -> bool:
     text = line.strip(' \t;,|"\x1a\u00a0')
-    return not text or (text.startswith(_COMMENTS) and not text.lower().startswith("#n/a"))
+    return not text or (text.startswith(_COMMENTS) and not _SHEET_ERROR.match(text))
 
 
 def _choose_dialect(lines: dict[int, str], decimal: str | None) -> Dialect:
@@ -114,13 +115,22 @@ def _choose_dialect(lines: dict[int, str], decimal: str | None) -> Dialect:
     )
 
 
+def _is_damaged(cells: list[str], dialect: Dialect, width: int) -> bool:
+    """Whether a line beside the table is more like a spoilt row than a header or a footer."""
+    cells = [cell for cell in cells if cell]
+    numbers = sum(dialect.number(cell) is not None for cell in cells)
+    digits = all(re.search(r"\d", cell) for cell in cells)
+    starts = bool(re.fullmatch(r"[+-]?\d\S*", cells[0]))
+    return len(cells) == width and (starts or numbers > 1 or (digits and numbers > 0))
+
+
 def read_table(text: str, decimal: str | None) -> Table:
     everything = text.splitlines()
     lines = {n: line for n, line in enumerate(everything, 1) if not _is_blank(line)}
     dialect = _choose_dialect(lines, decimal)
     parsed = {n: row for n, line in lines.items() if (row := dialect.row(line))}
     if not parsed:
-        raise InputError("It holds no line of numbers.")
+        raise InputError("It holds no line of numbers alone. Remove any column of text.")
     for row in parsed.values():  # Trailing separators make no columns.
         while len(row) > 1 and row[-1] != row[-1]:
             row.pop()
@@ -132,22 +142,15 @@ def read_table(text: str, decimal: str | None) -> Table:
     for position in range(max(first - 1, 0), min(last + 2, len(order))):
         n = order[position]
         cells, found = dialect.cells(lines[n]), parsed.get(n)
-        numbers = [dialect.number(cell) for cell in cells if cell]
         if found and len(found) <= width <= len(cells):
             rows[n] = found + [np.nan] * (width - len(found))
-        # A header or a footer is text. A line beside the table that starts as it does is damage.
-        elif (
-            first <= position <= last
-            or found
-            or numbers[0] is not None
-            and len(cells) == width
-            or re.fullmatch(r"[+-]?\d\S*", cells[0])
-            and len(cells) == width
-        ):
+        elif first <= position <= last or found or _is_damaged(cells, dialect, width):
             raise InputError(
                 f"Line {n}, {lines[n].strip()[:60]!r}, is not a row of {width} number(s) as the "
                 "others are. Mend it, or start it with #."
             )
+    while width > 1 and np.isnan(rows[min(rows)]).all():  # Such as a row of units, "-,-".
+        del rows[min(rows)]
     values = np.array(list(rows.values()))
     values = values[:, ~np.isnan(values).all(0)] if len(values) > 1 else values
     header, footer = everything[: min(rows) - 1], everything[max(rows) :]

@@ -25,6 +25,11 @@ def _step(table: Table) -> float:
     return abs(float(step))
 
 
+def _is_ordered(column: np.ndarray) -> bool:
+    steps = np.diff(column)
+    return max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+
+
 def read(query: Query) -> Dataset:
     if query.decimal is not None:
         check_name("decimal mark", query.decimal, ".,")
@@ -35,8 +40,10 @@ def read(query: Query) -> Dataset:
     if min(rows, columns) == 1:
         return Dataset(values.ravel(), "X", native={"text": native})
     tall = columns <= _MAX_SIGNALS and rows > (2 if columns == 2 else 2 * columns)
-    steps = np.diff(values[:, 0])
-    ordered = max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+    ordered = _is_ordered(values[:, 0])
+    if tall and not ordered and query.x_column is None and _is_ordered(values[:, -1]):
+        values, ordered = np.roll(values, 1, 1), True
+        table = table._replace(values=values)
     if query.x_column or (query.x_column is None and tall and ordered):
         native["x"] = values[:, 0]
         data = values[:, 1] if columns == 2 else values[:, 1:]

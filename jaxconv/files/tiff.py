@@ -106,6 +106,8 @@ def _spacing(page: Any, native: dict[str, Any]) -> dict[str, float]:
 def read(query: Query) -> Dataset:
     import tifffile
 
+    file: Any
+    data: Any
     with _strict(), tifffile.TiffFile(query.path) as file:
         shapes = {
             str(i): s.shape
@@ -119,7 +121,7 @@ def read(query: Query) -> Dataset:
             whole = series.dataoffset is not None and page.is_memmappable
             dtype = np.dtype(file.byteorder + series.dtype.char)
             data = RawArray(query.path, series.dataoffset, series.shape, dtype) if whole else None
-            data = data or _Segments(query.path, number, series.shape, series.dtype)  # type: ignore[assignment]
+            data = data or _Segments(query.path, number, series.shape, series.dtype)
         else:
             check_size(series.shape)
             data = series.asarray()
@@ -162,6 +164,8 @@ def read(query: Query) -> Dataset:
 
 
 def _options(path: Path, dataset: Dataset, dtype: np.dtype, record: str) -> dict[str, Any]:
+    if len(dataset.axes) < 2:
+        raise InputError("TIFF cannot hold a 1-D signal. Write a .csv or .npy file.")
     native = dataset.native.get("tiff", {})
     dataset = dataset if native else dataset.with_colour_guess()
     axes, spacing = dataset.axes, dataset.spacing if dataset.unit == "um" else {}
@@ -197,7 +201,7 @@ def _options(path: Path, dataset: Dataset, dtype: np.dtype, record: str) -> dict
         and dtype.char in ("B" if "S" in axes else "BHhf")
     ):
         return options | {"imagej": True, "metadata": joined(native["imagej"], "Info")}
-    if (named or "ome" in native or "imagej" in native) and len(axes) > 1:
+    if named or "ome" in native or "imagej" in native:
         if "Z" not in axes:
             axes = axes.replace("I", "Q").replace("Q", "Z", 1)
         sizes = {f"PhysicalSize{axis}": step for axis, step in spacing.items()}
@@ -222,5 +226,5 @@ def create(path: Path, dataset: Dataset, dtype: np.dtype, chunks: tuple, record:
 
     shape, options = dataset.data.shape, _options(path, dataset, dtype, record)
     options["bigtiff"] = np.prod(shape) * dtype.itemsize > 2**32 - 2**25 and "imagej" not in options
-    place = tifffile.imwrite(path, shape=shape, dtype=dtype, returnoffset=True, **options)
+    place: Any = tifffile.imwrite(path, shape=shape, dtype=dtype, returnoffset=True, **options)
     return RawArray(path.absolute(), place[0], shape, dtype)

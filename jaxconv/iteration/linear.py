@@ -18,7 +18,7 @@ def conjugate_gradients(
 ) -> tuple[Array, Array]:
     """Iterate from x until the residual's norm is at most `goal`. Also return the steps taken."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         x, r, p, previous, count = state
         z = precondition(r)
         energy = inner(r, z).real
@@ -98,7 +98,7 @@ def restarted_gmres(
     def flat(v: Array) -> Array:
         return matvec(precondition(v.reshape(rhs.shape))).ravel()
 
-    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def cycle(state: tuple) -> tuple:
         x, r, _, count = state
         room = jnp.minimum(capacity, limit - count)
         space = lax.while_loop(

@@ -35,7 +35,7 @@ def as_float(x: Any, what: str = "The data") -> Array:
         except ValueError as error:
             raise InputError(f"{what} must be a rectangular array of numbers.") from error
     if x.dtype.kind in "biu":
-        dtype = np.dtype(float)
+        dtype: np.dtype = np.dtype(float)
     elif jnp.issubdtype(x.dtype, jnp.inexact):
         dtype = np.dtype(np.float32) if x.dtype.itemsize < 4 else x.dtype.newbyteorder("=")
     else:

@@ -23,7 +23,7 @@ def _namespace(*arrays: Any) -> Any:
 
 def _parameters(size: Size, **values: Any) -> list[Array]:
     """Check the parameters, and give them one dtype: that of the arrays among them."""
-    arrays = []
+    arrays: list[Any] = []
     for name, value in values.items():
         array = as_float(value, name)
         if is_traced(array):
@@ -39,7 +39,7 @@ def _parameters(size: Size, **values: Any) -> list[Array]:
     return [array.astype(np.result_type(*given or [arrays[0].dtype])) for array in arrays]
 
 
-def _offsets(size: Size, reach: Any, ndim: int | None, like: Array) -> list[Array]:
+def _offsets(size: Any, reach: Any, ndim: int | None, like: Array) -> list[Array]:
     """Each axis's distances from the centre. By default the PSF extends `reach()` from it."""
     shape = as_integers(2 * np.ceil(reach()).astype(int) + 1 if size is None else size, "size")
     if np.ndim(size) == 0 and len(shape) == 1:

@@ -79,8 +79,8 @@ def resolve_structure(structure: Any, psf: Array, center: Shape, fixed: bool) ->
     if structure == "auto":
         found = [] if is_traced(psf) else _detect(np.asarray(psf), center)
         return tuple(name for name in found if not (widens and name == "symmetric"))
-    names = structure if isinstance(structure, list | tuple) else (structure,)
-    names = {check_name("structure", n, ("general", "separable", "symmetric")) for n in names}
+    given = structure if isinstance(structure, list | tuple) else (structure,)
+    names = {check_name("structure", n, ("general", "separable", "symmetric")) for n in given}
     if widens and "symmetric" in names:
         raise InputError(
             "Under the unknown boundary a symmetric PSF needs an odd size and a middle centre. "

@@ -58,10 +58,8 @@ def _warn_of_flaws(psf: np.ndarray, center: Sequence[int]) -> None:
             stacklevel=4,
         )
     mass = np.maximum(psf - max(floor, 0), 0) if psf.max() > 5 * floor else np.abs(psf)
-    offsets = [
-        (mass * i).sum() / mass.sum() - c
-        for i, c in zip(np.indices(psf.shape, sparse=True), center, strict=True)
-    ]
+    grid: Sequence[np.ndarray] = np.indices(psf.shape, sparse=True)
+    offsets = [(mass * i).sum() / mass.sum() - c for i, c in zip(grid, center, strict=True)]
     if any(abs(offset) > max(1.5, n / 5) for offset, n in zip(offsets, psf.shape, strict=True)):
         warnings.warn(
             f"The PSF is far off centre, by ({', '.join(f'{v:.1f}' for v in offsets)}) pixels, so "
@@ -137,4 +135,4 @@ def quick_choice(
                 row[i:] = np.inf
                 break
     best = np.unravel_index(errors.argmin(), errors.shape)
-    return boundaries[best[0]], float(lams[best[1]])
+    return boundaries[int(best[0])], float(lams[best[1]])

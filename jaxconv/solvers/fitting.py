@@ -90,7 +90,8 @@ def fit_psf(
         or not all(0 < k <= n for k, n in zip(taps[::-1], x.shape[::-1], strict=False))
     ):
         raise InputError(
-            f"sharp {x.shape} and observed {b.shape} need one shape, no smaller than the PSF {taps}."
+            f"sharp {x.shape} and observed {b.shape} need one shape, "
+            f"no smaller than the PSF {taps}."
         )
     frame = [n - k + 1 for n, k in zip(x.shape[-len(taps) :], taps, strict=True)]
     blank = Convolution(np.ones(taps), frame, "unknown", backend="fft", structure="general")
@@ -103,15 +104,16 @@ def fit_psf(
         return Convolution(h, frame, "unknown", backend="fft", structure="general")(x)
 
     count = as_count(iterations or (2000 if model is None else 80), "iterations")
+    params: dict[str, Array] = {}
     if model is None:
-        (psf, losses), params = _free_form(blur, b, taps, count), {}
+        psf, losses = _free_form(blur, b, taps, count)
     else:
         named = isinstance(model, str) and check_name("PSF model", model, MODELS)
         if not (named or init):
             raise InputError(
                 "A model of your own needs init=, with its parameters' starting values."
             )
-        function = MODELS[named] if named else model
+        function: Any = MODELS[named] if named else model
         psf, params, losses = _parametric(
             blur,
             b,
@@ -119,7 +121,7 @@ def fit_psf(
             dict(init or _STARTS[str(named)]),
             count,
             bool(named and not init),
-        )  # type: ignore[operator]
+        )
     floor = 1e-10 * inner(b, b)
     settled = losses[-max(count // 10, 2)] - losses[-1] <= _SETTLED * losses[-1] + floor
     return PSFFit(psf, params, norm(blur(psf) - b) / norm(b), settled & jnp.isfinite(psf).all())

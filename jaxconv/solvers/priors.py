@@ -239,15 +239,14 @@ def advance(
     taken: Array,
     steps: int,
 ) -> tuple[Array, admm.State]:
-    """Go on after `taken` steps of total variation. Returns x and the state, which is used up as input.
+    """Go on after `taken` steps. Returns x and the state, which is used up as input.
 
     Every setting is traced, so one compilation serves a whole search for λ.
     """
 
     def at(step: Array) -> _Scaled:
-        least = jnp.where(
-            step < EARLY_STEPS, *np.array([_EARLY_DATA_RHO, _LEAST_DATA_RHO], b.dtype)
-        )
+        early, late = np.array([_EARLY_DATA_RHO, _LEAST_DATA_RHO], b.dtype)
+        least = jnp.where(step < EARLY_STEPS, early, late)
         return _scaled(A, b, w, weights, floor, contrast, least)
 
     problem = at(taken)

@@ -140,7 +140,8 @@ class Stack:
 
     def survey(self, items: Sequence[Item], taps: Shape) -> Sample:
         """Read the items once, and keep a few windows of those that are not constant."""
-        ranges, missing = {}, 0
+        ranges: dict[Item, tuple[float, float]] = {}
+        missing = 0
         for item, window in itertools.product(items, self.blocks()):
             b, w, count = self.prepare(*self.cut(item, window))
             missing += count

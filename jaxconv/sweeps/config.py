@@ -238,7 +238,7 @@ def load_config(source: Any, overrides: Sequence[str] = ()) -> tuple[Config, Pat
     try:
         for text in overrides:
             _override(raw, text)
-        if raw.get("format", FORMAT) != FORMAT:
+        if type(raw.get("format")) is int and raw["format"] != FORMAT:
             raise InputError(
                 f"format is {raw['format']!r}, but this jaxconv reads format {FORMAT}. Upgrade it."
             )

@@ -69,13 +69,13 @@ def _panels(groups: dict[Any, list[Curve]]) -> tuple[Figure, list[tuple[Any, lis
 
 
 def _legend(figure: Figure) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axis in figure.axes:
         handles, labels = axis.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure.legend(
-        entries.values(),
-        entries,
+        list(entries.values()),
+        list(entries),
         loc="outside lower center",
         ncols=min(len(entries), 3),
         frameon=False,
@@ -154,7 +154,8 @@ class Painter:
         return Plate(
             "error",
             "Error against the parameter",
-            "Means over the seeds. A dot marks the oracle, and an open marker a rule's median choice.",
+            "Means over the seeds. A dot marks the oracle, "
+            "and an open marker a rule's median choice.",
             figure,
         )
 
@@ -341,7 +342,8 @@ class Painter:
             title="Picard plot", xlabel="rank of the value", ylabel="|value| and |coefficient|"
         )
         _legend(figure)
-        caption = f"For {case.boundary}, {case.strategy}. A dot marks the oracle. Noise rules where the coefficients level off."
+        caption = f"For {case.boundary}, {case.strategy}. A dot marks the oracle. "
+        caption += "Noise rules where the coefficients level off."
         return Plate(
             f"diagnostics-{number}", f"L-curve and Picard plot of problem {number}", caption, figure
         )

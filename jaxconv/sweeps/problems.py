@@ -58,7 +58,7 @@ def make_problem(
     >>> print(round(np.linalg.norm(p.observed - p.blurred) / np.linalg.norm(p.blurred), 12))
     0.1
     """
-    x = np.asarray(scene, float)
+    x: Any = np.asarray(scene, float)
     check_finite(x, "The scene", "A test problem needs a complete truth.")
     A = Convolution(psf, x.shape, "unknown", structure="general")
     h = np.asarray(A.psf if isinstance(psf, str) else psf, float)
@@ -67,7 +67,9 @@ def make_problem(
             f"The PSF {h.shape} is larger than the scene {x.shape}, so nothing is left."
         )
     axes = tuple(range(-h.ndim, 0))
-    full = np.fft.irfftn(np.fft.rfftn(x, axes=axes) * np.fft.rfftn(h, A.shape, axes), A.shape, axes)
+    full: Any = np.fft.irfftn(
+        np.fft.rfftn(x, axes=axes) * np.fft.rfftn(h, A.shape, axes), A.shape, axes
+    )
     blurred = full[(..., *(slice(k - 1, None) for k in h.shape))]
     frame = (slice(low, n - high) for (low, high), n in zip(margins(A), A.shape, strict=True))
     return Problem(x[(..., *frame)], blurred, add_noise(blurred, noise, seed, kind))

@@ -65,7 +65,8 @@ class Run:
                 row["noise"] is not None
             )
             lines.append(
-                f"{', '.join(words)}: error {row['error']['mean']:.4f} at {row['parameter']} {name} {row[name]:.3g}"
+                f"{', '.join(words)}: error {row['error']['mean']:.4f} "
+                f"at {row['parameter']} {name} {row[name]:.3g}"
             )
         lines += [f"and {len(best) - _PRINTED} more in summary.json"] * (len(best) > _PRINTED)
         lines += [f"{self.failed} points failed: see the message column"] * bool(self.failed)

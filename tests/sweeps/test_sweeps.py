@@ -304,12 +304,13 @@ from jaxconv.sweeps import config, evaluation, points, scenes
 problem = {"scene": "sample:camera", "psf": "BOX", "size": 32}
 sweep = {"boundary": "periodic", "lam": 0.1, "rule": "gcv", "metrics": "ssim"}
 settings, base = config.load_config({"format": 1, "problem": problem, "sweep": sweep})
-for group in points.expand(settings.sweep, scenes.Loader(base).scenes(settings.problem), np.dtype("f"))[0]:
+found = scenes.Loader(base).scenes(settings.problem)
+for group in points.expand(settings.sweep, found, np.dtype("f"))[0]:
     noises, shape = np.zeros((8, 30, 30), "f"), evaluation.Shape(2, 1, 0)
     arguments = evaluation.arguments_of(group, noises, ["ssim"], shape, jax.devices())
     text = evaluation.compute.lower(*arguments).compile().as_text()
     assert "fft(" in text and "f32[2,30,30]" in text
-    assert not any(word in text for word in ("all-gather", "all-reduce", "all-to-all", "collective"))
+    assert not any(word in text for word in ("all-gather", "all-reduce", "all-to-", "collective"))
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -1,0 +1,103 @@
+"""The tables of docs/findings.md. It runs, or resumes, each study in configs/ under FOLDER.
+
+python -m experiments.findings FOLDER
+"""
+
+import csv
+import shutil
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import jaxconv as jc
+from experiments.common import PICTURES, header, row
+from jaxconv.sweeps.summary import interval
+
+
+def study(name: str) -> dict[str, Any]:
+    folder, config = (
+        Path(sys.argv[1]) / name,
+        Path(__file__).parents[1] / "configs" / f"{name}.toml",
+    )
+    return jc.run(config, folder, report=not (folder / "report.html").exists()).summary
+
+
+def span(gap: dict[str, float]) -> str:
+    return f"{gap['mean']:+.5f} ± {gap['high'] - gap['mean']:.5f}"
+
+
+def paired(summary: dict[str, Any], first: str, second: str) -> None:
+    header("scene", "noise", first, second, "difference")
+    for pair in summary["comparisons"]:
+        if pair["method"] == "tikhonov" or first == "eigenvalues":
+            keys = ("scene", "noise", "method")
+            errors = [
+                f"{r['error']['mean']:.4f}"
+                for r in summary["best"]
+                if all(r[k] == pair[k] for k in keys)
+            ]
+            row(
+                pair["scene"].split(":")[1],
+                f"{pair['noise']:.1%}",
+                *errors,
+                span(pair["difference"]),
+            )
+
+
+def paper() -> None:
+    paired(study("paper"), "reblurring", "homogeneous")
+    errors = defaultdict(list)
+    with open(Path(sys.argv[1]) / "paper/results.csv", encoding="utf-8") as file:
+        for r in csv.DictReader(file):
+            errors[r["method"], r["noise"], r["lam"], r["strategy"]].append(float(r["error"]))
+    gaps = {
+        k[:3]: np.subtract(v, errors[*k[:3], "homogeneous"])
+        for k, v in errors.items()
+        if k[3] == "reblur"
+    }
+    for lam in ("0.001", "0.01", "0.1", "1.0"):
+        print(f"At 1% noise and λ = {lam}: {span(interval(gaps['tikhonov', '0.01', lam]))}")
+    print(
+        "Largest difference under TSVD:",
+        max(abs(v).max() for k, v in gaps.items() if k[0] == "tsvd"),
+    )
+    for name in ("problem-1", "restorations-1", "error", "noise"):
+        shutil.copy(
+            Path(sys.argv[1]) / f"paper/{name}.png",
+            PICTURES / f"paper-{name.removesuffix('-1')}.png",
+        )
+
+
+def boundaries() -> None:
+    cells = defaultdict(lambda: defaultdict(list))
+    for r in study("boundaries")["best"]:
+        cells[r["psf"].split(":")[0], f"{r['noise']:.1%}"][r["boundary"]].append(r["error"]["mean"])
+    header("PSF", "noise", *next(iter(cells.values())))
+    for key, errors in cells.items():
+        means = [np.mean(values) for values in errors.values()]
+        row(*key, *(f"**{v:.3f}**" if v == min(means) else f"{v:.3f}" for v in means))
+
+
+def rules() -> None:
+    best, cells = study("rules")["best"], defaultdict(lambda: defaultdict(list))
+    keys = ("boundary", "penalty", "noise", "scene")
+    oracle = {tuple(r[k] for k in keys): r["error"]["mean"] for r in best if r["rule"] == "fixed"}
+    for r in best:
+        key = tuple(r[k] for k in keys)
+        if r["rule"] != "fixed":
+            cells[key[:3]][r["rule"]].append(r["error"]["mean"] / oracle[key])
+    header("boundary", "penalty", "noise", *next(iter(cells.values())))
+    for (boundary, penalty, noise), ratios in cells.items():
+        row(boundary, penalty, f"{noise:.1%}", *map(stats.gmean, ratios.values()))
+
+
+if __name__ == "__main__":
+    paper()
+    paired(study("dimensions"), "reblurring", "homogeneous")
+    paired(study("truncation"), "eigenvalues", "singular values")
+    boundaries()
+    rules()
