@@ -18,12 +18,13 @@ from experiments.common import PICTURES, header, row
 from jaxconv.sweeps.summary import interval
 
 
-def study(name: str) -> dict[str, Any]:
+def study(name: str, variant: str = "", *overrides: str) -> dict[str, Any]:
     folder, config = (
-        Path(sys.argv[1]) / name,
+        Path(sys.argv[1]) / (name + variant),
         Path(__file__).parents[1] / "configs" / f"{name}.toml",
     )
-    return jc.run(config, folder, report=not (folder / "report.html").exists()).summary
+    report = not (variant or (folder / "report.html").exists())
+    return jc.run(config, folder, overrides=overrides, report=report).summary
 
 
 def span(gap: dict[str, float]) -> str:
@@ -50,6 +51,8 @@ def paired(summary: dict[str, Any], first: str, second: str) -> None:
 
 def paper() -> None:
     paired(study("paper"), "reblurring", "homogeneous")
+    others = 'scene=["builtin:steps", "builtin:peaks", "builtin:smooth"]', "noise=[0.01, 0.1]"
+    paired(study("paper", "-others", *others), "reblurring", "homogeneous")
     errors = defaultdict(list)
     with open(Path(sys.argv[1]) / "paper/results.csv", encoding="utf-8") as file:
         for r in csv.DictReader(file):

@@ -133,6 +133,8 @@ def deblur(
     mask, weights = (
         aligned(a, name, data.shape, axes) for a, name in ((mask, "mask"), (weights, "weights"))
     )
+    if weights is not None and (level := float(weights.mean())) > 0:
+        weights = weights / level
     split = data.dtype.kind == "c"
     if split:  # A real PSF blurs the two parts apart.
         data, mask, weights = (

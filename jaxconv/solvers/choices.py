@@ -30,6 +30,7 @@ _FOLDS = 10  # One sample in this many is held out at a time,
 _HELD_OUT = 3000  # in as many folds as it takes to hold out this many.
 _STRIDE = 0.35  # Decades between the trial λs.
 _MAX_TRIALS = 9
+_LEAST_START = 1e-6  # Far below its best λ the score is flat, and would give no direction.
 _LEAST_SAMPLES = 8
 
 
@@ -117,7 +118,11 @@ def choose(sample: Sample, psf: np.ndarray, request: Request, report: Report) ->
         reasons.append(f"λ: {why}")
         if method in HESSIAN_SHARE:
             lam = spectra.tv_lambda()
-            lam = lam if spectra.correlated_noise else _validate(sample, psf, how, lam, report)
+            lam = (
+                lam
+                if spectra.correlated_noise
+                else _validate(sample, psf, how, max(lam, _LEAST_START), report)
+            )
             how = dataclasses.replace(how, lam=lam)
     return dataclasses.replace(how, reasons=tuple(reasons))
 

@@ -14,7 +14,7 @@ from jaxconv.solvers.diagnosis import filled
 from jaxconv.solvers.filters import tsvd
 from jaxconv.solvers.krylov import cgls, gmres
 from jaxconv.solvers.poisson import richardson_lucy
-from jaxconv.solvers.priors import EARLY_STEPS, advance, begin
+from jaxconv.solvers.priors import advance, begin
 from jaxconv.solvers.regularized import tikhonov
 from jaxconv.transforms.spectrum import why_no_eigenbasis
 
@@ -58,12 +58,18 @@ def frame(A: Convolution) -> tuple[slice, ...]:
     return tuple(slice(low, low + n) for (low, _), n in zip(margins(A), A.shape, strict=True))
 
 
+def _early_steps(lam: float) -> int:
+    """Only the prior holds the scene beyond the frame in place, so a weak one needs longer."""
+    return 60 if lam > 3e-5 else 160
+
+
 class EdgePreserving:
     """A total-variation solve that can go on at another λ from where it stopped."""
 
     def __init__(self, A: Convolution, b: np.ndarray, w: np.ndarray, how: Settings) -> None:
         self._A, self._how, self._taken = A, how, 0
         self._state: list = []
+        self._early = True
         self._b, self._w = jax.device_put((b, w))
 
     def run(self, lam: float, report: Report, tolerance: float = _SETTLED) -> Outcome:
@@ -73,15 +79,12 @@ class EdgePreserving:
             weights[2] = number(share * lam)
         floor, limit = number(0 if how.nonnegative else -np.inf), how.iterations or _MAX_STEPS
         taken, before, first, change = 0, np.zeros(()), 0.0, np.inf
-        while taken < limit and (
-            change > tolerance or how.iterations or self._taken <= EARLY_STEPS
-        ):
+        while taken < limit and (change > tolerance or how.iterations or self._early):
             steps = min(_CHUNK, limit - taken)
+            early = self._early, self._taken < _early_steps(lam)
             problem = A, self._b, self._w, weights, floor, number(how.contrast)
-            x, self._state = advance(
-                *problem, self._state or begin(*problem), np.int32(self._taken), steps
-            )
-            self._taken += steps
+            x, self._state = advance(*problem, self._state or begin(*problem), early, steps)
+            self._taken, self._early = self._taken + steps, early[1]
             x, taken = np.asarray(x), taken + steps
             seen = x[frame(A)]
             if before.ndim:

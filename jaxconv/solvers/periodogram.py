@@ -170,7 +170,10 @@ class Periodogram:
         lost = self._lost(lams, power)
         residual, freedom = lost**2 @ (share * observed), lost @ share
         if self.correlated_noise is None:
-            return float(lams[(residual / freedom**2).argmin()])
+            score = residual / freedom**2
+            # A minimum that rests on a handful of frequencies is chance, if a larger λ ties.
+            slack = 1.2 if freedom[score.argmin()] < 0.01 else 1
+            return float(lams[score <= slack * score.min()][-1])
         return float(lams[(residual - 2 * self.correlated_noise**2 * freedom).argmin()])
 
     @functools.cached_property

@@ -47,7 +47,6 @@ _LEAST_RHO = 1e-6
 _LEAST_DATA_RHO = 0.03
 # A small one settles the scene beyond the frame quickly, and a large one the rest.
 _EARLY_DATA_RHO = 0.002
-EARLY_STEPS = 60
 
 
 class Options(NamedTuple):
@@ -236,21 +235,19 @@ def advance(
     floor: Array,
     contrast: Array,
     state: admm.State,
-    taken: Array,
+    early: tuple[bool, bool],
     steps: int,
 ) -> tuple[Array, admm.State]:
-    """Go on after `taken` steps. Returns x and the state, which is used up as input.
+    """Take more steps. Returns x and the state, which is used up as input.
 
-    Every setting is traced, so one compilation serves a whole search for λ.
+    `early` says whether the last steps were in the early phase, and whether these are. Every
+    setting is traced, so one compilation serves a whole search for λ.
     """
-
-    def at(step: Array) -> _Scaled:
-        early, late = np.array([_EARLY_DATA_RHO, _LEAST_DATA_RHO], b.dtype)
-        least = jnp.where(step < EARLY_STEPS, early, late)
-        return _scaled(A, b, w, weights, floor, contrast, least)
-
-    problem = at(taken)
-    state = problem.method.adopt(state, at(taken - 1).fit_rho)
+    low, high = np.array([_EARLY_DATA_RHO, _LEAST_DATA_RHO], b.dtype)
+    before, problem = (
+        _scaled(A, b, w, weights, floor, contrast, jnp.where(e, low, high)) for e in early
+    )
+    state = problem.method.adopt(state, before.fit_rho)
     state = lax.fori_loop(0, steps, lambda _, s: problem.method.step(s), state)
     return problem.finish(problem.method.solution(state)), state
 

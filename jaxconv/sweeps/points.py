@@ -126,7 +126,7 @@ def expand(sweep: Sweep, scenes: list[Scene], dtype: np.dtype) -> tuple[list[Gro
         for asked in _asked(sweep):
             try:
                 if asked.boundary not in operators:
-                    operators[asked.boundary] = operator(scene, asked, dtype)
+                    operators[asked.boundary] = operator(scene, asked._replace(basis=""), dtype)
                 case = _resolve(operators[asked.boundary], scene, asked)
             except InputError as error:
                 words = [word for word in asked if word not in ("", "auto", FIXED)]

@@ -199,6 +199,12 @@ def test_labels_stay_text_failures_are_recorded_and_pairs_work(tmp_path):
     )
 
 
+def test_both_bases_of_one_operator_are_swept():
+    given = config("sample:camera", method="tsvd", threshold=0.1, basis=["eigen", "svd"])
+    found = jc.run(given, dry_run=True)
+    assert (found.points, found.skipped) == (2, [])
+
+
 def test_other_folders_are_refused(tmp_path):
     np.save(tmp_path / "x.npy", scene((50,)))
     given = config(str(tmp_path / "x.npy"), lam=0.1)
