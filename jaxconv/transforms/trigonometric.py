@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.operators.arrays import along, fast_size, fenced, matmul, pad_axis, part
+from jaxconv.operators.arrays import along, fenced, matmul, pad_axis, part
 from jaxconv.operators.backends import forward_fft
 
 Axes = Sequence[int]
 
 # Crossovers, measured by `python -m experiments.crossover`.
 _WHOLE_MATRIX = 192  # Up to this length, splitting into even and odd halves does not pay.
-_MATRIX = 384  # Up to this length, matrices beat any FFT,
+_MATRIX = 192  # Up to this length, matrices beat any FFT,
 _MATRIX_AWKWARD = 2304  # and up to this one, an FFT of double length or with a large prime factor.
+_LARGE_PRIME = 128
 _MIN_LINES = 32  # With fewer lines than this, reading a large matrix costs more than an FFT.
 
 
@@ -41,7 +42,11 @@ def dct2_scale(n: int) -> np.ndarray:
 
 def _prefers_matrix(kind: str, x: Array, axis: int) -> bool:
     n = x.shape[axis]
-    awkward = kind != "dct2" or fast_size(n) != n
+    rest = n
+    for factor in range(2, _LARGE_PRIME):
+        while rest % factor == 0:
+            rest //= factor
+    awkward = kind != "dct2" or rest > 1
     return n <= (_MATRIX_AWKWARD if awkward and x.size // n >= _MIN_LINES else _MATRIX)
 
 

@@ -15,9 +15,9 @@ pytestmark = pytest.mark.usefixtures("x64")
     "shape, norm",
     [
         ((2, 7), None),
-        ((201, 200), "ortho"),
+        ((257, 262), "ortho"),
         ((2, 675), None),
-        ((648, 675), "ortho"),
+        ((200, 225), "ortho"),
         ((2401,), None),
     ],
 )
