@@ -26,6 +26,7 @@ from experiments.common import hardware, header, once, race, row
 PLANES = [(256, 256), (1024, 1024), (2048, 2048), (1009, 1013)]
 SIZES = [*PLANES, (128, 128, 128)]
 NAMES = ["256²", "1024²", "2048²", "1009×1013", "128³"]
+STACK_PSFS = [(15, 15, 15), (64, 128, 128)]  # Measured PSFs are often as large as their stack.
 LAM = np.float32(1e-3)
 
 
@@ -174,14 +175,15 @@ def gradient() -> None:
 
 def steps() -> None:
     header("one step", "peer", "ms", "speed-up")
-    for shape, taps in ((1024, 1024), (15, 15)), ((64, 128, 128), (15, 15, 15)):
+    for shape, taps in ((1024, 1024), (15, 15)), *[((64, 128, 128), k) for k in STACK_PSFS]:
         b, h = noise(*shape), blur(*taps)
         ours, theirs = race(
             functools.partial(jc.richardson_lucy, jc.Convolution(h, shape, "zero"), b, 30),
             functools.partial(restoration.richardson_lucy, b, h, 30, False),
+            rounds=3 if len(shape) == 2 else 1,
         )
         row(
-            f"Richardson-Lucy, {'×'.join(map(str, shape))}",
+            f"Richardson-Lucy, {'×'.join(map(str, shape))}, PSF {'×'.join(map(str, taps))}",
             "scikit-image",
             ours / 30 * 1e3,
             theirs / ours,

@@ -14,6 +14,7 @@ from .solvers.adapters import as_lineax as as_lineax
 from .solvers.adapters import as_scipy as as_scipy
 from .solvers.automatic import Restoration as Restoration
 from .solvers.automatic import deblur as deblur
+from .solvers.denoising import plug_and_play as plug_and_play
 from .solvers.filters import spectral_filter as spectral_filter
 from .solvers.filters import tsvd as tsvd
 from .solvers.fitting import PSFFit as PSFFit
@@ -21,7 +22,6 @@ from .solvers.fitting import fit_psf as fit_psf
 from .solvers.krylov import cgls as cgls
 from .solvers.krylov import gmres as gmres
 from .solvers.poisson import richardson_lucy as richardson_lucy
-from .solvers.priors import plug_and_play as plug_and_play
 from .solvers.priors import total_variation as total_variation
 from .solvers.regularized import tikhonov as tikhonov
 from .solvers.rules import choose_lambda as choose_lambda

@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain("error", f"{error} See jaxconv --help.")
         return 2
     except KeyboardInterrupt:
-        complain("error", "Interrupted. No partial output was left.")
+        complain("error", "Interrupted. No file was left half-written.")
         return 130
     except (InputError, OSError) as error:
         if getattr(error, "errno", None) != errno.EPIPE:

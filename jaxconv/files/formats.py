@@ -72,15 +72,10 @@ def writing(path: Path, entry: Format) -> Iterator[None]:
         ) from error
 
 
-def load(location: Location, **options: Any) -> Dataset:
-    path, name = locate(location)
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
-    entry = format_of(path)
-    if name is not None and not entry.named:
-        raise InputError(f"{path} holds one array. Leave out ':{name}'.")
+@contextlib.contextmanager
+def _reading(path: Path, entry: Format) -> Iterator[None]:
     try:
-        dataset = entry.read(Query(path.absolute(), name, **options))
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (PermissionError, IsADirectoryError) as error:
@@ -90,10 +85,37 @@ def load(location: Location, **options: Any) -> Dataset:
             f"Cannot read {path} as {entry.name}: it is truncated, damaged or of another format "
             f"({str(error).strip() or type(error).__name__}). Copy or export it again."
         ) from error
-    if isinstance(dataset.data, np.ndarray):
-        native = dataset.data.astype(dataset.data.dtype.newbyteorder("="), copy=False)
-        dataset = dataclasses.replace(dataset, data=native)
-    return dataset
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnDemand:
+    """An array on disk, whose damage may only show when a window is read."""
+
+    array: Any
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: tuple) -> np.ndarray:
+        with _reading(self.path, format_of(self.path)):
+            return self.array[index]
+
+
+def load(location: Location, **options: Any) -> Dataset:
+    path, name = locate(location)
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    entry = format_of(path)
+    if name is not None and not entry.named:
+        raise InputError(f"{path} holds one array. Leave out ':{name}'.")
+    with _reading(path, entry):
+        dataset = entry.read(Query(path.absolute(), name, **options))
+    data = dataset.data
+    if isinstance(data, np.ndarray):
+        return dataclasses.replace(
+            dataset, data=data.astype(data.dtype.newbyteorder("="), copy=False)
+        )
+    return dataclasses.replace(dataset, data=_OnDemand(data, path, data.shape, data.dtype))
 
 
 def read(

@@ -44,7 +44,7 @@ class RawArray:
             for position, run in self._runs(box, block):
                 file.seek(position)
                 if file.readinto(run) < len(run):
-                    raise InputError(f"{self.path} is truncated. Copy or export it again.")
+                    raise InputError("It is truncated. Copy or export it again.")
         return block[tuple(slice(None) if isinstance(i, slice) else 0 for i in index)]
 
     def __setitem__(self, index: tuple, block: np.ndarray) -> None:

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.iteration.loops import unit
+from jaxconv.iteration.implicit import distance, fixed_point
+from jaxconv.iteration.loops import run_steps, unit
 from jaxconv.operators.arrays import abs2, divide, keep, pad
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.embedding import Embedding, constrained_axes, project, spread
 from jaxconv.transforms.spectrum import laplacian_values, spectrum
 
 State = list[Any]
+LEAST_DATA_RHO = 0.03
 
 
 def _same(x: Any) -> Any:
@@ -111,3 +113,26 @@ def split(
     return Splitting(
         lambda x: images(x, S.analyze(x)), step, lambda s: S.synthesize(solve(s)[0]), adopt
     )
+
+
+class Options(NamedTuple):
+    iterations: int
+    unrolled: bool
+    nonnegative: bool
+
+
+def run(
+    method: Splitting, x: Array, size: Array, tol: Array, options: Options
+) -> tuple[Array, Array, Array]:
+    state = method.start(x)
+    if options.unrolled:
+        state, taken, _ = run_steps(method.step, state, options.iterations)
+        met = distance(method.step(state), state) <= tol * size
+    else:
+        state, met, taken = fixed_point(method.step, state, tol, size, options.iterations)
+    return method.solution(state), met, taken
+
+
+def data_penalty(total: Array, least: Array | float = LEAST_DATA_RHO) -> Array:
+    """The data term's penalty parameter, given the sum of the priors'."""
+    return jnp.minimum(total + least, jnp.ones_like(total))

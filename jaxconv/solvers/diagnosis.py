@@ -7,17 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxconv.errors import InputError
+from jaxconv.operators.boundaries import BOUNDARIES
 from jaxconv.solvers.periodogram import Periodogram, outer
 
 _NEGLIGIBLE = 1e-7  # The share of a PSF that its margins may hold and still be cut off.
-_PADDING = {
-    "zero": {"mode": "constant"},
-    "periodic": {"mode": "wrap"},
-    "reflexive": {"mode": "symmetric"},
-    "antireflective": {"mode": "reflect", "reflect_type": "odd"},
-    "mirror": {"mode": "reflect"},
-    "replicate": {"mode": "edge"},
-}
 
 
 def border(psf: np.ndarray) -> np.ndarray:
@@ -94,6 +87,15 @@ def is_smooth_across(seam: np.ndarray) -> bool:
     return True
 
 
+def _extended(x: np.ndarray, name: str, width: int, axis: int) -> np.ndarray:
+    x, n = np.moveaxis(x, axis, -1), x.shape[axis]
+    outside = np.r_[-width:0, n : n + width]
+    halo = np.zeros((*x.shape[:-1], 2 * width))
+    for index, weight in BOUNDARIES[name].rule(outside, n):
+        halo += x[..., index] * weight
+    return np.moveaxis(np.concatenate([halo[..., :width], x, halo[..., width:]], -1), -1, axis)
+
+
 def quick_choice(
     windows: np.ndarray,
     spectra: Periodogram,
@@ -125,8 +127,7 @@ def quick_choice(
     for row, names in zip(errors, boundaries, strict=True):
         guess = inner
         for axis, name, m in zip(axes, names, margins, strict=True):
-            widths = [(m, m) if i == axis else (0, 0) for i in range(windows.ndim)]
-            guess = np.pad(guess, widths, **_PADDING.get(name, _PADDING["reflexive"]))  # type: ignore[call-overload]
+            guess = _extended(guess, "reflexive" if name == "unknown" else name, m, axis)
         wrong = np.fft.rfftn(np.roll((guess - windows) * fade, moved, axes).astype("f"), axes=axes)
         for i, lam in enumerate(lams):
             ringing = np.fft.irfftn(wrong * spectra.gain(lam, power).astype("F"), size, axes)

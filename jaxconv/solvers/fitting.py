@@ -20,6 +20,7 @@ from jaxconv.operators.arrays import (
     check_finite,
     check_real,
     inner,
+    is_traced,
     like,
     norm,
 )
@@ -60,7 +61,7 @@ class PSFFit:
 def fit_psf(
     sharp: ArrayLike,
     observed: ArrayLike,
-    size: int | Sequence[int] = 15,
+    size: int | Sequence[int] | None = None,
     *,
     model: str | Callable[..., Array] | None = None,
     init: Mapping[str, Any] | None = None,
@@ -69,8 +70,9 @@ def fit_psf(
     """Minimise ‖h * sharp − observed‖ over PSFs h of this size, for two aligned pictures.
 
     Samples that the blur mixes with the outside of the frame are left out. A tuple `size` gives
-    the PSF's rank, and leading axes are a batch. Without a model, h is free-form and not
-    negative. `model` is "gaussian", "disk", "motion", "moffat", or a function of keyword
+    the PSF's rank, and leading axes are a batch. By default it is 31, or a third of a small
+    picture. Without a model, h is free-form and not negative.
+    `model` is "gaussian", "disk", "motion", "moffat", or a function of keyword
     parameters and `size`. `init` names the parameters to fit and their starting values, such as
     {"sigma": (1, 2), "angle": 10}.
 
@@ -83,6 +85,8 @@ def fit_psf(
     for name, array in (("sharp", x), ("observed", b)):
         check_finite(array, name, "Crop the pair to a part without them.")
         check_real(array, "fit_psf")
+    if size is None:
+        size = tuple(min(31, n // 3 | 1) for n in x.shape)
     taps = as_integers(size, "size") * (1 if np.ndim(size) else x.ndim)
     if (
         x.shape != b.shape
@@ -95,7 +99,7 @@ def fit_psf(
         )
     frame = [n - k + 1 for n, k in zip(x.shape[-len(taps) :], taps, strict=True)]
     blank = Convolution(np.ones(taps), frame, "unknown", backend="fft", structure="general")
-    if not isinstance(x, jax.core.Tracer) and not np.ptp(np.asarray(x)):
+    if not is_traced(x) and not np.ptp(np.asarray(x)):
         raise InputError("The sharp picture is constant, so it says nothing about the PSF.")
     scale = lax.stop_gradient(jnp.abs(x).max())
     x, b = x / scale, like(trim(b, margins(blank)), x) / scale

@@ -1,6 +1,7 @@
 """How `deblur` runs each method on one array, once the settings are fixed."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -137,7 +138,11 @@ def _krylov(A: Convolution, b: Any, w: Any, how: Settings, report: Report) -> Ou
 
 def _richardson_lucy(A: Convolution, b: Any, w: Any, how: Settings, report: Report) -> Outcome:
     limit, goal = how.iterations or _MAX_STEPS, how.noise * np.sqrt(np.count_nonzero(w))
-    x, taken, met = None, 0, False
+    if b.min() < -1e-6:
+        warnings.warn(
+            "Richardson-Lucy models counts, so negative values were set to 0.", stacklevel=2
+        )
+    b, x, taken, met = np.maximum(b, 0), None, 0, False
     while taken < limit and not met:
         steps = min(_CHUNK // 4, limit - taken)
         found = richardson_lucy(A, b, steps, weights=_given(w), x0=x)

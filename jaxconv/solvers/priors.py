@@ -1,4 +1,4 @@
-"""Edge-preserving priors: total variation with its second-order partner, and a user's denoiser."""
+"""Edge-preserving priors: total variation with its second-order partner."""
 
 import functools
 import itertools
@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError
-from jaxconv.iteration.implicit import distance, fixed_point
-from jaxconv.iteration.loops import run_steps, unit
+from jaxconv.iteration.loops import unit
 from jaxconv.iteration.solution import Solution, per_item
 from jaxconv.operators.arrays import (
     abs2,
@@ -25,7 +23,6 @@ from jaxconv.operators.arrays import (
     keep,
     non_negative,
     norm,
-    pad,
 )
 from jaxconv.operators.boundaries import trim
 from jaxconv.operators.convolution import Convolution, replace
@@ -44,15 +41,8 @@ _RELAXATION = 1.8
 # These set the speed of convergence, not its limit.
 _THRESHOLD = 0.2  # The shrinkage threshold, in standard deviations of the data.
 _LEAST_RHO = 1e-6
-_LEAST_DATA_RHO = 0.03
 # A small one settles the scene beyond the frame quickly, and a large one the rest.
 _EARLY_DATA_RHO = 0.002
-
-
-class Options(NamedTuple):
-    iterations: int
-    unrolled: bool
-    nonnegative: bool
 
 
 def total_variation(
@@ -90,7 +80,7 @@ def total_variation(
     if hessian is not None:
         orders[2] = non_negative(hessian, "hessian", b)
     unrolled = not is_traced(tol) and bool(tol == 0)
-    options = Options(as_count(iterations, "iterations"), unrolled, bool(nonnegative))
+    options = admm.Options(as_count(iterations, "iterations"), unrolled, bool(nonnegative))
     tol = non_negative(tol, "tol", b)
     return _total_variation(A, b, w, starting_point(A, b, x0), orders, tol, options)
 
@@ -134,18 +124,6 @@ def _roughness(A: Convolution, grid: Embedding, order: int, weight: Array, rho: 
     return admm.Term(rho, lambda parts: _shrink(parts, masks, weight / rho), order, apply, adjoint)
 
 
-def _run(
-    method: admm.Splitting, x: Array, size: Array, tol: Array, options: Options
-) -> tuple[Array, Array, Array]:
-    state = method.start(x)
-    if options.unrolled:
-        state, taken, _ = run_steps(method.step, state, options.iterations)
-        met = distance(method.step(state), state) <= tol * size
-    else:
-        state, met, taken = fixed_point(method.step, state, tol, size, options.iterations)
-    return method.solution(state), met, taken
-
-
 class _Scaled(NamedTuple):
     """A problem whose data, weights and PSF have unit size, and the way back from it."""
 
@@ -163,7 +141,7 @@ def _scaled(
     weights: dict[int, Array],
     floor: Array | None,
     contrast: Array | None = None,
-    least: Array | float = _LEAST_DATA_RHO,
+    least: Array | float = admm.LEAST_DATA_RHO,
 ) -> _Scaled:
     """`weights` maps the order of each derivative to its weight. `floor` is 0, −∞ or None.
 
@@ -194,8 +172,8 @@ def _scaled(
         x = trim(z, grid.scene) * (scale / gain)
         return x if floor is None else keep(~(x < floor), x)
 
-    fit_rho = _data_rho(total, least)
-    method = admm.split(A, grid, b, w, terms, _RELAXATION, _data_rho(total), fit_rho)
+    fit_rho = admm.data_penalty(total, least)
+    method = admm.split(A, grid, b, w, terms, _RELAXATION, admm.data_penalty(total), fit_rho)
     return _Scaled(method, start, finish, lax.stop_gradient(size), fit_rho)
 
 
@@ -207,11 +185,11 @@ def _total_variation(
     x0: Array | None,
     weights: dict[int, Array],
     tol: Array,
-    options: Options,
+    options: admm.Options,
 ) -> Solution:
     def solve(b: Array, w: Array | None, x0: Array | None) -> Solution:
         problem = _scaled(A, b, w, weights, jnp.zeros_like(tol) if options.nonnegative else None)
-        z, met, taken = _run(problem.method, problem.start(x0), problem.size, tol, options)
+        z, met, taken = admm.run(problem.method, problem.start(x0), problem.size, tol, options)
         return Solution(problem.finish(z), met, taken, method="admm")
 
     return per_item(solve, A.ndim, b, w, x0)
@@ -243,61 +221,10 @@ def advance(
     `early` says whether the last steps were in the early phase, and whether these are. Every
     setting is traced, so one compilation serves a whole search for λ.
     """
-    low, high = np.array([_EARLY_DATA_RHO, _LEAST_DATA_RHO], b.dtype)
+    low, high = np.array([_EARLY_DATA_RHO, admm.LEAST_DATA_RHO], b.dtype)
     before, problem = (
         _scaled(A, b, w, weights, floor, contrast, jnp.where(e, low, high)) for e in early
     )
     state = problem.method.adopt(state, before.fit_rho)
     state = lax.fori_loop(0, steps, lambda _, s: problem.method.step(s), state)
     return problem.finish(problem.method.solution(state)), state
-
-
-def _data_rho(total: Array, least: Array | float = _LEAST_DATA_RHO) -> Array:
-    return jnp.minimum(total + least, jnp.ones_like(total))
-
-
-def plug_and_play(
-    A: Convolution,
-    b: ArrayLike,
-    denoiser: Callable[[Array], Array],
-    rho: ArrayLike = 0.05,
-    iterations: int = 30,
-    *,
-    mask: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    tol: ArrayLike = 1e-4,
-) -> Solution:
-    """ADMM with a denoiser in the place of a prior's proximal map.
-
-    If `denoiser` is the proximal map of f, the limit minimises ½‖√W (Ax − b)‖² + rho · f(x). It
-    takes and returns one array of shape `A.input_shape`, and must be traceable. All `iterations`
-    steps are taken, and `converged` says whether the state has settled to `tol`. Gradients go
-    through the steps, also to parameters that the denoiser closes over.
-
-    >>> A = jc.Convolution([1], (2,))
-    >>> print(jc.plug_and_play(A, [2, 4], lambda x: x / 2, rho=1.0).x.round(3))
-    [1. 2.]
-    """
-    A, b, w = weighted_data(A, b, mask, weights)
-    if not is_traced(rho) and not rho > 0:  # type: ignore[operator]
-        raise InputError(f"rho must be positive, not {rho}.")
-    options = Options(as_count(iterations, "iterations"), True, False)
-    rho, tol = non_negative(rho, "rho", b), non_negative(tol, "tol", b)
-    grid = embed(A)
-
-    def denoise(z: Array) -> Array:
-        x = trim(z, grid.scene)
-        clean = denoiser(x)
-        if jnp.shape(clean) != x.shape:
-            raise InputError(f"The denoiser must keep the shape {x.shape}, not {jnp.shape(clean)}.")
-        return z + pad(clean.astype(x.dtype) - x, grid.scene)
-
-    def solve(b: Array, w: Array | None, x0: Array | None) -> Solution:
-        data_rho = _data_rho(rho) * admm.mean_weight(w, b)
-        method = admm.split(A, grid, b, w, [admm.Term(rho, denoise)], 1.0, data_rho)
-        start = admm.first_guess(A, grid, b, w) if x0 is None else spread(x0, grid.scene)
-        x, met, taken = _run(method, start, norm(b), tol, options)
-        return Solution(trim(x, grid.scene), met, taken, method="admm")
-
-    return per_item(solve, A.ndim, b, w, starting_point(A, b, x0))

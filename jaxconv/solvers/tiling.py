@@ -35,7 +35,7 @@ def parse_bytes(size: int | str) -> float:
 
 def bytes_needed(shape: Sequence[int], taps: Shape, how: Settings, itemsize: int) -> float:
     """An upper estimate of one solve's peak, from the arrays that each method keeps."""
-    arrays = {"tv": 28, "tv-hessian": 24 + 8 * len(taps), "gmres": 130}.get(how.method, 24)
+    arrays = {"tv": 36, "tv-hessian": 26 + 10 * len(taps), "gmres": 130}.get(how.method, 24)
     if how.method in HESSIAN_SHARE or "unknown" in how.boundary:
         shape = [fast_size(n + k - 1) for n, k in zip(shape, taps, strict=True)]
     return arrays * itemsize * float(math.prod(shape))

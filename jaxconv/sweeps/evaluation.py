@@ -214,23 +214,51 @@ def noise_of(group: Group, draw: Draw) -> np.ndarray:
     return add_noise(clean, draw.noise, draw.seed, draw.noise_kind) - clean
 
 
-def arguments_of(
-    group: Group, noises: np.ndarray, names: Sequence[str], shape: Shape, devices: Sequence[Any]
-) -> tuple:
-    """What `compute` takes, with a stack of noises that divides evenly among the devices."""
-    dtype, case, mesh = noises.dtype, group.case, Mesh(np.array(devices), ("draws",))
-    table = (
-        filter_table(group, dtype)
-        if group.is_spectral
-        else np.array([v for _, v in group.rows], dtype)
-    )
-    steps = int(table.max()) if PARAMETERS[case.method] == "iterations" else 0
-    how = Static(
-        case, group.is_spectral, from_coefficients(group, names), tuple(names), shape.rows, steps
-    )
-    truth, clean = (image.astype(dtype) for image in group.scene.images)
-    shared = jax.device_put(
-        (operator(group.scene, case, dtype), clean, truth, table),
-        NamedSharding(mesh, PartitionSpec()),
-    )
-    return how, mesh, *shared, jax.device_put(noises, NamedSharding(mesh, PartitionSpec("draws")))
+def draw_noises(
+    group: Group, draws: Sequence[int], count: int, dtype: np.dtype
+) -> tuple[np.ndarray, list[str]]:
+    """A stack of `count` noises, padded with zeros, and for each draw why it failed, if it did."""
+    noises, messages = np.zeros((count, *group.scene.shape), dtype), [""] * len(draws)
+    for i, d in enumerate(draws):
+        try:
+            with np.errstate(over="ignore"):
+                noises[i] = noise_of(group, group.draws[d])
+        except ValueError as error:
+            messages[i] = str(error)
+    return noises, messages
+
+
+class Compiled:
+    """A group's function of a chunk's noises."""
+
+    def __init__(
+        self,
+        group: Group,
+        names: Sequence[str],
+        shape: Shape,
+        devices: Sequence[Any],
+        dtype: np.dtype,
+    ) -> None:
+        case, mesh = group.case, Mesh(np.array(devices), ("draws",))
+        values = [value for _, value in group.rows]
+        with np.errstate(over="ignore"):
+            table = filter_table(group, dtype) if group.is_spectral else np.array(values, dtype)
+        steps = int(max(values)) if PARAMETERS[case.method] == "iterations" else 0
+        how = Static(
+            case,
+            group.is_spectral,
+            from_coefficients(group, names),
+            tuple(names),
+            shape.rows,
+            steps,
+        )
+        truth, clean = (image.astype(dtype) for image in group.scene.images)
+        shared = operator(group.scene, case, dtype), clean, truth, table
+        self._shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+        self._split = NamedSharding(mesh, PartitionSpec("draws"))
+        stack = (shape.draws * len(devices), *group.scene.shape)
+        noises = jax.ShapeDtypeStruct(stack, dtype, sharding=self._split)
+        self.program = compute.lower(how, mesh, *self._shared, noises).compile()
+
+    def __call__(self, noises: np.ndarray) -> np.ndarray:
+        return np.array(self.program(*self._shared, jax.device_put(noises, self._split)), float)

@@ -2,6 +2,7 @@
 
 import base64
 import importlib.resources
+import itertools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,22 +15,11 @@ import tomli_w
 from jaxconv.files.atomic import atomic
 from jaxconv.solvers.jobs import Progress
 from jaxconv.sweeps.config import PARAMETERS
-from jaxconv.sweeps.figures import MAX_PANELS, MAX_PROBLEMS, Painter
+from jaxconv.sweeps.drawing import MAX_PANELS, MAX_PROBLEMS, Painter
+from jaxconv.sweeps.figures import figures
 from jaxconv.sweeps.folder import write_text
-from jaxconv.sweeps.summary import Curve
-
-_SETTINGS = (
-    "scene",
-    "psf",
-    "boundary",
-    "method",
-    "strategy",
-    "penalty",
-    "basis",
-    "rule",
-    "noise_kind",
-    "noise",
-)
+from jaxconv.sweeps.pictures import pictures
+from jaxconv.sweeps.summary import Curve, distinct_settings
 
 
 def write_report(
@@ -40,9 +30,9 @@ def write_report(
     dtype: np.dtype,
     progress: Progress,
 ) -> None:
-    plates = []
+    plates, painter = [], Painter(curves, dtype)
     with warnings.catch_warnings(action="ignore"):  # Of missing glyphs, and zeros on log axes.
-        for plate in Painter(curves, dtype).plates() if curves else ():
+        for plate in itertools.chain(figures(painter), pictures(painter)) if curves else ():
             for suffix in ("png", "pdf"):
                 with atomic(folder / f"{plate.name}.{suffix}") as scratch:
                     plate.figure.savefig(scratch, dpi=100)
@@ -51,14 +41,14 @@ def write_report(
                 {"name": plate.name, "title": plate.title, "caption": plate.caption, "png": picture}
             )
             progress("drawing", len(plates) / (len(plates) + 3))
-    values = {key: list(dict.fromkeys(row[key] for row in summary["best"])) for key in _SETTINGS}
+    values = distinct_settings(summary["best"])
     template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
     text = page.render(
         record=record,
         summary=summary,
         plates=plates,
-        varying=[key for key in _SETTINGS if len(values[key]) > 1],
+        varying=[key for key, found in values.items() if len(found) > 1],
         shared={key: found[0] for key, found in values.items() if len(found) == 1 and found[0]},
         parameters=PARAMETERS,
         limits=(MAX_PANELS, MAX_PROBLEMS),

@@ -1,11 +1,13 @@
 """`run`: from a config to a run folder."""
 
 import dataclasses
+import functools
 import json
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ from jaxconv.sweeps.config import PARAMETERS, load_config
 from jaxconv.sweeps.folder import Results, describe_run, opened, resolved, write_text
 from jaxconv.sweeps.points import Group, expand
 from jaxconv.sweeps.scenes import Loader
-from jaxconv.sweeps.summary import curves, summarise
+from jaxconv.sweeps.summary import curves, distinct_settings, summarise
 from jaxconv.sweeps.table import write_table
 
 _PRINTED = 24
@@ -45,19 +47,7 @@ class Run:
         lines += [f"skipped {line}" for line in self.skipped]
         best = self.summary.get("best", [])
         keys = [
-            key
-            for key in (
-                "scene",
-                "psf",
-                "boundary",
-                "method",
-                "strategy",
-                "penalty",
-                "basis",
-                "rule",
-                "noise_kind",
-            )
-            if len({row[key] for row in best}) > 1
+            k for k, found in distinct_settings(best).items() if len(found) > 1 and k != "noise"
         ]
         for row in best[:_PRINTED]:
             name = PARAMETERS[row["method"]]
@@ -73,33 +63,28 @@ class Run:
         return "\n".join(lines + [f"results are in {self.folder}"] * bool(self.folder))
 
 
-def _chunk(
+def _sweep(
     group: Group,
-    draws: Sequence[int],
+    chunks: Sequence[Sequence[int]],
     names: Sequence[str],
     shape: evaluation.Shape,
     devices: Sequence[Any],
     dtype: np.dtype,
-) -> tuple[np.ndarray, list[str]]:
-    """The values of some draws, and for each the reason why it failed, if it did."""
-    noises = np.zeros((shape.draws * len(devices), *group.scene.shape), dtype)
-    values, messages = (
-        np.full((len(draws), len(group.rows), len(names) + 2), np.nan),
-        [""] * len(draws),
+) -> Iterator[tuple[Sequence[int], np.ndarray, list[str]]]:
+    """Each chunk's draws, values and failures. The next noise is drawn while XLA is at work."""
+    draw = functools.partial(
+        evaluation.draw_noises, group, count=shape.draws * len(devices), dtype=dtype
     )
-    with np.errstate(over="ignore"):
-        for i, d in enumerate(draws):
-            try:
-                noises[i] = evaluation.noise_of(group, group.draws[d])
-            except ValueError as error:
-                messages[i] = str(error)
-        arguments = evaluation.arguments_of(group, noises, names, shape, devices)
-    try:
-        values[:] = np.asarray(evaluation.compute(*arguments))[: len(draws)]
-    except InputError as error:
-        messages = [str(error)] * len(draws)
-    values[[bool(message) for message in messages]] = np.nan
-    return values, messages
+    with ThreadPoolExecutor(1) as pool:
+        upcoming = pool.submit(draw, chunks[0])
+        compiled = evaluation.Compiled(group, names, shape, devices, dtype)
+        for i, draws in enumerate(chunks, 1):
+            noises, messages = upcoming.result()
+            if i < len(chunks):
+                upcoming = pool.submit(draw, chunks[i])
+            values = compiled(noises)[: len(draws)]
+            values[[bool(message) for message in messages]] = np.nan
+            yield draws, values, messages
 
 
 def run(
@@ -147,14 +132,18 @@ def run(
         with opened(path, record):
             results = Results(path, groups, len(names) + 2)
             results.refresh()
-            chunks = []
-            for g, shape in enumerate(shapes):
-                mine = [d for d in np.flatnonzero(~results.done[g]).tolist() if hosts.is_mine(g, d)]
+            todo = [
+                [d for d in np.flatnonzero(~done).tolist() if hosts.is_mine(g, d)]
+                for g, done in enumerate(results.done)
+            ]
+            finished, total = 0, sum(map(len, todo))
+            for g, (group, shape, mine) in enumerate(zip(groups, shapes, todo, strict=True)):
                 size = shape.draws * len(devices)
-                chunks += [(g, mine[i : i + size]) for i in range(0, len(mine), size)]
-            for done, (g, draws) in enumerate(chunks):
-                progress("sweeping", done / len(chunks))
-                results.store(g, draws, *_chunk(groups[g], draws, names, shapes[g], devices, dtype))
+                chunks = [mine[i : i + size] for i in range(0, len(mine), size)]
+                for part in _sweep(group, chunks, names, shape, devices, dtype) if mine else ():
+                    results.store(g, *part)
+                    finished += len(part[0])
+                    progress("sweeping", finished / total)
             while not results.refresh():  # The other processes are still at work.
                 time.sleep(0.2)
             found = curves(groups, results)

@@ -92,3 +92,9 @@ def summarise(found: Sequence[Curve]) -> dict[str, list[dict[str, Any]]]:
         for a, b in itertools.combinations(group, 2)
     ]
     return {"best": best, "comparisons": comparisons}
+
+
+def distinct_settings(best: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+    """The values that each setting takes in a summary's rows."""
+    keys = ("scene", "psf", *Case._fields, "noise_kind", "noise")
+    return {key: list(dict.fromkeys(row[key] for row in best)) for key in keys}

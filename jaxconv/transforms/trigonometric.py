@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -148,6 +149,15 @@ def _idct2_by_fft(c: Array, ndim: int) -> Array:
     return jnp.where(upper, _pick(high, folded, -1), _pick(low, folded, -1))
 
 
+def _dct2_block(x: Array, ndim: int, inverse: bool) -> Array:
+    """Tell JAX that the transpose is the inverse. Left to itself it would scatter, and slowly."""
+    forward = jax.jit(functools.partial(_dct2_by_fft, ndim=ndim))
+    # The inverse reads each coefficient several times, so they must not be recomputed.
+    backward = jax.jit(functools.partial(fenced, functools.partial(_idct2_by_fft, ndim=ndim)))
+    this, other = (backward, forward) if inverse else (forward, backward)
+    return lax.custom_linear_solve(other, x, lambda _, y: this(y), lambda _, y: other(y))
+
+
 def transform(kind: str, x: Array, axes: Axes, inverse: bool = False) -> Array:
     """Apply "dct1", "dct2" or "dst1" along the axes. The first and last are their own inverses."""
     axes = [axis % x.ndim for axis in axes if x.shape[axis] > 1]
@@ -160,8 +170,6 @@ def transform(kind: str, x: Array, axes: Axes, inverse: bool = False) -> Array:
             x = _on_parts(functools.partial(line, axis=axis), x)
     if kind == "dct2" and by_fft:
         last = range(-len(by_fft), 0)
-        block = functools.partial(_idct2_by_fft if inverse else _dct2_by_fft, ndim=len(by_fft))
-        if inverse:  # It reads each coefficient several times, so they must not be recomputed.
-            block = functools.partial(fenced, block)
+        block = functools.partial(_dct2_block, ndim=len(by_fft), inverse=inverse)
         x = jnp.moveaxis(_on_parts(block, jnp.moveaxis(x, by_fft, last)), last, by_fft)
     return x

@@ -172,6 +172,14 @@ def test_tiles_on_disk_equal_the_whole(command, source, target):
     assert error(jc.files.read(target).data, quick(b)) < 1e-3
 
 
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_damage_that_shows_while_tiling_leaves_no_output(command, tmp_path, compression, rng):
+    tifffile.imwrite("a.tif", rng.random((200, 230), "f"), compression=compression)
+    os.truncate("a.tif", os.path.getsize("a.tif") * 3 // 4)
+    status, said = command(f"deblur a.tif {QUICK} --memory 3MB -o b.zarr")
+    assert status == 1 and "truncated" in said and len(list(tmp_path.iterdir())) == 1
+
+
 def test_a_cluster_survives_the_loss_of_a_worker(command):
     class Killer(SchedulerPlugin):
         lost = None

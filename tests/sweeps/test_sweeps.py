@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import random
+import shutil
 import socket
 import subprocess
 import sys
@@ -205,6 +206,14 @@ def test_both_bases_of_one_operator_are_swept():
     assert (found.points, found.skipped) == (2, [])
 
 
+def test_a_stored_run_of_format_1_opens_and_resumes(tmp_path):
+    stored = Path(__file__).parent / "format-1"
+    shutil.copytree(stored, tmp_path / "run")
+    (tmp_path / "run/parts/1-0.npz").unlink()
+    jc.run(tmp_path / "run/config.toml", tmp_path / "run", report=False)
+    assert_same_table(stored, tmp_path / "run")
+
+
 def test_other_folders_are_refused(tmp_path):
     np.save(tmp_path / "x.npy", scene((50,)))
     given = config(str(tmp_path / "x.npy"), lam=0.1)
@@ -312,9 +321,9 @@ sweep = {"boundary": "periodic", "lam": 0.1, "rule": "gcv", "metrics": "ssim"}
 settings, base = config.load_config({"format": 1, "problem": problem, "sweep": sweep})
 found = scenes.Loader(base).scenes(settings.problem)
 for group in points.expand(settings.sweep, found, np.dtype("f"))[0]:
-    noises, shape = np.zeros((8, 30, 30), "f"), evaluation.Shape(2, 1, 0)
-    arguments = evaluation.arguments_of(group, noises, ["ssim"], shape, jax.devices())
-    text = evaluation.compute.lower(*arguments).compile().as_text()
+    shape = evaluation.Shape(2, 1, 0)
+    compiled = evaluation.Compiled(group, ["ssim"], shape, jax.devices(), np.dtype("f"))
+    text = compiled.program.as_text()
     assert "fft(" in text and "f32[2,30,30]" in text
     assert not any(word in text for word in ("all-gather", "all-reduce", "all-to-", "collective"))
 """
