@@ -118,12 +118,10 @@ def choose(sample: Sample, psf: np.ndarray, request: Request, report: Report) ->
         reasons.append(f"λ: {why}")
         if method in HESSIAN_SHARE:
             lam = spectra.tv_lambda()
-            lam = (
-                lam
-                if spectra.correlated_noise
-                else _validate(sample, psf, how, max(lam, _LEAST_START), report)
-            )
-            how = dataclasses.replace(how, lam=lam)
+            if not spectra.correlated_noise:
+                lam, fitted = _validate(sample, psf, how, max(lam, _LEAST_START), report)
+                noise = min(noise, fitted)  # Each errs upwards, where the scene passes for noise.
+            how = dataclasses.replace(how, lam=lam, noise=noise)
     return dataclasses.replace(how, reasons=tuple(reasons))
 
 
@@ -176,8 +174,12 @@ def _choose_boundary(
 
 def _validate(
     sample: Sample, psf: np.ndarray, how: Settings, start: float, report: Report
-) -> float:
-    """The λ whose restorations best predict samples that they have not seen."""
+) -> tuple[float, float]:
+    """The λ whose restorations best predict samples that they have not seen, and the noise.
+
+    A fit shrinks the errors of the samples that it saw by the factor by which it inflates those of
+    the others, so the noise is their geometric mean.
+    """
     shape, dtype = sample.windows.shape[1:], sample.windows.dtype
     A = Convolution(psf.astype(dtype), shape, how.boundary if sample.is_whole else "unknown")
     data = sample.windows / dtype.type(sample.scale)
@@ -185,23 +187,24 @@ def _validate(
     count = min(_FOLDS, math.ceil(_HELD_OUT * _FOLDS / data.size))
     how = dataclasses.replace(how, iterations=None)
     trials = [
-        (EdgePreserving(A, b, w * (label != k), how), b, w * (label == k))
+        (EdgePreserving(A, b, w * (label != k), how), b, w, label == k)
         for b, w, label in zip(data, sample.weights, fold, strict=True)
         for k in range(count)
     ]
-    seen = 0
+    errors: list[np.ndarray] = []  # The mean squares, held out and seen, of each trial λ.
 
     def error(step: int) -> float:
-        nonlocal seen
-        lam, total = start * 10 ** (_STRIDE * step), 1e-30
-        for solve, b, held in trials:
-            x = solve.run(lam, lambda _: None, tolerance=1e-2).x
-            total += float((held * (np.asarray(A(x)) - b) ** 2).sum())
-        seen += 1
-        report(seen / (seen + 2))
-        return math.log(total)
+        sums = np.full((2, 2), 1e-30)
+        for solve, b, w, held in trials:
+            x = solve.run(start * 10 ** (_STRIDE * step), lambda _: None, tolerance=1e-2).x
+            squares = w * (np.asarray(A(x)) - b) ** 2
+            sums += [[squares[part].sum(), w[part].sum()] for part in (held, ~held)]
+        errors.append(sums[:, 0] / sums[:, 1])
+        report(len(errors) / (len(errors) + 2))
+        return math.log(errors[-1][0])
 
-    return start * 10 ** (_STRIDE * _minimise(error))
+    lam = start * 10 ** (_STRIDE * _minimise(error))
+    return lam, float(min(errors, key=lambda pair: pair[0]).prod() ** 0.25)
 
 
 def _minimise(function: Callable[[int], float]) -> float:

@@ -20,7 +20,8 @@ def complete_data(A: Convolution, b: Any) -> tuple[Convolution, Array]:
 
 
 def broadcast(value: Any, name: str, shape: tuple[int, ...], reference: Array) -> Array:
-    array = like(as_float(value, name), reference)
+    # A traced mask goes straight to the reference's precision, not by way of float64.
+    array = like(value if is_traced(value) else as_float(value, name), reference)
     try:
         return jnp.broadcast_to(array, shape)
     except ValueError:
