@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxconv.errors import InputError
 
 Shape = tuple[int, ...]
+LARGE = 2**15  # From this many samples on, running time matters more than compiling time.
 EXACT = lax.Precision.HIGHEST  # Accelerators default to TF32 or bfloat16.
 
 
@@ -181,11 +182,11 @@ def fenced(function: Callable[..., Array], x: Array, *others: Array) -> Array:
 
     On a CPU, XLA fuses across an optimisation barrier, but not into or out of a branch.
     """
-    if x.size < 2**15:
+    if x.size < LARGE:
         return function(x, *others)
     function, always = jax.jit(function), lax.optimization_barrier(jnp.ones((), bool))
     out = jax.eval_shape(function, x, *others)
-    return lax.cond(always, function, lambda *_: jnp.zeros(out.shape, out.dtype), x, *others)
+    return lax.cond(always, function, lambda *_: lax.full_like(out, 0), x, *others)
 
 
 def fast_size(n: int) -> int:

@@ -19,7 +19,7 @@ _LINE_TAPS = 160  # and up to here for a signal, whose FFT has no lines to share
 _PASS_TAPS = 6  # One more pass over the data costs about as much as this many taps.
 _SEPARABLE_TAPS = 190  # Up to here, summed over the axes, 1-D passes beat an FFT.
 _HYBRID_TAPS = 33  # Up to here a stencil along the first axis beats transforming that axis.
-_UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
+UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
 
 
 def choose_backend(taps: Shape, separable: bool) -> str:
@@ -33,22 +33,29 @@ def stencil(x: Array, kernel: Array, full: bool) -> Array:
     """A sum of shifted slices, which XLA fuses into one pass."""
     if full:
         x = pad(x, [(k - 1, k - 1) for k in kernel.shape])
-    if kernel.size > _UNROLLED_TAPS:
+    if kernel.size > UNROLLED_TAPS:
         return _looped_stencil(x, kernel)
     lead = x.shape[: x.ndim - kernel.ndim]
     size = [n - k + 1 for n, k in zip(x.shape[len(lead) :], kernel.shape, strict=True)]
 
-    def weighted_sum(x: Array, flipped: Array) -> Array:
-        terms = []
-        for tap, start in enumerate(np.ndindex(kernel.shape)):
-            window = lax.slice(x, (0,) * len(lead) + start, (*lead, *np.add(start, size).tolist()))
-            terms.append(lax.mul(window, lax.index_in_dim(flipped, tap, keepdims=False)))
-        return functools.reduce(lax.add, terms)
+    def total(x: Array, flipped: Array) -> Array:
+        windows = [
+            lax.slice(x, (0,) * len(lead) + start, (*lead, *np.add(start, size).tolist()))
+            for start in np.ndindex(kernel.shape)
+        ]
+        return weighted_sum(windows, flipped)
 
     flipped = jnp.flip(kernel).ravel()
     # Fused into what comes next, the sum would lose its threads and its vector instructions. But a
     # full one is folded next, and a fence would cost that a copy.
-    return weighted_sum(x, flipped) if full else fenced(weighted_sum, x, flipped)
+    return total(x, flipped) if full else fenced(total, x, flipped)
+
+
+def weighted_sum(windows: Sequence[Array], weights: Array) -> Array:
+    terms = [
+        lax.mul(w, lax.index_in_dim(weights, i, keepdims=False)) for i, w in enumerate(windows)
+    ]
+    return functools.reduce(lax.add, terms)
 
 
 def _looped_stencil(x: Array, kernel: Array) -> Array:
@@ -66,13 +73,20 @@ def _looped_stencil(x: Array, kernel: Array) -> Array:
     return lax.scan(add, term(starts[0], slabs[0]), (starts[1:], slabs[1:]))[0]
 
 
-def separable(x: Array, factors: Sequence[Array], full: bool) -> Array:
-    """One 1-D stencil per axis."""
-    if full:
-        x = pad(x, [(len(factor) - 1,) * 2 for factor in factors])  # type: ignore[misc]
-    for axis, factor in enumerate(factors):
-        x = stencil(x, factor.reshape((-1,) + (1,) * (len(factors) - 1 - axis)), False)
-    return x
+def correlate(x: Array, y: Array, ndim: int) -> Array:
+    """The gradient of Σ y · valid(x, kernel) with respect to the kernel, summed over the batch."""
+    sizes, real = [fast_size(n) for n in x.shape[-ndim:]], not jnp.iscomplexobj(x)
+
+    def spectrum(a: Array) -> Array:
+        widths = [(0, size - n) for size, n in zip(sizes, a.shape[-ndim:], strict=True)]
+        return forward_fft(pad(a, widths), ndim)
+
+    product = spectrum(x) * spectrum(y.conj()).conj()
+    z = product.sum(tuple(range(x.ndim - ndim)))
+    for axis in range(-ndim, 0):  # Few lags are wanted, so each axis is cut before the next.
+        z = jnp.fft.irfft(z, sizes[-1]) if real and axis == -1 else jnp.fft.ifft(z, axis=axis)
+        z = part(z, 0, x.shape[axis] - y.shape[axis] + 1, axis)
+    return jnp.flip(z)
 
 
 def fft_block(

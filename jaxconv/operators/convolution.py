@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxconv.errors import InputError, check_name
 from jaxconv.operators import backends
+from jaxconv.operators.application import Pass, apply_kernel
 from jaxconv.operators.arrays import Shape, as_float, as_integers, check_finite, like
-from jaxconv.operators.boundaries import extend, fold, parse_boundary, trim
+from jaxconv.operators.boundaries import parse_boundary, trim
 from jaxconv.operators.named import as_psf
-from jaxconv.operators.strips import convolve_by_fft
 from jaxconv.operators.structure import outer, rank_one_factors, resolve_structure, symmetrize
 
 Names = str | Sequence[str]
@@ -302,21 +302,17 @@ def kernel(A: Convolution) -> Array:
 
 def _apply(A: Convolution, x: Array, transposed: bool) -> Array:
     A, x = promote(A, x)
-    widths = [
+    widths = tuple(
         (0, 0) if name == "unknown" else w for w, name in zip(halo(A), A.boundary, strict=True)
-    ]
-
-    def orient(h: Array) -> Array:
-        return (jnp.flip(h) if transposed else h).astype(x.dtype)
-
-    if A.backend == "fft":
-        return convolve_by_fft(x, orient(kernel(A)), A.boundary, widths, transposed)
-    x = x if transposed else extend(x, A.boundary, widths)
-    if A.backend == "separable" and "separable" in A.structure:
-        x = backends.separable(x, [orient(factor) for factor in factors(A)], transposed)
-    else:
-        x = backends.stencil(x, orient(kernel(A)), transposed)
-    return fold(x, A.boundary, widths) if transposed else x
+    )
+    how = Pass(A.boundary, widths, A.backend == "fft", transposed)
+    if A.backend != "separable" or "separable" not in A.structure:
+        return apply_kernel(x, kernel(A), how)
+    for axis, factor in enumerate(factors(A)):
+        others = [i for i in range(A.ndim) if i != axis]
+        only = tuple((0, 0) if i in others else w for i, w in enumerate(widths))
+        x = apply_kernel(x, jnp.expand_dims(factor, others), how._replace(widths=only))
+    return x
 
 
 _forward = jax.jit(functools.partial(_apply, transposed=False))

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.operators.arrays import fast_size, pad_axis, part
+from jaxconv.operators.arrays import LARGE, fast_size, pad_axis, part
 from jaxconv.operators.backends import fft_block, is_hybrid
 from jaxconv.operators.boundaries import Widths, extend, fold, fold_halos, halos
 
-_LEAST_SAMPLES = 2**15  # Smaller data goes in one piece.
 _PAIR_SAMPLES = 2**19
 _MAX_PAIRS = 8
 
@@ -41,7 +40,7 @@ def convolve_by_fft(
     full = dict.fromkeys(range(first, 0), transposed)
     samples, real = math.prod(x.shape[first:]), not jnp.iscomplexobj(x)
     rows = x.shape[first] + (halo if transposed else sum(widths[0]) - halo)
-    if first in circular or not real or samples < _LEAST_SAMPLES or rows < 3 * halo:
+    if first in circular or not real or samples < LARGE or rows < 3 * halo:
         x = x if transposed else extend(x, boundary, widths)
         y = fft_block(x.shape, kernel, full, circular, real)(x)
         return fold(y, boundary, widths) if transposed else y
