@@ -22,7 +22,7 @@ def read(query: Query) -> Dataset:
         if images and query.name is None:
             axes, level = images[0].get("axes", []), images[0]["datasets"][0]
             names = [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
-            scale = next(iter(level.get("coordinateTransformations", [])), {}).get("scale", [])
+            scale = (level.get("coordinateTransformations") or [{}])[0].get("scale", [])
             for axis, step in zip(axes, scale, strict=False):
                 if axis.get("unit") in MICRONS:
                     spacing[axis["name"].upper()] = step * MICRONS[axis["unit"]]

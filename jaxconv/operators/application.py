@@ -52,7 +52,7 @@ def _on_cpu(x: Array, kernel: Array, how: Pass) -> Array:
         return _plain(x, kernel, how)
 
     def exact(edges: Array, order: list[int]) -> Array:
-        boundary, widths = (tuple(field[i] for i in order) for field in how[:2])
+        boundary, widths = zip(*[(how.boundary[i], how.widths[i]) for i in order], strict=True)
         return _plain(edges, kernel.transpose(order), Pass(boundary, widths, *how[2:]))
 
     before = [width[how.transposed] for width in how.widths]

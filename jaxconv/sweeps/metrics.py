@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxconv.operators.arrays import norm
-from jaxconv.operators.backends import separable
+from jaxconv.operators.backends import stencil
 from jaxconv.operators.boundaries import trim
 from jaxconv.operators.convolution import Convolution, halo
 
@@ -29,10 +29,12 @@ def from_squared_error(squared: Array, truth: Array) -> dict[str, Array]:
 def ssim(x: Array, truth: Array) -> Array:
     """The structural similarity of Wang and others, with scikit-image's defaults."""
     sides = [min(n, _SSIM_WINDOW) for n in x.shape]
-    box, count = [jnp.full(k, 1 / k, x.dtype) for k in sides], int(np.prod(sides))
-    offset = truth.mean()
+    offset, count = truth.mean(), int(np.prod(sides))
     x, y = x - offset, truth - offset
-    mx, my, xx, yy, xy = separable(jnp.stack([x, y, x * x, y * y, x * y]), box, False)
+    means = jnp.stack([x, y, x * x, y * y, x * y])
+    for later, k in enumerate(reversed(sides)):
+        means = stencil(means, jnp.full((k,) + (1,) * later, 1 / k, x.dtype), False)
+    mx, my, xx, yy, xy = means
     unbiased = count / max(count - 1, 1)
     spread, joint = unbiased * (xx - mx**2 + yy - my**2), unbiased * (xy - mx * my)
     mx, my, c1, c2 = mx + offset, my + offset, (0.01 * peak(truth)) ** 2, (0.03 * peak(truth)) ** 2
