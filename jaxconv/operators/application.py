@@ -40,6 +40,8 @@ def apply_kernel(x: Array, kernel: Array, how: Pass) -> Array:
 
 def _plain(x: Array, kernel: Array, how: Pass) -> Array:
     kernel = jnp.flip(kernel) if how.transposed else kernel
+    if how.transposed and set(how.boundary) <= {"zero", "periodic"}:  # Reblurring is the transpose.
+        how = how._replace(widths=tuple((high, low) for low, high in how.widths), transposed=False)
     if how.by_fft:
         return convolve_by_fft(x, kernel, how.boundary, how.widths, how.transposed)
     if how.transposed:
@@ -61,9 +63,7 @@ def _on_cpu(x: Array, kernel: Array, how: Pass) -> Array:
 
 
 def _abstract(x: Any, kernel: Any, how: Pass) -> Any:
-    sign, lead = -1 if how.transposed else 1, x.ndim - kernel.ndim
-    axes = zip(x.shape[lead:], how.widths, kernel.shape, strict=True)
-    shape = (*x.shape[:lead], *(n + sign * (sum(width) - k + 1) for n, width, k in axes))
+    shape = backends.result_shape(x.shape, kernel.shape, how.widths, how.transposed)
     return jax.core.ShapedArray(shape, x.dtype)
 
 

@@ -2,14 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxconv.operators.arrays import Shape, fast_size, fenced, lift, pad, pad_axis, part
-from jaxconv.operators.symbol import fourier_grids, symbol
+from jaxconv.operators.boundaries import Widths, extend, fold
+from jaxconv.operators.symbol import fourier_grids, symbol, wrap
 
 BACKENDS = ("auto", "stencil", "fft", "separable")
 
@@ -18,7 +19,8 @@ _STENCIL_TAPS = 64  # Up to here shifted slices beat an FFT,
 _LINE_TAPS = 160  # and up to here for a signal, whose FFT has no lines to share out.
 _PASS_TAPS = 6  # One more pass over the data costs about as much as this many taps.
 _SEPARABLE_TAPS = 190  # Up to here, summed over the axes, 1-D passes beat an FFT.
-_HYBRID_TAPS = 33  # Up to here a stencil along the first axis beats transforming that axis.
+_HYBRID_TAPS = 21  # Up to here a stencil along the first axis beats transforming that axis.
+_THIN_TAPS = 40  # Up to here thin matrices give a kernel's response sooner than an FFT.
 UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
 
 
@@ -27,6 +29,13 @@ def choose_backend(taps: Shape, separable: bool) -> str:
     if separable and passes < min(direct, _SEPARABLE_TAPS):
         return "separable"
     return "stencil" if direct <= (_STENCIL_TAPS if len(taps) > 1 else _LINE_TAPS) else "fft"
+
+
+def result_shape(shape: Shape, taps: Shape, widths: Widths, transposed: bool) -> Shape:
+    """The shape of valid ∘ extend, or of its transpose."""
+    sign, lead = -1 if transposed else 1, len(shape) - len(taps)
+    axes = zip(shape[lead:], widths, taps, strict=True)
+    return (*shape[:lead], *(n + sign * (sum(width) - k + 1) for n, width, k in axes))
 
 
 def stencil(x: Array, kernel: Array, full: bool) -> Array:
@@ -90,26 +99,39 @@ def correlate(x: Array, y: Array, ndim: int) -> Array:
 
 
 def fft_block(
-    shape: Shape, kernel: Array, full: Mapping[int, bool], circular: Mapping[int, int], real: bool
+    shape: Shape,
+    kernel: Array,
+    boundary: Sequence[str],
+    widths: Widths,
+    full: Sequence[bool],
+    real: bool,
 ) -> Callable[[Array], Array]:
     """Convolution of arrays of this shape, as a product of transforms at fast sizes.
 
-    `full` says for each (negative) axis whether the result is full or valid. `circular` maps the
-    axes that wrap around, and so need no halo, to the kernel's centre on them. A kernel's short
-    first axis is applied as a stencil.
+    It is fold ∘ full on the axes that `full` marks, and valid ∘ extend on the others. A kernel's
+    short first axis is applied as a stencil.
     """
     hybrid, first, taps = is_hybrid(kernel.shape), -kernel.ndim, kernel.shape[0]
-    axes = range(hybrid + first, 0)
-    sizes, spans = [], []
+    axes, widths = range(hybrid + first, 0), list(widths)
+    sizes, centers, spans = [], [], []
     for axis in axes:
-        n, halo = shape[axis], 0 if axis in circular else kernel.shape[axis] - 1
-        spans.append((0, n + halo) if full[axis] else (halo, n))
-        sizes.append(n if axis in circular else fast_size(spans[-1][1]))
-    response = symbol(kernel, [circular.get(a, 0) for a in axes], fourier_grids(sizes, real))
+        n, halo, name = shape[axis], kernel.shape[axis] - 1, boundary[axis]
+        if name == "zero" or (name == "periodic" and fast_size(n) == n):
+            # The transform wraps around, and both ends can share one run of zeros.
+            sizes.append(n if name == "periodic" else fast_size(n + max(widths[axis])))
+            centers.append(widths[axis][not full[axis]])
+            spans.append((0, n))
+            widths[axis] = (0, 0)
+        else:
+            spans.append((0, n + halo) if full[axis] else (halo, n + sum(widths[axis])))
+            sizes.append(fast_size(spans[-1][1]))
+            centers.append(0)
+    response = _response(kernel, centers, sizes, real)
+    extension = [(0, 0) if folds else w for w, folds in zip(widths, full, strict=True)]
+    folding = [w if folds else (0, 0) for w, folds in zip(widths, full, strict=True)]
 
     def convolve(x: Array) -> Array:
-        x = pad(x, [(0, size - shape[axis]) for axis, size in zip(axes, sizes, strict=True)])
-        z = forward_fft(x, len(sizes))
+        z = forward_fft(extend(x, boundary, extension, sizes), len(sizes))
         if hybrid:
             z = pad_axis(z, taps - 1, taps - 1, first) if full[first] else z
             rows = z.shape[first] - taps + 1
@@ -120,9 +142,17 @@ def fft_block(
         y = inverse_fft(z, sizes, real)
         for axis, (start, stop) in zip(axes, spans, strict=True):
             y = part(y, start, stop, axis)
-        return y
+        return fold(y, boundary, folding)
 
     return convolve
+
+
+def _response(kernel: Array, centers: list[int], sizes: list[int], real: bool) -> Array:
+    if max(kernel.shape[-len(sizes) :]) <= _THIN_TAPS:
+        return symbol(kernel, centers, fourier_grids(sizes, real))
+    for axis in range(-len(sizes), 0):
+        kernel = wrap(kernel, centers[axis], sizes[axis], axis)
+    return forward_fft(kernel if real else kernel + 0j, len(sizes))
 
 
 def is_hybrid(taps: Shape) -> bool:

@@ -119,9 +119,15 @@ def _accumulate(x: Array, halo: Array, terms: Terms, axis: int) -> Array:
     return x
 
 
-def extend(x: Array, boundary: Sequence[str], widths: Widths) -> Array:
-    """Extend the trailing axes. The bulk is copied once, and the thin halos written into it."""
-    out = pad(x, widths)
+def extend(x: Array, boundary: Sequence[str], widths: Widths, sizes: Sequence[int] = ()) -> Array:
+    """Extend the trailing axes, and go on with zeros until the last ones have `sizes`.
+
+    The bulk is copied once, and the thin halos are written into it.
+    """
+    room = list(widths)
+    for axis, size in enumerate(sizes, -len(sizes)):
+        room[axis] = (widths[axis][0], size - x.shape[axis] - widths[axis][0])
+    out = pad(x, room)
     for i, axis in enumerate(range(-len(widths), 0)):
         for start, _, terms in _sides(boundary[i], x.shape[axis], *widths[i]):
             halo = extend(_read(x, terms, axis), boundary[i + 1 :], widths[i + 1 :])

@@ -23,6 +23,13 @@ def fourier_grids(sizes: Sequence[int], half: bool) -> list[Grid]:
     return [Grid(n, np.arange(count)) for n, count in zip(sizes, counts, strict=True)]
 
 
+def wrap(h: Array, center: int, period: int, axis: int) -> Array:
+    """One period of the kernel's periodic sum along an axis, starting at its centre."""
+    h, axis = pad_axis(h, 0, -h.shape[axis] % period, axis), axis % h.ndim
+    h = h.reshape(*h.shape[:axis], -1, period, *h.shape[axis + 1 :]).sum(axis)
+    return jnp.roll(h, -center, axis)
+
+
 def _along_axis(h: Array, center: int, grid: Grid, axis: int, even: bool) -> Array:
     taps, count = h.shape[axis], len(grid.indices)
     if taps <= 128 and taps * count <= 2**18:  # A thin matrix beats a transform of mostly zeros.
@@ -35,9 +42,7 @@ def _along_axis(h: Array, center: int, grid: Grid, axis: int, even: bool) -> Arr
         return lax.complex(
             matmul(np.hstack([cos, sin]), both, axis), matmul(np.hstack([-sin, cos]), both, axis)
         )
-    wrapped = jnp.moveaxis(pad_axis(h, 0, -taps % grid.period, axis), axis, -1)
-    wrapped = wrapped.reshape(*wrapped.shape[:-1], -1, grid.period).sum(-2)
-    values = jnp.fft.fft(jnp.roll(wrapped, -center, -1))
+    values = jnp.fft.fft(wrap(jnp.moveaxis(h, axis, -1), center, grid.period, -1))
     if (grid.indices == np.arange(count)).all():
         values = part(values, 0, count, -1)
     else:

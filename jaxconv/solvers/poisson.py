@@ -46,7 +46,7 @@ def richardson_lucy(
 
     Dividing by Aᵀw keeps the edges and the flux right. `accelerate` extrapolates between steps
     (Biggs and Andrews, 1997), and needs several times fewer of them. All `iterations` steps are
-    taken, and `converged` says whether the last changed x by less than `tol`, relatively. The
+    taken, and `converged` says whether one more would change x by less than `tol`, relatively. The
     residuals are those of the points at which steps were taken. The other arguments are those of
     `cgls`. Gradients go through the steps.
 
@@ -81,10 +81,11 @@ def richardson_lucy(
 
 class _State(NamedTuple):
     x: Array
-    before: Array
     residual: Array
-    change: Array | None  # The last update, and the extrapolation that it suggests.
-    momentum: Array | None
+    # With acceleration: the last x, the last update, and the extrapolation that they suggest.
+    before: Array | None = None
+    change: Array | None = None
+    momentum: Array | None = None
 
 
 def _positive(x: Array) -> Array:
@@ -119,7 +120,7 @@ def _iterate(
 
         def step(s: _State) -> _State:
             y = s.x
-            if s.momentum is not None:  # A sample that reached zero could never recover.
+            if s.before is not None:  # A sample that reached zero could never recover.
                 y = jnp.maximum(s.x + s.momentum * (s.x - s.before), s.x / 10)
             model = A(y) + sky
             # An FFT's rounding must not pass for a tiny positive model.
@@ -128,16 +129,16 @@ def _iterate(
                 share > 0, y * _positive(A.T(ratio if w is None else w * ratio)) * share, y
             )
             if s.change is None:
-                return _State(x, s.x, misfit(model), None, None)
+                return _State(x, misfit(model))
             momentum = _positive(divide(inner(x - y, s.change), inner(s.change, s.change)))
-            return _State(x, s.x, misfit(model), x - y, jnp.minimum(momentum, jnp.ones_like(flat)))
+            return _State(x, misfit(model), s.x, x - y, jnp.minimum(momentum, jnp.ones_like(flat)))
 
-        extra = (jnp.zeros_like(x), jnp.zeros_like(flat)) if accelerate else (None, None)
-        first = _State(x, x, jnp.zeros_like(flat), *extra)
+        extra = (x, jnp.zeros_like(x), jnp.zeros_like(flat)) if accelerate else ()
+        first = _State(x, jnp.zeros_like(flat), *extra)
         last, taken, history = run_steps(step, first, count, None, lambda s: s.residual, stop_at)
-        final = misfit(A(last.x) + sky)
-        history = jnp.where(jnp.arange(count + 1) < taken, jnp.roll(history, -1), final)
-        met = (norm(last.x - last.before) <= tol * norm(last.x)) & (taken > 0) & finite
+        trial = step(_State(last.x, last.residual))
+        history = jnp.where(jnp.arange(count + 1) < taken, jnp.roll(history, -1), trial.residual)
+        met = (norm(trial.x - last.x) <= tol * norm(last.x)) & finite
         return Solution(last.x * scale, met, taken, history * scale, method="richardson_lucy")
 
     return per_item(solve, A.ndim, b, w, sky, x0)
