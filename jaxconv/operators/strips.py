@@ -61,7 +61,7 @@ def convolve_by_fft(
     if span >= rows:
         strips = chunk([before, x, after])
     else:
-        starts = np.minimum(np.arange(0, rows, span), rows - span).astype(np.int32)
+        starts = jnp.asarray(np.minimum(np.arange(0, rows, span), rows - span), np.int32)
         sizes = list(result_shape(x.shape, kernel.shape, widths, transposed))
         sizes[first] = rows
         strips = [lax.scan(step, jnp.zeros_like(x, shape=sizes), starts)[0]]

@@ -120,7 +120,8 @@ def _iterate(
 
         def step(s: _State) -> _State:
             y = s.x
-            if s.before is not None:  # A sample that reached zero could never recover.
+            if s.before is not None and s.momentum is not None:
+                # A sample that reached zero could never recover.
                 y = jnp.maximum(s.x + s.momentum * (s.x - s.before), s.x / 10)
             model = A(y) + sky
             # An FFT's rounding must not pass for a tiny positive model.
