@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.operators.arrays import along, fenced, matmul, pad_axis, part
-from jaxconv.operators.backends import forward_fft
+from jaxconv.operators.backends import forward_fft, inverse_fft
 
 Axes = Sequence[int]
 
@@ -104,7 +104,7 @@ def _twiddle(n: int) -> np.ndarray:
 
 
 def _pick(x: Array, index: np.ndarray, axis: int) -> Array:
-    """Unlike slices and concatenations, gathers fuse into one pass with the arithmetic."""
+    """Reorder whole rows. Along the last axis, XLA would transpose the array to gather."""
     return jnp.take(x, index.astype(np.int32), axis, mode="clip")
 
 
@@ -115,38 +115,33 @@ def _shuffle(n: int) -> np.ndarray:
 
 def _dct2_by_fft(x: Array, ndim: int) -> Array:
     """The DCT-II of the trailing axes around one real FFT of the same size (Makhoul's method)."""
-    n, k = x.shape[-1], np.arange(x.shape[-1])
-    for axis in range(-ndim, 0):
+    n = x.shape[-1]
+    for axis in range(-ndim, -1):
         x = _pick(x, _shuffle(x.shape[axis]), axis)
-    z = forward_fft(x, ndim)
+    even, odd = _deal(x, x.ndim - 1)
+    z = forward_fft(jnp.concatenate([even, jnp.flip(odd, -1)], -1), ndim)
     for axis in range(-ndim, -1):
         m = z.shape[axis]
         w = _twiddle(m) / 2
         z = z * along(w, axis, z) + _pick(z, -np.arange(m) % m, axis) * along(w.conj(), axis, z)
-    # The upper half is the conjugate of the lower.
-    z, w = _pick(z, np.minimum(k, n - k), -1), np.where(2 * k > n, _twiddle(n).conj(), _twiddle(n))
-    return z.real * along(w.real, -1, z) - z.imag * along(w.imag, -1, z)
+    z = z * along(_twiddle(n)[: n // 2 + 1], -1, z)
+    return jnp.concatenate([z.real, -jnp.flip(part(z.imag, 1, (n + 1) // 2, -1), -1)], -1)
 
 
 def _idct2_by_fft(c: Array, ndim: int) -> Array:
-    """The inverse, by way of a Hartley transform: XLA's forward real FFT is the faster one."""
-    shape, real, imag = c.shape[-ndim:], c, jnp.zeros_like(c)
-    for axis, n in enumerate(shape, -ndim):
-        k, w = np.arange(n), 1 / (n * _twiddle(n))
-        cos, sin, live = (along(line, axis, c) for line in (w.real, w.imag, k > 0))
-        real, imag = (
-            real + live * _pick(imag, -k % n, axis),
-            imag - live * _pick(real, -k % n, axis),
-        )
-        real, imag = real * cos - imag * sin, real * sin + imag * cos
-    z = forward_fft(real - imag, ndim)
-    *places, last = (np.argsort(_shuffle(n)) for n in shape)
-    low, high = (z.real - z.imag, z.real + z.imag)
-    for axis, place in enumerate(places, -ndim):
-        low, high = _pick(low, place, axis), _pick(high, -place % len(place), axis)
-    folded = np.minimum(last, len(last) - last)
-    upper = along(2 * last > len(last), -1, c) > 0
-    return jnp.where(upper, _pick(high, folded, -1), _pick(low, folded, -1))
+    """The same steps, undone in reverse order."""
+    n = c.shape[-1]
+    half, rest = n // 2 + 1, (n + 1) // 2
+    z = lax.complex(part(c, 0, half, -1), -pad_axis(jnp.flip(part(c, rest, n, -1), -1), 1, 0, -1))
+    z = z * along(1 / _twiddle(n)[:half], -1, z)
+    for axis in range(-ndim, -1):
+        k = np.arange(z.shape[axis])
+        w = 1 / _twiddle(len(k))
+        z = z * along(w, axis, z) + _pick(z, -k % len(k), axis) * along(-1j * w * (k > 0), axis, z)
+    x = inverse_fft(z, c.shape[-ndim:], real=True)
+    for axis in range(-ndim, -1):
+        x = _pick(x, np.argsort(_shuffle(x.shape[axis])), axis)
+    return _interleave(part(x, 0, rest, -1), jnp.flip(part(x, rest, n, -1), -1), x.ndim - 1)
 
 
 def _dct2_block(x: Array, ndim: int, inverse: bool) -> Array:
