@@ -29,7 +29,7 @@ def once(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(*functions: Callable[[], Any], budget: float = 0.15, rounds: int = 3) -> list[float]:
+def race(*functions: Callable[[], Any], budget: float = 0.08, rounds: int = 7) -> list[float]:
     """Each function's median warm time. They take turns, so that they share the machine's noise."""
     times: list[list[float]] = [[] for _ in functions]
     for function in functions:

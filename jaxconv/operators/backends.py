@@ -15,10 +15,10 @@ from jaxconv.operators.symbol import fourier_grids, symbol, wrap
 BACKENDS = ("auto", "stencil", "fft", "separable")
 
 # Crossovers, measured by `python -m experiments.crossover`.
-_STENCIL_TAPS = 64  # Up to here shifted slices beat an FFT,
+_STENCIL_TAPS = 81  # Up to here shifted slices beat an FFT,
 _LINE_TAPS = 160  # and up to here for a signal, whose FFT has no lines to share out.
 _PASS_TAPS = 6  # One more pass over the data costs about as much as this many taps.
-_SEPARABLE_TAPS = 190  # Up to here, summed over the axes, 1-D passes beat an FFT.
+_SEPARABLE_TAPS = 33  # Up to here on each axis, 1-D passes beat an FFT.
 _HYBRID_TAPS = 21  # Up to here a stencil along the first axis beats transforming that axis.
 _THIN_TAPS = 40  # Up to here thin matrices give a kernel's response sooner than an FFT.
 UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
@@ -26,7 +26,7 @@ UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
 
 def choose_backend(taps: Shape, separable: bool) -> str:
     direct, passes = math.prod(taps), sum(k + _PASS_TAPS for k in taps if k > 1)
-    if separable and passes < min(direct, _SEPARABLE_TAPS):
+    if separable and passes < direct and max(taps) <= _SEPARABLE_TAPS:
         return "separable"
     return "stencil" if direct <= (_STENCIL_TAPS if len(taps) > 1 else _LINE_TAPS) else "fft"
 

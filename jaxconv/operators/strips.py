@@ -17,6 +17,7 @@ from jaxconv.operators.backends import fft_block, is_hybrid, result_shape
 from jaxconv.operators.boundaries import Widths, fold_halos, halos
 
 _PAIR_SAMPLES = 2**19
+_SIGNAL_PAIR_SAMPLES = 2**13  # A signal's strip is a single transform, which should fit the cache.
 _SIDE_BY_SIDE = 2
 
 
@@ -32,7 +33,8 @@ def convolve_by_fft(
     if not real or samples < LARGE or rows < 3 * halo or (wraps and not is_hybrid(kernel.shape)):
         return fft_block(x.shape, kernel, boundary, widths, full, real)(x)
 
-    wanted = max(1, min(round(samples / _PAIR_SAMPLES), rows // (6 * halo + 2)))
+    size = _PAIR_SAMPLES if kernel.ndim > 1 else _SIGNAL_PAIR_SAMPLES
+    wanted = max(1, min(round(samples / size), rows // (6 * halo + 2)))
     pairs = min(wanted, _SIDE_BY_SIDE)
     steps = math.ceil(wanted / pairs)
     height = math.ceil(rows / (2 * pairs * steps))

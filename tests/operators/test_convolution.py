@@ -43,6 +43,7 @@ def test_random_cases_match_the_padded_matrix(boundary, backend):
         ((50,), (301,), "fft", "antireflective"),
         ((40000,), (8,), "fft", "antireflective"),
         ((1101, 1000), (4, 3), "fft", "antireflective"),
+        ((1500, 1001), (23, 2), "fft", "mirror"),
         ((200, 180), (36, 2), "fft", ("mirror", "periodic")),
         ((40, 31, 30), (2, 3, 4), "fft", "periodic"),
         ((200, 180), (3, 4), "stencil", "replicate"),

@@ -25,6 +25,7 @@ def draw(rng, shape, dtype=float):
         (("periodic", "antireflective"), SHAPE, (1, 4), "stencil", complex),
         (("mirror", "unknown"), SHAPE, (3, 4), "separable", float),
         (("antireflective", "zero", "mirror"), (25, 41, 27), (2, 2, 2), "stencil", float),
+        ("antireflective", (50001,), (12,), "fft", float),
         ("zero", SHAPE, (5, 90), "fft", float),
         ("unknown", SHAPE, (5, 6), "fft", complex),
     ],
