@@ -83,7 +83,8 @@ def check_gradient(function, arguments, rng, tol=1e-5, step=1e-6):
             for s in (step, -step)
         ]
         expected = (ends[0] - ends[1]) / (2 * step)
-        floor = 1e-8 + tol * np.linalg.norm(gradient) / 10
+        rounding = 2e-15 * max(abs(ends[0]), 5) / step  # Of the difference itself.
+        floor = rounding + tol * np.linalg.norm(gradient) / 10
         np.testing.assert_allclose(np.vdot(gradient, direction), expected, rtol=tol, atol=floor)
 
 
