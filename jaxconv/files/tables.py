@@ -127,6 +127,8 @@ def _is_damaged(cells: list[str], dialect: Dialect, width: int) -> bool:
 def read_table(text: str, decimal: str | None) -> Table:
     everything = text.splitlines()
     lines = {n: line for n, line in enumerate(everything, 1) if not _is_blank(line)}
+    if not lines:
+        raise InputError("It is empty. Export it again.")
     dialect = _choose_dialect(lines, decimal)
     parsed = {n: row for n, line in lines.items() if (row := dialect.row(line))}
     if not parsed:

@@ -15,9 +15,14 @@ _UNEVEN = 0.1  # How far x may stray from an even grid, in steps. Printed values
 
 def _step(table: Table) -> float:
     x = table.values[:, 0]
+    if not np.isfinite(x).all():
+        line = table.lines[np.isfinite(x).argmin()]
+        raise InputError(
+            f"Its x column has no number at line {line}. Fill it in, or drop the line."
+        )
     step = (x[-1] - x[0]) / max(len(x) - 1, 1)
     if not np.abs(x - np.linspace(x[0], x[-1], len(x))).max() < _UNEVEN * abs(step):
-        gaps = np.nan_to_num(np.abs(np.diff(x) - np.nanmedian(np.diff(x))), nan=np.inf)
+        gaps = np.abs(np.diff(x) - np.median(np.diff(x)))
         raise InputError(
             f"Its x column is not evenly spaced, worst at line {table.lines[gaps.argmax() + 1]}. "
             "Resample it onto an even grid, or pass --no-x-column if that column is data."

@@ -69,7 +69,8 @@ def test_layouts(text, expected, tmp_path):
         ("1 2 3\n4 5\n6 7 8\n", "Line 2"),
         ("about 1,2,1\n2,4,2\n1,2,1\n", "Line 1"),
         ("words\n", "no line of numbers"),
-        ("", "no line of numbers"),
+        ("", "empty"),
+        ("0,1\nn/a,2\n2,1\n3,2\n4,1\n5,3\n6,1\n", "x column has no number at line 2"),
     ],
 )
 def test_doubt_is_an_error(text, message, tmp_path):
