@@ -31,8 +31,8 @@ def _step(table: Table) -> float:
 
 
 def _is_ordered(column: np.ndarray) -> bool:
-    steps = np.diff(column)
-    return max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+    steps = np.diff(column[np.isfinite(column)])
+    return bool(max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * max(len(steps), 1))
 
 
 def read(query: Query) -> Dataset:
