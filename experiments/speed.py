@@ -23,8 +23,7 @@ from skimage import io, restoration, transform
 import jaxconv as jc
 from experiments.common import hardware, header, once, race, row
 
-PLANES = [(256, 256), (1024, 1024), (2048, 2048), (1009, 1013)]
-SIZES = [*PLANES, (128, 128, 128)]
+SIZES = [(256, 256), (1024, 1024), (2048, 2048), (1009, 1013), (128, 128, 128)]
 NAMES = ["256²", "1024²", "2048²", "1009×1013", "128³"]
 STACK_PSFS = [(15, 15, 15), (64, 128, 128)]  # Measured PSFs are often as large as their stack.
 LAM = np.float32(1e-3)
@@ -41,8 +40,17 @@ def blur(*taps: int) -> np.ndarray:
 
 
 def ratios(work: str, peer: str, found: list[float], compiled: float) -> None:
-    cells = found + ["-"] * (len(SIZES) - len(found))
-    row(work, peer, *cells, f"**{stats.gmean(found):.2f}**", compiled)
+    row(work, peer, *found, f"**{stats.gmean(found):.2f}**", compiled)
+
+
+def opencv(x: np.ndarray, h: np.ndarray) -> list[np.ndarray]:
+    """It has no 3-D filter, so everyone takes a volume as a stack of planes."""
+    planes = x.reshape(-1, *x.shape[-2:])
+    return [cv2.filter2D(plane, -1, h, borderType=cv2.BORDER_REFLECT) for plane in planes]
+
+
+def fftconvolve(x: np.ndarray, h: np.ndarray) -> np.ndarray:
+    return signal.fftconvolve(x, h[(None,) * (x.ndim - 2)], "same", (-2, -1))
 
 
 def convolution() -> None:
@@ -51,13 +59,14 @@ def convolution() -> None:
         means = []
         for k in group:
             h, found, first = blur(k, k), [], []
-            for shape in PLANES:
+            for shape in SIZES:
                 x, A = noise(*shape), jc.Convolution(h, shape)
                 on_device = jnp.asarray(x)
                 ours = [functools.partial(apply, on_device) for apply in (A, A.T)]
                 first.append(once(ours[0]))
-                peers = [functools.partial(cv2.filter2D, x, -1, h, borderType=cv2.BORDER_REFLECT)]
-                peers += [functools.partial(signal.fftconvolve, x, h, "same")] * (k > 7)
+                peers = [
+                    functools.partial(peer, x, h) for peer in (opencv, fftconvolve)[: 1 + (k > 7)]
+                ]
                 times = race(*ours, *peers)
                 found.append(min(times[2:]) / stats.gmean(times[:2]))
             ratios(
@@ -72,7 +81,7 @@ def convolution() -> None:
     x = noise(1024, 1024)
     for k in (3, 7, 31):
         h = blur(k, k)
-        peer = (ndimage.convolve, x, h) if k < 9 else (signal.fftconvolve, x, h, "same")
+        peer = (ndimage.convolve, x, h) if k < 9 else (fftconvolve, x, h)
         ours, theirs = race(
             functools.partial(jc.Convolution(h, x.shape), jnp.asarray(x)), functools.partial(*peer)
         )
@@ -171,6 +180,12 @@ def gradient() -> None:
             times = race(backward, forward)
             found.append(times[0] / times[1])
         ratios(f"Tikhonov, {boundary}: time", "in forward solves", found, first[1])
+    header("value and gradient (data, PSF) at 1024²", "ms", "in forward passes")
+    both = jax.jit(jax.value_and_grad(lambda A, x: (A(x) ** 2).sum(), (0, 1)))
+    for k in (3, 7, 31):
+        A, x = jc.Convolution(blur(k, k), (1024, 1024)), jnp.asarray(noise(1024, 1024))
+        times = race(functools.partial(both, A, x), functools.partial(A, x))
+        row(f"{k}×{k} convolution", times[0] * 1e3, times[0] / times[1])
 
 
 def steps() -> None:
