@@ -1,7 +1,8 @@
 """One application of a kernel under a boundary, forward or transposed, and its derivatives.
 
 Large arrays go through a JAX primitive that is linear in the data and in the kernel. Its
-transposes are the tuned routines, where JAX would derive a pad or a scatter for every tap.
+transposes are the tuned routines, where JAX would derive a pad or a scatter for every tap. On a
+CPU it lowers to routes that save memory traffic.
 """
 
 import functools
@@ -17,7 +18,7 @@ from jaxconv.operators import backends
 from jaxconv.operators.arrays import LARGE
 from jaxconv.operators.boundaries import extend, fold
 from jaxconv.operators.seams import has_interior, patch_seams, seamed_stencil
-from jaxconv.operators.strips import convolve_by_fft
+from jaxconv.operators.strips import convolve_in_strips
 
 
 class Pass(NamedTuple):
@@ -38,19 +39,29 @@ def apply_kernel(x: Array, kernel: Array, how: Pass) -> Array:
     return _convolution.bind(x, kernel, how=how)
 
 
+def _oriented(kernel: Array, how: Pass) -> tuple[Array, Pass]:
+    """Flip the kernel for a transpose. Under some boundaries nothing is then left to fold."""
+    if how.transposed and set(how.boundary) <= {"zero", "periodic"}:
+        widths = tuple((high, low) for low, high in how.widths)
+        return jnp.flip(kernel), how._replace(widths=widths, transposed=False)
+    return jnp.flip(kernel) if how.transposed else kernel, how
+
+
 def _plain(x: Array, kernel: Array, how: Pass) -> Array:
-    kernel = jnp.flip(kernel) if how.transposed else kernel
-    if how.transposed and set(how.boundary) <= {"zero", "periodic"}:  # Reblurring is the transpose.
-        how = how._replace(widths=tuple((high, low) for low, high in how.widths), transposed=False)
-    if how.by_fft:
-        return convolve_by_fft(x, kernel, how.boundary, how.widths, how.transposed)
-    if how.transposed:
-        return fold(backends.stencil(x, kernel, True), how.boundary, how.widths)
-    return backends.stencil(extend(x, how.boundary, how.widths), kernel, False)
+    kernel, (boundary, widths, by_fft, transposed) = _oriented(kernel, how)
+    if by_fft:
+        full, real = [transposed] * kernel.ndim, not jnp.iscomplexobj(x)
+        return backends.fft_block(x.shape, kernel, boundary, widths, full, real)(x)
+    if transposed:
+        return fold(backends.stencil(x, kernel, True), boundary, widths)
+    return backends.stencil(extend(x, boundary, widths), kernel, False)
 
 
 def _on_cpu(x: Array, kernel: Array, how: Pass) -> Array:
-    if how.by_fft or not has_interior(x.shape, kernel.shape, how.widths):
+    if how.by_fft:
+        kernel, how = _oriented(kernel, how)
+        return convolve_in_strips(x, kernel, how.boundary, how.widths, how.transposed)
+    if not has_interior(x.shape, kernel.shape, how.widths):
         return _plain(x, kernel, how)
 
     def exact(edges: Array, order: list[int]) -> Array:

@@ -49,6 +49,17 @@ def test_values_and_both_transposes(boundary, shape, taps, backend, dtype):
         close(jax.vjp(lambda A: A.T(y), A)[1](x)[0].psf, forward)
 
 
+@pytest.mark.parametrize(
+    "lead, shape", [((5, 1), (90, 80)), ((1, 301), (70, 70)), ((2,), (190, 180))]
+)
+def test_batches_by_fft(lead, shape, rng):
+    x, y, h = draw(rng, (*lead, *shape)), draw(rng, (*lead, *shape)), draw(rng, (3, 2))
+    A = jc.Convolution(h, shape, "mirror", backend="fft")
+    expected = np.reshape([blur(item, h, "mirror") for item in x.reshape(-1, *shape)], x.shape)
+    close(A(x), expected)
+    close(np.vdot(A.T(y), x), np.vdot(y, expected))
+
+
 def test_second_derivatives_and_batching(rng):
     def apply(x, h):
         return jc.convolve(x, h, "antireflective")
