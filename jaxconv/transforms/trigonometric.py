@@ -15,7 +15,7 @@ Axes = Sequence[int]
 
 # Crossovers, measured by `python -m experiments.crossover`.
 _WHOLE_MATRIX = 192  # Up to this length, splitting into even and odd halves does not pay.
-_MATRIX = 192  # Up to this length, matrices beat any FFT,
+_MATRIX = 80  # Up to this length, matrices beat any FFT,
 _MATRIX_AWKWARD = 2304  # and up to this one, an FFT of double length or with a large prime factor.
 _LARGE_PRIME = 128
 _MIN_LINES = 32  # With fewer lines than this, reading a large matrix costs more than an FFT.
