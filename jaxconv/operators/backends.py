@@ -44,14 +44,11 @@ def stencil(x: Array, kernel: Array, full: bool) -> Array:
         x = pad(x, [(k - 1, k - 1) for k in kernel.shape])
     if kernel.size > UNROLLED_TAPS:
         return _looped_stencil(x, kernel)
-    lead = x.shape[: x.ndim - kernel.ndim]
-    size = [n - k + 1 for n, k in zip(x.shape[len(lead) :], kernel.shape, strict=True)]
+    shape = result_shape(x.shape, kernel.shape, [(0, 0)] * kernel.ndim, transposed=False)
 
     def total(x: Array, flipped: Array) -> Array:
-        windows = [
-            lax.slice(x, (0,) * len(lead) + start, (*lead, *np.add(start, size).tolist()))
-            for start in np.ndindex(kernel.shape)
-        ]
+        starts = np.ndindex((1,) * (x.ndim - kernel.ndim) + kernel.shape)
+        windows = [lax.slice(x, start, np.add(start, shape).tolist()) for start in starts]
         return weighted_sum(windows, flipped)
 
     flipped = jnp.flip(kernel).ravel()

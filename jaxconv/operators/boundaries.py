@@ -146,18 +146,18 @@ def fold(y: Array, boundary: Sequence[str], widths: Widths) -> Array:
     return out
 
 
-def halos(x: Array, name: str, widths: tuple[int, int], axis: int) -> list[Array]:
-    """What `extend` would put before and after x along one axis."""
-    found = [pad_axis(part(x, 0, 0, axis), width, 0, axis) for width in widths]
-    for start, _, terms in _sides(name, x.shape[axis], *widths):
-        found[start > 0] += _read(x, terms, axis)
+def halos(x: Array, name: str, widths: tuple[int, int]) -> list[Array]:
+    """What `extend` would put before and after x along its first axis."""
+    found = [pad_axis(part(x, 0, 0, 0), width, 0, 0) for width in widths]
+    for start, _, terms in _sides(name, len(x), *widths):
+        found[start > 0] += _read(x, terms, 0)
     return found
 
 
-def fold_halos(x: Array, sides: Sequence[Array], name: str, axis: int) -> Array:
+def fold_halos(x: Array, sides: Sequence[Array], name: str) -> Array:
     """The transpose of `halos`, added to x."""
-    for start, _, terms in _sides(name, x.shape[axis], *(side.shape[axis] for side in sides)):
-        x = _accumulate(x, sides[start > 0], terms, axis)
+    for start, _, terms in _sides(name, len(x), *map(len, sides)):
+        x = _accumulate(x, sides[start > 0], terms, 0)
     return x
 
 

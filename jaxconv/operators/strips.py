@@ -61,7 +61,7 @@ def _plan(
         return [z.real, z.imag]
 
     def apply(x: Array) -> Array:
-        before, after = halos(x, *source, -x.ndim)
+        before, after = halos(x, *source)
 
         def anywhere(start: int) -> Array:
             return _rows([before, x, after], start, start + height + halo)
@@ -88,7 +88,7 @@ def _plan(
         if not transposed:
             return y
         sides = _rows(strips, 0, low), _rows(strips, stop, rows)
-        return fold_halos(y, sides, boundary[0], -x.ndim)
+        return fold_halos(y, sides, boundary[0])
 
     return apply
 
