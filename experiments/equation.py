@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import jaxconv as jc
 from experiments.common import PICTURES
 from jaxconv.cli import main
-from jaxconv.operators.named import FILTERS
+from jaxconv.psf.names import FILTERS
 
 PADDING = {
     0: {"mode": "constant"},

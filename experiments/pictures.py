@@ -8,7 +8,7 @@ from skimage import restoration
 
 import jaxconv as jc
 from experiments.common import PICTURES, gallery, psnr
-from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.sweeps.problems import Problem
 
 

@@ -22,7 +22,7 @@ import jaxconv as jc
 from experiments.common import hardware, header, once, race, relative_error, row
 from experiments.speed import antireflective_angles, scipy_antireflective, scipy_gain
 from jaxconv.equation.problem import Problem
-from jaxconv.operators.named import FILTERS
+from jaxconv.psf.names import FILTERS
 
 
 def isolated(script: str, folder: str | Path = ".") -> tuple[float, float, str]:

@@ -12,7 +12,7 @@ import cyclopts
 import jaxconv
 from jaxconv.cli import blur, deblur, run, solvable, solve
 from jaxconv.cli.console import complain
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 __all__ = ["main"]
 

@@ -38,7 +38,7 @@ def blur(
     def apply(A: Any, x: Any) -> Any:
         import numpy as np
 
-        from jaxconv.operators.arrays import check_finite
+        from jaxconv.core.arrays import check_finite
         from jaxconv.sweeps.problems import add_noise
 
         check_finite(x, input, "Replace them: a convolution would spread them.")

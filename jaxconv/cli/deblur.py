@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from jaxconv.cli import console
 from jaxconv.cli.options import Output, boundaries, integers, use_compilation_cache
-from jaxconv.errors import InputError, check_name, require
+from jaxconv.core.errors import InputError, check_name, require
 
 
 def deblur(
@@ -73,7 +73,7 @@ def deblur(
     given = dict(locals())
     from jaxconv.files.atomic import check_target
     from jaxconv.files.formats import format_of, locate
-    from jaxconv.solvers.choices import Request
+    from jaxconv.restore.choices import Request
 
     try:
         weight = lam if lam == "auto" else float(lam)
@@ -154,12 +154,13 @@ def _return_freed_memory() -> None:
 
 
 def _restore(name: str, target: Path, request: Any, client: Any, given: dict[str, Any]) -> None:
+    from jaxconv.core.devices import computing, is_wide
     from jaxconv.files.atomic import atomic
-    from jaxconv.files.channels import read_psfs, relabel
-    from jaxconv.files.devices import computing, is_wide
     from jaxconv.files.formats import format_of, load
-    from jaxconv.files.preview import write_preview
-    from jaxconv.files.restoration import Options, restoring
+    from jaxconv.restore.channels import relabel
+    from jaxconv.restore.into_file import Options, restoring
+    from jaxconv.restore.preview import write_preview
+    from jaxconv.restore.psf_sources import read_psfs
 
     start, lazy = time.perf_counter(), bool(given["memory"] and format_of(target).create)
     source = load(name, lazy=lazy, decimal=given["decimal"], x_column=given["x_column"])

@@ -7,19 +7,20 @@ from typing import Any
 
 from jaxconv.cli.console import report_storage
 from jaxconv.cli.options import boundaries, integers, use_compilation_cache
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 
 def filter_file(command: str, operation: Callable[[Any, Any], Any], given: dict[str, Any]) -> None:
     """Apply `operation(A, items)` to each channel. `given` holds the command's arguments."""
     import numpy as np
 
+    from jaxconv.core.devices import computing
     from jaxconv.files.atomic import check_target
-    from jaxconv.files.channels import arrange, read_psfs, relabel
-    from jaxconv.files.devices import computing
     from jaxconv.files.formats import format_of, locate, read
     from jaxconv.files.output import open_output, record
     from jaxconv.operators.convolution import Convolution
+    from jaxconv.restore.channels import arrange, relabel
+    from jaxconv.restore.psf_sources import read_psfs
 
     path, force = given["output"], given["force"]
     entry = format_of(path)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
 _CACHE_BYTES = 2**30

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jaxconv.cli import console
 from jaxconv.cli.options import use_compilation_cache
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 
 def run(

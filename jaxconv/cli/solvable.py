@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxconv.cli.options import boundaries, integers
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 _TABLE_BOUNDARIES = ("zero", "periodic", "reflexive", "antireflective")
 
@@ -36,9 +36,9 @@ def solvable(
     from jaxconv.equation.verdicts import solvability
     from jaxconv.files import Dataset, write
     from jaxconv.files.atomic import check_target
-    from jaxconv.files.channels import is_psf_file, read_psfs
     from jaxconv.files.formats import format_of, locate
-    from jaxconv.operators.named import FILTERS
+    from jaxconv.psf.names import FILTERS
+    from jaxconv.restore.psf_sources import is_psf_file, read_psfs
 
     size = integers(shape, "shape", "480x640")
     if table:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxconv.cli.filtering import filter_file
 from jaxconv.cli.options import Output
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 
 def solve(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.operators.arrays import EXACT
-from jaxconv.operators.boundaries import line_entries
+from jaxconv.core.arrays import EXACT
+from jaxconv.kernels.boundaries import line_entries
 from jaxconv.operators.convolution import Convolution, halo, kernel, kernel_center, replace
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxconv.core.errors import InputError
 from jaxconv.equation.problem import Problem
-from jaxconv.errors import InputError
 from jaxconv.transforms.bases import BASES, is_skewed
 
 _MAX_DENSE = 1200

@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxconv.core.arrays import check_finite, epsilon, is_traced, norm
+from jaxconv.core.errors import InputError
+from jaxconv.core.linear import Linear
+from jaxconv.core.loops import unit
+from jaxconv.core.solution import Solution
 from jaxconv.equation.minimum_norm import minimum_norm
 from jaxconv.equation.problem import Problem
 from jaxconv.equation.proofs import QUICK, Proof, prove
 from jaxconv.equation.routes import apply_inverse, choose_route, regular_values
 from jaxconv.equation.sylvester import concrete_kernel
 from jaxconv.equation.verdicts import from_proof
-from jaxconv.errors import InputError
-from jaxconv.iteration.linear import Linear
-from jaxconv.iteration.loops import unit
-from jaxconv.iteration.solution import Solution
-from jaxconv.operators.arrays import check_finite, epsilon, is_traced, norm
 from jaxconv.operators.convolution import (
     Convolution,
     conform,

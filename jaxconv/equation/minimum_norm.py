@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxconv.core.arrays import EXACT, divide, epsilon, keep, norm
+from jaxconv.core.implicit import default_tolerance, solve_linear, transposed
+from jaxconv.core.linear import Linear
+from jaxconv.core.solution import Solution, direct, per_item
 from jaxconv.equation.routes import MAX_STEPS
-from jaxconv.iteration.implicit import default_tolerance, solve_linear, transposed
-from jaxconv.iteration.linear import Linear
-from jaxconv.iteration.solution import Solution, direct, per_item
-from jaxconv.operators.arrays import EXACT, divide, epsilon, keep, norm
 from jaxconv.operators.convolution import Convolution
 from jaxconv.transforms.spectrum import (
     apply_gain,

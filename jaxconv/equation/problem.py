@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxconv.operators.arrays import Shape
-from jaxconv.operators.boundaries import BOUNDARIES, line_entries
+from jaxconv.core.arrays import Shape
+from jaxconv.kernels.boundaries import BOUNDARIES, line_entries
 from jaxconv.operators.structure import centering
 
 

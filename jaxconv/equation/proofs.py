@@ -10,7 +10,7 @@ import numpy as np
 from jaxconv.equation import elimination
 from jaxconv.equation.cyclotomic import zero_eigenvalues
 from jaxconv.equation.problem import Problem
-from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.kernels.boundaries import BOUNDARIES
 
 # How many times a 3-tap axis must be differenced for its boundary to become the zero one.
 DIFFERENCES = {"reflexive": 1, "replicate": 1, "antireflective": 2}

@@ -8,12 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.equation.banded import best_axis, solve_banded
-from jaxconv.equation.proofs import DIFFERENCES, definiteness
-from jaxconv.equation.schur import pencils, solve_schur
-from jaxconv.equation.sylvester import concrete_kernel, shortest_terms
-from jaxconv.iteration.implicit import default_tolerance, solve_linear
-from jaxconv.operators.arrays import (
+from jaxconv.core.arrays import (
     abs2,
     along,
     divide,
@@ -24,6 +19,11 @@ from jaxconv.operators.arrays import (
     pad,
     pad_axis,
 )
+from jaxconv.core.implicit import default_tolerance, solve_linear
+from jaxconv.equation.banded import best_axis, solve_banded
+from jaxconv.equation.proofs import DIFFERENCES, definiteness
+from jaxconv.equation.schur import pencils, solve_schur
+from jaxconv.equation.sylvester import concrete_kernel, shortest_terms
 from jaxconv.operators.convolution import (
     Convolution,
     factors,

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxconv.core.arrays import EXACT, like, matmul
 from jaxconv.equation.problem import Problem
-from jaxconv.operators.arrays import EXACT, like, matmul
 from jaxconv.operators.convolution import Convolution, kernel_center
 from jaxconv.operators.structure import centering
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import epsilon, is_traced, like
+from jaxconv.core.arrays import epsilon, is_traced, like
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.operators.convolution import Convolution, factors, kernel, kernel_center
 from jaxconv.transforms.kronecker import line_operator
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxconv.core.arrays import Shape, is_traced
+from jaxconv.core.errors import InputError
 from jaxconv.equation import conditioning
 from jaxconv.equation.problem import Problem
 from jaxconv.equation.proofs import Proof, prove
-from jaxconv.errors import InputError
-from jaxconv.operators.arrays import Shape, is_traced
 from jaxconv.operators.convolution import Center, Convolution, Names
-from jaxconv.operators.named import FILTERS
+from jaxconv.psf.names import FILTERS
 
 _TRUSTED_CONDITION = 1e12  # Beyond this, float64 cannot tell a tiny singular value from zero.
 _SEARCH_RADIUS = 4

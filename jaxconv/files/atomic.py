@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 
 def check_target(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 SPATIAL = "XYZQI"  # Q and I are TIFF's names for an axis of unknown meaning.
 MAX_SAMPLES = 2**28

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxconv.errors import InputError, require
+from jaxconv.core.errors import InputError, require
 from jaxconv.files.dataset import Dataset, Query, check_size
 
 _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxconv.errors import InputError, check_name
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.files import arrays, fits, jpeg, png, samples, stores, text, tiff
 from jaxconv.files.atomic import atomic, check_target
 from jaxconv.files.dataset import Dataset, Query

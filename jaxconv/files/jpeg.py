@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset, Query, as_picture, check_size
 
 _MICRONS_PER_INCH = 25400

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxconv
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 from jaxconv.files.atomic import atomic
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import convert, format_of, storage, writing

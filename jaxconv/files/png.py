@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset, Query, as_picture, check_size
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"

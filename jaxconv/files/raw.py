@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxconv.errors import check_name, require
+from jaxconv.core.errors import check_name, require
 
 PREFIX = "sample:"
 _ALIASES = {"shepp_logan_phantom": "phantom", "immunohistochemistry": "ihc", "cat": "chelsea"}

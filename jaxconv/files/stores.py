@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxconv.errors import require
+from jaxconv.core.errors import require
 from jaxconv.files.dataset import Dataset, Query, check_size
 from jaxconv.files.tiff import MICRONS
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _COMMENTS = ("#", "%", "//", "!")

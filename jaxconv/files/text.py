@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxconv.errors import InputError, check_name
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.files.dataset import Dataset, Query, check_size
 from jaxconv.files.tables import Table, decode, read_table
 

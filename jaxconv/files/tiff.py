@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxconv.errors import InputError, require
+from jaxconv.core.errors import InputError, require
 from jaxconv.files.dataset import Dataset, Query, check_size
 from jaxconv.files.raw import RawArray
 

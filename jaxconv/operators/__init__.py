@@ -1,1 +1,1 @@
-"""Boundaries, convolution operators and PSF models."""
+"""Linear operators: their interface and algebra, convolution, sampling and adapters."""

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators import backends
-from jaxconv.operators.application import Pass, apply_kernel
-from jaxconv.operators.arrays import Shape, as_float, as_integers, check_finite, like
-from jaxconv.operators.boundaries import parse_boundary, trim
-from jaxconv.operators.named import as_psf
+from jaxconv.core.arrays import Shape, as_float, as_integers, check_finite, like
+from jaxconv.core.errors import InputError, check_name
+from jaxconv.kernels import backends
+from jaxconv.kernels.application import Pass, apply_kernel
+from jaxconv.kernels.boundaries import parse_boundary, trim
 from jaxconv.operators.structure import outer, rank_one_factors, resolve_structure, symmetrize
+from jaxconv.psf.names import as_psf
 
 Names = str | Sequence[str]
 Center = int | Sequence[int] | None

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import EXACT, Shape, divide, epsilon, is_traced, matmul, norm, pad
+from jaxconv.core.arrays import EXACT, Shape, divide, epsilon, is_traced, matmul, norm, pad
+from jaxconv.core.errors import InputError, check_name
 
 _SQUARINGS = 16  # Separates singular values that differ by 0.03%.
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.iteration.implicit import distance, fixed_point
-from jaxconv.iteration.loops import run_steps, unit
-from jaxconv.operators.arrays import abs2, divide, keep, pad
+from jaxconv.core.arrays import abs2, divide, keep, pad
+from jaxconv.core.implicit import distance, fixed_point
+from jaxconv.core.loops import run_steps, unit
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.embedding import Embedding, constrained_axes, project, spread
 from jaxconv.transforms.spectrum import laplacian_values, spectrum

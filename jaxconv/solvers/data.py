@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.errors import InputError
-from jaxconv.operators.arrays import all_finite, as_float, check_finite, is_traced, keep, like
+from jaxconv.core.arrays import all_finite, as_float, check_finite, is_traced, keep, like
+from jaxconv.core.errors import InputError
 from jaxconv.operators.convolution import Convolution, conform, promote
 
 

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError
-from jaxconv.iteration.solution import Solution, per_item
-from jaxconv.operators.arrays import (
+from jaxconv.core.arrays import (
     as_count,
     is_traced,
     non_negative,
     norm,
     pad,
 )
-from jaxconv.operators.boundaries import trim
+from jaxconv.core.errors import InputError
+from jaxconv.core.solution import Solution, per_item
+from jaxconv.kernels.boundaries import trim
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers import admm
 from jaxconv.solvers.data import starting_point, weighted_data

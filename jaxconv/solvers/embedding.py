@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.operators.arrays import along, fast_size, matmul, pad_axis, part
-from jaxconv.operators.boundaries import BOUNDARIES, Widths, extend, fold
+from jaxconv.core.arrays import along, fast_size, matmul, pad_axis, part
+from jaxconv.kernels.boundaries import BOUNDARIES, Widths, extend, fold
 from jaxconv.operators.convolution import Convolution, halo, replace
 from jaxconv.transforms.spectrum import why_no_eigenbasis
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.iteration.solution import Solution, direct
-from jaxconv.operators.arrays import check_finite, divide, epsilon, non_negative
+from jaxconv.core.arrays import check_finite, divide, epsilon, non_negative
+from jaxconv.core.solution import Solution, direct
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.data import broadcast, complete_data
 from jaxconv.solvers.strategies import Plan, penalty_values, plan, rounding_level, truncation_gain

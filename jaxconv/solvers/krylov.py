@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.errors import check_name
-from jaxconv.iteration.linear import arnoldi_solution, arnoldi_start, arnoldi_step
-from jaxconv.iteration.loops import run_steps, unit
-from jaxconv.iteration.solution import Solution, per_item
-from jaxconv.operators.arrays import as_count, divide, epsilon, inner, non_negative, norm, root
+from jaxconv.core.arrays import as_count, divide, epsilon, inner, non_negative, norm, root
+from jaxconv.core.errors import check_name
+from jaxconv.core.linear import arnoldi_solution, arnoldi_start, arnoldi_step
+from jaxconv.core.loops import run_steps, unit
+from jaxconv.core.solution import Solution, per_item
 from jaxconv.operators.convolution import Convolution, conjugate, refuse_unknown, replace
 from jaxconv.solvers.data import starting_point, weighted_data
 

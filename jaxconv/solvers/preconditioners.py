@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.errors import check_name
-from jaxconv.iteration.linear import Linear
-from jaxconv.operators.arrays import abs2, fast_size, matmul, pad
-from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.core.arrays import abs2, fast_size, matmul, pad
+from jaxconv.core.errors import check_name
+from jaxconv.core.linear import Linear
+from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.operators.convolution import Convolution, kernel, kernel_center, replace
 from jaxconv.operators.structure import outer
 from jaxconv.solvers.strategies import Plan

@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.iteration.loops import unit
-from jaxconv.iteration.solution import Solution, per_item
-from jaxconv.operators.arrays import (
+from jaxconv.core.arrays import (
     abs2,
     as_count,
     check_real,
@@ -24,7 +22,9 @@ from jaxconv.operators.arrays import (
     non_negative,
     norm,
 )
-from jaxconv.operators.boundaries import trim
+from jaxconv.core.loops import unit
+from jaxconv.core.solution import Solution, per_item
+from jaxconv.kernels.boundaries import trim
 from jaxconv.operators.convolution import Convolution, replace
 from jaxconv.solvers import admm
 from jaxconv.solvers.data import starting_point, weighted_data

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.iteration.loops import unit
-from jaxconv.operators.arrays import abs2, divide, epsilon, inner, keep, lift, non_negative
+from jaxconv.core.arrays import abs2, divide, epsilon, inner, keep, lift, non_negative
+from jaxconv.core.errors import InputError, check_name
+from jaxconv.core.loops import unit
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.data import complete_data
 from jaxconv.solvers.preconditioners import choose_preconditioner
-from jaxconv.solvers.regularized import laplacian, solve_iteratively
 from jaxconv.solvers.strategies import Plan, penalty_values, plan
+from jaxconv.solvers.tikhonov import laplacian, solve_iteratively
 from jaxconv.transforms.spectrum import spectrum, squared_norm
 
 RULES = ("gcv", "discrepancy", "upre", "lcurve")

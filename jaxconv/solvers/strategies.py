@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import abs2, divide, epsilon, is_traced, keep
-from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.core.arrays import abs2, divide, epsilon, is_traced, keep
+from jaxconv.core.errors import InputError, check_name
+from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.operators.convolution import Convolution, refuse_unknown
 from jaxconv.transforms.spectrum import (
     Spectrum,

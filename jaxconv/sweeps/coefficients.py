@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.operators.arrays import EXACT, abs2, lift, like, matmul
+from jaxconv.core.arrays import EXACT, abs2, lift, like, matmul
 from jaxconv.transforms.spectrum import Spectrum, gram_terms
 
 

@@ -13,12 +13,12 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from jaxconv.errors import InputError, check_name, unknown_name
+from jaxconv.core.errors import InputError, check_name, unknown_name
+from jaxconv.core.sizes import parse_bytes
 from jaxconv.files.tables import decode
-from jaxconv.operators.boundaries import parse_boundary
+from jaxconv.kernels.boundaries import parse_boundary
 from jaxconv.solvers.rules import RULES
 from jaxconv.solvers.strategies import PENALTIES, STRATEGIES
-from jaxconv.solvers.tiling import parse_bytes
 from jaxconv.sweeps.problems import NOISE_KINDS
 
 FORMAT = 1

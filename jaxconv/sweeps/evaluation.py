@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxconv.errors import InputError
-from jaxconv.iteration.solution import Solution
-from jaxconv.operators.arrays import lift, norm
+from jaxconv.core.arrays import lift, norm
+from jaxconv.core.errors import InputError
+from jaxconv.core.solution import Solution
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.filters import tsvd
 from jaxconv.solvers.krylov import cgls, gmres
-from jaxconv.solvers.poisson import richardson_lucy
 from jaxconv.solvers.priors import total_variation
-from jaxconv.solvers.regularized import tikhonov
+from jaxconv.solvers.richardson_lucy import richardson_lucy
 from jaxconv.solvers.rules import choose_lambda
 from jaxconv.solvers.strategies import rounding_level, tikhonov_gain
+from jaxconv.solvers.tikhonov import tikhonov
 from jaxconv.sweeps import metrics
 from jaxconv.sweeps.coefficients import Noises
 from jaxconv.sweeps.config import PARAMETERS

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import tomli_w
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 from jaxconv.files.atomic import atomic
 from jaxconv.sweeps import hosts
 from jaxconv.sweeps.config import Config

@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from jaxconv.errors import InputError
+from jaxconv.core.errors import InputError
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

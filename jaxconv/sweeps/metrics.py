@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.operators.arrays import norm
-from jaxconv.operators.backends import stencil
-from jaxconv.operators.boundaries import trim
+from jaxconv.core.arrays import norm
+from jaxconv.kernels.backends import stencil
+from jaxconv.kernels.boundaries import trim
 from jaxconv.operators.convolution import Convolution, halo
 
 _SSIM_WINDOW = 7

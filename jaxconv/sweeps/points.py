@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxconv.errors import InputError
-from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.core.errors import InputError
+from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.operators.convolution import Convolution, refuse_unknown, without_factors
 from jaxconv.solvers.strategies import PENALTIES, plan
 from jaxconv.sweeps.config import PARAMETERS, Sweep, check_points

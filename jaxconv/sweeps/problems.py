@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import check_finite
+from jaxconv.core.arrays import check_finite
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.operators.convolution import Convolution, margins
 
 NOISE_KINDS = ("gaussian", "poisson")

@@ -13,7 +13,7 @@ import numpy as np
 import tomli_w
 
 from jaxconv.files.atomic import atomic
-from jaxconv.solvers.jobs import Progress
+from jaxconv.restore.jobs import Progress
 from jaxconv.sweeps.config import PARAMETERS
 from jaxconv.sweeps.drawing import MAX_PANELS, MAX_PROBLEMS, Painter
 from jaxconv.sweeps.figures import figures

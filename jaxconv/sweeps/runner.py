@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxconv.errors import InputError
-from jaxconv.files.devices import computing, find_devices
-from jaxconv.solvers.jobs import Progress
-from jaxconv.solvers.tiling import parse_bytes
+from jaxconv.core.devices import computing, find_devices
+from jaxconv.core.errors import InputError
+from jaxconv.core.sizes import parse_bytes
+from jaxconv.restore.jobs import Progress
 from jaxconv.sweeps import evaluation, hosts
 from jaxconv.sweeps.config import PARAMETERS, load_config
 from jaxconv.sweeps.folder import Results, describe_run, opened, resolved, write_text

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxconv.errors import InputError, check_name
+from jaxconv.core.arrays import check_finite, check_real
+from jaxconv.core.devices import is_wide
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.files import samples
-from jaxconv.files.channels import is_psf_file, read_psfs
 from jaxconv.files.dataset import Dataset
-from jaxconv.files.devices import is_wide
 from jaxconv.files.formats import read
-from jaxconv.operators.arrays import check_finite, check_real
 from jaxconv.operators.convolution import Convolution
-from jaxconv.operators.named import as_psf
+from jaxconv.psf.names import as_psf
+from jaxconv.restore.psf_sources import is_psf_file, read_psfs
 from jaxconv.sweeps.config import Problems
 from jaxconv.sweeps.problems import make_problem
 

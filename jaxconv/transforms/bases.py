@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.operators.arrays import along, matmul, part
-from jaxconv.operators.symbol import Grid
+from jaxconv.core.arrays import along, matmul, part
+from jaxconv.kernels.symbol import Grid
 from jaxconv.transforms.trigonometric import Axes, end_weights, transform
 
 

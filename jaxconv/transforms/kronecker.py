@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.operators.arrays import EXACT, divide, epsilon, keep, matmul, norm
-from jaxconv.operators.boundaries import line_entries
+from jaxconv.core.arrays import EXACT, divide, epsilon, keep, matmul, norm
+from jaxconv.kernels.boundaries import line_entries
 from jaxconv.operators.convolution import Convolution, factors, kernel, kernel_center, replace
 from jaxconv.operators.structure import outer, rank_one_factors
 

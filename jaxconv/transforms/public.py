@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import Shape, along, as_float, as_integers
+from jaxconv.core.arrays import Shape, along, as_float, as_integers
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.transforms.bases import BASES
 from jaxconv.transforms.trigonometric import dct2_scale, end_weights, transform
 

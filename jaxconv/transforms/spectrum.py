@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.errors import InputError, check_name
-from jaxconv.operators.arrays import Shape, abs2, along, lift, matmul
-from jaxconv.operators.backends import forward_fft, inverse_fft
-from jaxconv.operators.boundaries import BOUNDARIES
+from jaxconv.core.arrays import Shape, abs2, along, lift, matmul
+from jaxconv.core.errors import InputError, check_name
+from jaxconv.kernels.backends import forward_fft, inverse_fft
+from jaxconv.kernels.boundaries import BOUNDARIES
+from jaxconv.kernels.symbol import Grid, symbol
 from jaxconv.operators.convolution import Convolution, conform, kernel, kernel_center, kernel_shape
 from jaxconv.operators.structure import outer
-from jaxconv.operators.symbol import Grid, symbol
 from jaxconv.transforms.bases import BASES, is_skewed
 from jaxconv.transforms.kronecker import Factor, decompose, factor_matrices
 

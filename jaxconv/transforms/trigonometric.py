@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.operators.arrays import along, fenced, matmul, pad_axis, part
-from jaxconv.operators.backends import forward_fft, inverse_fft
+from jaxconv.core.arrays import along, fenced, matmul, pad_axis, part
+from jaxconv.kernels.backends import forward_fft, inverse_fft
 
 Axes = Sequence[int]
 

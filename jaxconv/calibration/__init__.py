@@ -1,0 +1,1 @@
+"""Measure from data what a restoration needs: the PSF and the noise."""

@@ -1,0 +1,195 @@
+"""Dtype rules, input checks and small array helpers that every layer shares."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxconv.core.errors import InputError
+
+Shape = tuple[int, ...]
+LARGE = 2**15  # From this many samples on, running time matters more than compiling time.
+EXACT = lax.Precision.HIGHEST  # Accelerators default to TF32 or bfloat16.
+
+
+def is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
+def as_float(x: Any, what: str = "The data") -> Array:
+    """Convert to a float or complex array of at least single precision.
+
+    A concrete value stays concrete under `jit`, so that it can still be inspected.
+    """
+    if isinstance(x, jax.Array) and x.dtype.kind in "fc" and x.dtype.itemsize >= 4:
+        return x
+    if not isinstance(x, jax.Array):
+        try:
+            x = np.asarray(x)
+        except jax.errors.TracerArrayConversionError:
+            x = jnp.asarray(x)
+        except ValueError as error:
+            raise InputError(f"{what} must be a rectangular array of numbers.") from error
+    if x.dtype.kind in "biu":
+        dtype: np.dtype = np.dtype(float)
+    elif jnp.issubdtype(x.dtype, jnp.inexact):
+        dtype = np.dtype(np.float32) if x.dtype.itemsize < 4 else x.dtype.newbyteorder("=")
+    else:
+        raise InputError(f"{what} must be an array of numbers, not of {x.dtype}.")
+    with jax.ensure_compile_time_eval():
+        x = x.astype(
+            jax.dtypes.canonicalize_dtype(dtype)
+        )  # A copy, so the caller may reuse theirs.
+        return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+
+def real_dtype(x: Any) -> np.dtype:
+    return np.finfo(x.dtype).dtype
+
+
+def epsilon(x: Any) -> float:
+    return float(np.finfo(x.dtype).eps)
+
+
+def like(x: Any, reference: Any) -> Array:
+    """Give `x` the precision of `reference`, and keep it real or complex as it is."""
+    dtype = real_dtype(reference)
+    dtype = np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype
+    if isinstance(x, jax.Array) and (is_traced(x) or x.dtype == dtype):
+        return x.astype(dtype)
+    return jnp.asarray(np.asarray(x, dtype))  # On the host, so that no float64 enters a graph.
+
+
+def all_finite(x: Any) -> bool:
+    """False only for a concrete array that holds NaN or infinity."""
+    return is_traced(x) or bool(np.isfinite(np.asarray(x)).all())
+
+
+def check_finite(x: Any, what: str, remedy: str) -> None:
+    if not all_finite(x):
+        count = int((~np.isfinite(np.asarray(x))).sum())
+        raise InputError(f"{what} holds {count} NaN or infinite value(s). {remedy}")
+
+
+def check_real(x: Any, purpose: str) -> None:
+    if np.iscomplexobj(x):
+        raise InputError(f"{purpose} needs real values. For complex ones use tikhonov or cgls.")
+
+
+def non_negative(value: Any, name: str, reference: Any) -> Array:
+    """Check a scalar parameter, and cast it to the real dtype of `reference`."""
+    if not is_traced(value):
+        number = np.asarray(value)
+        if number.dtype.kind not in "fiu" or not (np.isfinite(number) & (number >= 0)).all():
+            raise InputError(f"{name} must be a finite number that is not negative, not {value}.")
+    if np.ndim(value):
+        raise InputError(f"{name} must be one number. For several, use jax.vmap.")
+    return jnp.asarray(value, real_dtype(reference))
+
+
+def as_count(value: Any, name: str) -> int:
+    if not isinstance(value, int | np.integer) or value < 0:
+        raise InputError(f"{name} must be a static integer that is not negative, not {value}.")
+    return int(value)
+
+
+def as_integers(value: Any, name: str) -> Shape:
+    try:
+        return tuple(operator.index(v) for v in (value if np.ndim(value) else [value]))
+    except TypeError as error:
+        raise InputError(f"{name} must be static integers, not {value!r}.") from error
+
+
+def part(x: Array, start: int, stop: int, axis: int) -> Array:
+    return lax.slice_in_dim(x, start, stop, axis=axis % x.ndim)
+
+
+def pad(x: Array, widths: Sequence[tuple[int, int]]) -> Array:
+    """Add zeros to the trailing axes. A negative width crops."""
+    config = [(0, 0, 0)] * (x.ndim - len(widths)) + [(low, high, 0) for low, high in widths]
+    return lax.pad(x, np.zeros((), x.dtype), config)
+
+
+def pad_axis(x: Array, low: int, high: int, axis: int) -> Array:
+    return pad(x, [(low, high)] + [(0, 0)] * (x.ndim - 1 - axis % x.ndim))
+
+
+def along(vector: Any, axis: int, x: Array) -> Array:
+    """Shape a vector to broadcast along one axis of `x`, in the precision of `x`."""
+    shape = [1] * x.ndim
+    shape[axis] = -1
+    return like(vector, x).reshape(shape)
+
+
+def lift(a: Array, x: Array) -> Array:
+    """Give `a` leading axes of length 1, up to the rank of `x`."""
+    return a.reshape((1,) * (x.ndim - a.ndim) + a.shape)
+
+
+def keep(condition: Array, x: Array) -> Array:
+    """`x` where the condition holds, else zero."""
+    return jnp.where(condition, x, jnp.zeros((), x.dtype))
+
+
+def divide(top: Any, bottom: Array) -> Array:
+    """`top / bottom`, with a zero value and gradient where `bottom` is zero."""
+    valid = bottom != 0
+    return keep(valid, top / jnp.where(valid, bottom, jnp.ones((), bottom.dtype)))
+
+
+def root(x: Array) -> Array:
+    """A square root whose gradient at zero is zero."""
+    return keep(x != 0, jnp.sqrt(jnp.where(x != 0, x, jnp.ones((), x.dtype))))
+
+
+def abs2(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def inner(x: Array, y: Array) -> Array:
+    return jnp.vdot(x, y, precision=EXACT)
+
+
+def norm(x: Array) -> Array:
+    return root(inner(x, x).real)
+
+
+def matmul(matrix: Any, x: Array, axis: int) -> Array:
+    """Multiply every line of `x` along `axis` by a matrix."""
+    axis %= x.ndim
+    matrix = like(matrix, x)
+    if jnp.iscomplexobj(x) and not jnp.iscomplexobj(matrix):
+        return lax.complex(matmul(matrix, x.real, axis), matmul(matrix, x.imag, axis))
+    x = x.astype(np.result_type(x.dtype, matrix.dtype))
+    matrix = matrix.astype(x.dtype)
+    if axis == x.ndim - 1:
+        return jnp.tensordot(x, matrix.T, 1, precision=EXACT)
+    before, after = math.prod(x.shape[:axis]), math.prod(x.shape[axis + 1 :])
+    if before > 1 and len(matrix) <= after:  # Copies of the matrix cost less than two transposes.
+        copies = jnp.broadcast_to(matrix, (before, *matrix.shape))
+        y = jnp.matmul(copies, x.reshape(before, -1, after), precision=EXACT)
+        return y.reshape(*x.shape[:axis], len(matrix), *x.shape[axis + 1 :])
+    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=EXACT), 0, axis)
+
+
+def fenced(function: Callable[..., Array], x: Array, *others: Array) -> Array:
+    """Call a function, and keep XLA from fusing it with its neighbours if x is large.
+
+    On a CPU, XLA fuses across an optimisation barrier, but not into or out of a branch.
+    """
+    if x.size < LARGE:
+        return function(x, *others)
+    function, always = jax.jit(function), lax.optimization_barrier(jnp.ones((), bool))
+    out = jax.eval_shape(function, x, *others)
+    return lax.cond(always, function, lambda *_: lax.full_like(out, 0), x, *others)
+
+
+def fast_size(n: int) -> int:
+    """The smallest length of at least `n` with no prime factor above 5."""
+    odd = (3**i * 5**j for i in range(8) for j in range(6))
+    return min(m << max(0, math.ceil(n / m) - 1).bit_length() for m in odd)

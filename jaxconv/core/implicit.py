@@ -1,0 +1,113 @@
+"""Solves that are differentiated at their solution, so memory does not grow with iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxconv.core.arrays import epsilon, inner, norm, root
+from jaxconv.core.linear import Linear, conjugate_gradients, restarted_gmres
+from jaxconv.core.loops import unit
+from jaxconv.core.solution import Solution
+
+_CHECK_EVERY = 10  # A convergence check costs a pass over the state.
+
+
+def default_tolerance(x: Array) -> float:
+    return 1e-13 if epsilon(x) < 1e-10 else 1e-6
+
+
+def transposed(function: Linear) -> Linear:
+    return lambda y: jax.linear_transpose(function, y)(y)[0]
+
+
+def solve_linear(
+    matvec: Linear,
+    rhs: Array,
+    precondition: Linear,
+    *,
+    hermitian: bool,
+    tol: Array | float,
+    limit: int,
+    x0: Array | None = None,
+) -> Solution:
+    """Solve matvec(x) = rhs to a relative residual. Only this solve starts from `x0`."""
+    method = conjugate_gradients if hermitian else restarted_gmres
+
+    def iterate(apply: Linear, inverse: Linear, y: Array, start: Array) -> tuple[Array, Array]:
+        scale = unit(y)
+        start = jnp.where((y == 0).all(), y, start / scale)
+        x, count = method(apply, inverse, y / scale, start, tol * norm(y / scale), limit)
+        return x * scale, count
+
+    def forward(_: Linear, y: Array) -> Array:
+        return iterate(matvec, precondition, y, jnp.zeros_like(y))[0]
+
+    def backward(vecmat: Linear, y: Array) -> Array:
+        if hermitian:
+            return forward(matvec, y.conj()).conj()
+        return iterate(vecmat, transposed(precondition), y, jnp.zeros_like(y))[0]
+
+    def primal(_: Linear, start: Array) -> tuple[Array, Array]:
+        x, count = iterate(matvec, precondition, rhs, start)
+        scale = unit(rhs)
+        # The recurrence drifts from the true residual, so judge by the latter.
+        allowed = jnp.maximum(2 * tol, 500 * epsilon(x)) * norm(rhs / scale)
+        met = norm((rhs - matvec(x)) / scale) <= allowed
+        return x, jnp.stack([count.astype(np.float32), met.astype(np.float32)])
+
+    x, report = lax.custom_root(
+        lambda x: matvec(x) - rhs,
+        jnp.zeros_like(rhs) if x0 is None else x0.astype(rhs.dtype),
+        primal,
+        lambda jacobian, y: lax.custom_linear_solve(jacobian, y, forward, backward),
+        has_aux=True,
+    )
+    return Solution(x, report[1] > 0, report[0].astype(np.int32), method="krylov")
+
+
+def distance(a: Any, b: Any) -> Array:
+    gaps = jax.tree.leaves(jax.tree.map(jnp.subtract, a, b))
+    return root(sum(inner(gap, gap).real for gap in gaps))  # type: ignore[arg-type]
+
+
+def _iterate(step: Callable[[Any], Any], state: Any, goal: Array, limit: int) -> tuple[Any, Array]:
+    """Repeat until a step moves the state by at most `goal`. Also return (steps, last move)."""
+
+    def body(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        state, count, move = carry
+        new, count = step(state), count + 1
+        due = (count % _CHECK_EVERY == 0) | (count == limit)
+        return new, count, lax.cond(due, lambda: distance(new, state), lambda: move)
+
+    start = state, jnp.zeros((), np.int32), jnp.full_like(goal, np.inf)
+    state, count, move = lax.while_loop(lambda c: (c[2] > goal) & (c[1] < limit), body, start)
+    return state, jnp.stack([count.astype(move.dtype), move])
+
+
+def fixed_point(
+    step: Callable[[Any], Any], state: Any, tol: Array, size: Array, limit: int
+) -> tuple[Any, Array, Array]:
+    """Iterate an averaged map until it moves by at most `tol · size`.
+
+    Returns the state, whether it converged, and the steps taken. The derivative repeats the
+    linearised map in the same way.
+    """
+
+    def invert(linear: Callable[[Any], Any], y: Any) -> Any:
+        def update(t: Any) -> Any:
+            return jax.tree.map(lambda t, y, image: t + y - image, t, y, linear(t))
+
+        return _iterate(update, y, tol * distance(y, jax.tree.map(jnp.zeros_like, y)), limit)[0]
+
+    state, report = lax.custom_root(
+        lambda s: jax.tree.map(jnp.subtract, s, step(s)),
+        state,
+        lambda _, start: _iterate(step, start, tol * size, limit),
+        lambda jacobian, y: lax.custom_linear_solve(jacobian, y, invert, invert),
+        has_aux=True,
+    )
+    return state, report[1] <= tol * size, report[0].astype(np.int32)

@@ -1,0 +1,118 @@
+"""Conjugate gradients and GMRES, run to a tolerance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, inner, keep, norm, root
+
+Linear = Callable[[Array], Array]
+
+
+def conjugate_gradients(
+    matvec: Linear, precondition: Linear, rhs: Array, x: Array, goal: Array, limit: int
+) -> tuple[Array, Array]:
+    """Iterate from x until the residual's norm is at most `goal`. Also return the steps taken."""
+
+    def step(state: tuple) -> tuple:
+        x, r, p, previous, count = state
+        z = precondition(r)
+        energy = inner(r, z).real
+        p = z + divide(energy, previous) * p
+        q = matvec(p)
+        length = divide(energy, inner(p, q).real)
+        return x + length * p, r - length * q, p, energy, count + 1
+
+    start = x, rhs - matvec(x), jnp.zeros_like(x), jnp.zeros_like(goal), jnp.zeros((), np.int32)
+    x, *_, count = lax.while_loop(lambda s: (norm(s[1]) > goal) & (s[4] < limit), step, start)
+    return x, count
+
+
+class Arnoldi(NamedTuple):
+    """GMRES after `size` steps, with its Hessenberg matrix rotated into `triangle`."""
+
+    basis: Array
+    triangle: Array
+    rotation: Array
+    initial: Array
+    size: Array
+    exhausted: Array
+
+    @property
+    def residual(self) -> Array:
+        return self.initial * root(abs2(self.rotation[self.size, 0]))
+
+
+def arnoldi_start(r: Array, capacity: int) -> Arnoldi:
+    length = norm(r)
+    basis = jnp.zeros((capacity + 1, r.size), r.dtype).at[0].set(divide(r, length).ravel())
+    triangle, rotation = jnp.eye(capacity, dtype=r.dtype), jnp.eye(capacity + 1, dtype=r.dtype)
+    return Arnoldi(basis, triangle, rotation, length, jnp.zeros((), np.int32), length == 0)
+
+
+def arnoldi_step(matvec: Linear, state: Arnoldi) -> Arnoldi:
+    """Add a vector. `matvec` acts on flat arrays."""
+    basis, k = state.basis, state.size
+    w = matvec(basis[k])
+    noise = 8 * epsilon(w) * norm(w)
+    column = jnp.zeros(len(basis), w.dtype)
+    for _ in range(2):  # A second Gram-Schmidt pass restores orthogonality.
+        overlap = jnp.matmul(basis, w.conj(), precision=EXACT).conj()
+        w, column = w - jnp.matmul(overlap, basis, precision=EXACT), column + overlap
+    column = jnp.matmul(state.rotation, column, precision=EXACT)
+    below = keep(norm(w) > noise, norm(w))
+    radius = root(abs2(column[k]) + below**2)
+    usable = radius > noise  # Otherwise the operator is singular on this space: keep the last step.
+    cos, sin = divide(column[k], radius), divide(below, radius)
+    top, bottom = state.rotation[k], state.rotation[k + 1]
+    turned = jnp.stack([cos.conj() * top + sin * bottom, cos * bottom - sin * top])
+    turned = jnp.where(usable, turned, jnp.stack([top, bottom]))
+    column = column.at[k].set(radius.astype(w.dtype))[:-1]
+    return Arnoldi(
+        basis.at[k + 1].set(divide(w, below)),
+        state.triangle.at[:, k].set(jnp.where(usable, column, state.triangle[:, k])),
+        lax.dynamic_update_slice_in_dim(state.rotation, turned, k, 0),
+        state.initial,
+        k + usable,
+        below == 0,
+    )
+
+
+def arnoldi_solution(state: Arnoldi) -> Array:
+    used = jnp.arange(len(state.triangle), dtype=np.int32) < state.size
+    rhs = keep(used, state.initial * state.rotation[:-1, 0])
+    weights = jax.scipy.linalg.solve_triangular(state.triangle, rhs)
+    return jnp.matmul(weights, state.basis[:-1], precision=EXACT)
+
+
+def restarted_gmres(
+    matvec: Linear, precondition: Linear, rhs: Array, x: Array, goal: Array, limit: int
+) -> tuple[Array, Array]:
+    """Like `conjugate_gradients`, for any square operator. It is preconditioned on the right."""
+    capacity = min(rhs.size, max(24, min(400, 2**21 // rhs.size)))
+
+    def flat(v: Array) -> Array:
+        return matvec(precondition(v.reshape(rhs.shape))).ravel()
+
+    def cycle(state: tuple) -> tuple:
+        x, r, _, count = state
+        room = jnp.minimum(capacity, limit - count)
+        space = lax.while_loop(
+            lambda s: (s.residual > goal) & (s.size < room) & ~s.exhausted,
+            lambda s: arnoldi_step(flat, s),
+            arnoldi_start(r, capacity),
+        )
+        x = x + precondition(arnoldi_solution(space).reshape(rhs.shape))
+        return x, rhs - matvec(x), space.initial, count + space.size
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        _, r, before, count = state
+        return (norm(r) > goal) & (norm(r) < 0.999 * before) & (count < limit)
+
+    start = x, rhs - matvec(x), jnp.full_like(goal, np.inf), jnp.zeros((), np.int32)
+    x, *_, count = lax.while_loop(unfinished, cycle, start)
+    return x, count

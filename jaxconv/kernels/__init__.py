@@ -1,0 +1,1 @@
+"""Boundary rules, and the primitives that convolve and filter."""

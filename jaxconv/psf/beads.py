@@ -1,0 +1,41 @@
+"""Turn the picture of a bead or a star into a PSF."""
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxconv.core.errors import InputError
+from jaxconv.psf.names import as_psf
+from jaxconv.psf.preparing import border
+
+_MARGIN = 2  # Samples kept beyond the part that stands out of the noise.
+
+
+def prepare_bead(image: ArrayLike) -> np.ndarray:
+    """Subtract the background, centre on the brightest spot, crop to it, and scale to sum 1.
+
+    The background is the median of the border. The spot is what is connected to the peak and
+    exceeds 3 standard deviations of the noise after light smoothing. It is moved by whole
+    samples only, because interpolation would blur it.
+
+    >>> bead = np.pad(np.outer([1, 2, 1], [1, 2, 1]), [(3, 12), (9, 6)]) + 100
+    >>> psf = jc.files.prepare_bead(bead)
+    >>> print(psf[len(psf) // 2, len(psf) // 2], psf.min())
+    0.25 0.0
+    """
+    from scipy import ndimage
+
+    bead = np.asarray(as_psf(image), float)
+    bead = bead - np.median(border(bead))
+    smooth = ndimage.uniform_filter(bead, 3, mode="constant")
+    noise = 1.4826 * np.median(np.abs(border(bead))) / 3 ** (bead.ndim / 2)
+    peak = np.unravel_index(smooth.argmax(), bead.shape)
+    if smooth[peak] <= 6 * noise:
+        raise InputError("No bead stands out of the background. Crop the PSF image around one.")
+    labels, _ = ndimage.label(smooth > max(3 * noise, 1e-4 * smooth[peak]))
+    spot = ndimage.binary_dilation(labels == labels[peak], iterations=_MARGIN)
+    core = np.where(spot & (smooth > smooth[peak] / 2), smooth, 0)
+    center = np.round(ndimage.center_of_mass(core)).astype(int)
+    reach = np.abs(np.argwhere(spot) - center).max(0)
+    wide = np.pad(np.where(spot, np.maximum(bead, 0), 0), [(r, r) for r in reach])
+    psf = wide[tuple(slice(c, c + 2 * r + 1) for c, r in zip(center, reach, strict=True))]
+    return psf / psf.sum()
