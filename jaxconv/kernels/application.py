@@ -6,6 +6,7 @@ CPU it lowers to routes that save memory traffic.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxconv.core.arrays import LARGE
+from jaxconv.core.arrays import LARGE, Shape
 from jaxconv.kernels import backends
 from jaxconv.kernels.boundaries import extend, fold
 from jaxconv.kernels.seams import has_interior, patch_seams, seamed_stencil
-from jaxconv.kernels.strips import convolve_in_strips
 
 
 class Pass(NamedTuple):
@@ -37,6 +37,15 @@ def apply_kernel(x: Array, kernel: Array, how: Pass) -> Array:
     if x.size < LARGE or not all(mesh.empty for mesh in meshes):
         return _plain(x, kernel, how)
     return _convolution.bind(x, kernel, how=how)
+
+
+def prepare_kernel(kernel: Array, shape: Shape, how: Pass) -> Callable[[Array], Array]:
+    """`apply_kernel` for arrays that end in `shape`, as a pytree. Call it outside loops."""
+    return jax.tree_util.Partial(functools.partial(_apply_prepared, how), kernel)
+
+
+def _apply_prepared(how: Pass, kernel: Array, x: Array) -> Array:
+    return apply_kernel(x, kernel, how)
 
 
 def _oriented(kernel: Array, how: Pass) -> tuple[Array, Pass]:
@@ -58,10 +67,7 @@ def _plain(x: Array, kernel: Array, how: Pass) -> Array:
 
 
 def _on_cpu(x: Array, kernel: Array, how: Pass) -> Array:
-    if how.by_fft:
-        kernel, how = _oriented(kernel, how)
-        return convolve_in_strips(x, kernel, how.boundary, how.widths, how.transposed)
-    if not has_interior(x.shape, kernel.shape, how.widths):
+    if how.by_fft or not has_interior(x.shape, kernel.shape, how.widths):
         return _plain(x, kernel, how)
 
     def exact(edges: Array, order: list[int]) -> Array:

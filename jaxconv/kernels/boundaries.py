@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import along, pad, pad_axis, part
+from jaxconv.core.arrays import along, pad, part
 from jaxconv.core.errors import InputError, check_name
 
 Widths = Sequence[tuple[int, int]]
@@ -144,21 +144,6 @@ def fold(y: Array, boundary: Sequence[str], widths: Widths) -> Array:
             halo = trim(part(y, start, start + width, axis), [*widths[:i], *[(0, 0)] * -axis])
             out = _accumulate(out, fold(halo, boundary[i + 1 :], widths[i + 1 :]), terms, axis)
     return out
-
-
-def halos(x: Array, name: str, widths: tuple[int, int]) -> list[Array]:
-    """What `extend` would put before and after x along its first axis."""
-    found = [pad_axis(part(x, 0, 0, 0), width, 0, 0) for width in widths]
-    for start, _, terms in _sides(name, len(x), *widths):
-        found[start > 0] += _read(x, terms, 0)
-    return found
-
-
-def fold_halos(x: Array, sides: Sequence[Array], name: str) -> Array:
-    """The transpose of `halos`, added to x."""
-    for start, _, terms in _sides(name, len(x), *map(len, sides)):
-        x = _accumulate(x, sides[start > 0], terms, 0)
-    return x
 
 
 def trim(y: Array, widths: Widths) -> Array:
