@@ -18,6 +18,7 @@ from jaxconv.kernels.symbol import Grid, symbol
 from jaxconv.operators.convolution import Convolution, conform, kernel, kernel_center, kernel_shape
 from jaxconv.operators.structure import outer
 from jaxconv.transforms.bases import BASES, is_skewed
+from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.kronecker import Factor, decompose, factor_matrices
 
 _MAX_SVD = 8192  # The longest axis whose matrix we decompose.
@@ -161,9 +162,9 @@ def diagonalize(A: Convolution, basis: str = "auto") -> Spectrum:
 
 def apply_gain(S: Spectrum, gain: Callable[[Array], Array], b: Array) -> Array:
     """synthesize(gain(values) · analyze(b)), with the right derivative at repeated values."""
-    c = S.analyze(b)
     if S.basis == "eigen":
-        return S.synthesize(lift(gain(S.values), c) * c)
+        return prepare_filter(S, gain(S.values))(b)
+    c = S.analyze(b)
     weights, slope = jax.jvp(gain, (S.values,), (jnp.ones_like(S.values),))
     filtered = lift(weights, c) * c
     for axis, factor in enumerate(S._factors):
