@@ -2,6 +2,7 @@
 
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import read, write
+from jaxconv.files.metadata import Channel, Optics, Recording
 from jaxconv.psf.beads import prepare_bead
 
-__all__ = ["Dataset", "prepare_bead", "read", "write"]
+__all__ = ["Channel", "Dataset", "Optics", "Recording", "prepare_bead", "read", "write"]

@@ -7,7 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxconv.core.errors import InputError
+from jaxconv.files.metadata import Channel, Optics, Recording
 
 SPATIAL = "XYZQI"  # Q and I are TIFF's names for an axis of unknown meaning.
 MAX_SAMPLES = 2**28
@@ -27,6 +30,15 @@ class Dataset:
         alpha: Whether the last sample of the S axis is opacity.
         profile: The ICC colour profile.
         native: What only one format can hold, such as a FITS header, under that format's name.
+        channels: One per entry of the C axis, or one if there is no such axis, or none if unknown.
+        optics: The microscope's aperture and media.
+        recording: The detector's gain and limits, and the tone curve.
+        no_data: The stored value that the file declares to mean "no measurement". It may be NaN.
+        flagged: Where the file's own quality array marks a sample as bad, in the data's shape.
+        variance: The file's own variance of each sample, in the data's shape. It is infinite
+            where the file gives none.
+        origin: The position of the first sample, by axis, in `unit`.
+        interval: The time between entries of the T axis, in seconds.
 
     >>> jc.files.Dataset(np.zeros((4, 5))).axes
     'YX'
@@ -40,6 +52,14 @@ class Dataset:
     alpha: bool = False
     profile: bytes | None = None
     native: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    channels: tuple[Channel, ...] = ()
+    optics: Optics = Optics()
+    recording: Recording = Recording()
+    no_data: float | None = None
+    flagged: Any = None
+    variance: Any = None
+    origin: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    interval: float | None = None
 
     def __post_init__(self) -> None:
         ndim = len(self.data.shape)
@@ -54,6 +74,16 @@ class Dataset:
             raise InputError(f"The array holds {self.data.dtype}, not numbers.")
         object.__setattr__(self, "axes", axes)
 
+    def unusable(self, mask: Any = None) -> Any:
+        """Where samples are no-data, flagged, or non-zero in `mask`. None if none can be.
+
+        `mask` has the data's shape. If the data is read on demand, so is the result.
+        """
+        if self.no_data is None and self.flagged is None:
+            return mask
+        found = _Unusable(self.data, self.no_data, (self.flagged, mask), self.data.shape)
+        return found[...] if isinstance(self.data, np.ndarray) else found
+
     def with_colour_guess(self) -> "Dataset":
         """Take an unlabelled last axis of 3 or 4 for colour, as `deblur` does."""
         if (
@@ -63,6 +93,31 @@ class Dataset:
         ):
             return self
         return dataclasses.replace(self, axes=self.axes[1:] + "S", color="rgb")
+
+
+def is_no_data(values: np.ndarray, no_data: float) -> np.ndarray:
+    """Compare in the stored precision, as a header gives -3.4e38 with digits to spare."""
+    if math.isnan(no_data):
+        return np.isnan(values)
+    with np.errstate(over="ignore"):
+        return values == (values.dtype.type(no_data) if values.dtype.kind == "f" else no_data)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unusable:
+    """A mask that is worked out a window at a time."""
+
+    data: Any
+    no_data: float | None
+    masks: tuple[Any, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype = np.dtype(bool)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        parts = [np.asarray(mask[index]) != 0 for mask in self.masks if mask is not None]
+        if self.no_data is not None:
+            parts.append(is_no_data(np.asarray(self.data[index]), self.no_data))
+        return np.any(parts, axis=0)
 
 
 class Query(NamedTuple):

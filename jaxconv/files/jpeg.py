@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxconv.core.errors import InputError
+from jaxconv.files import tone
 from jaxconv.files.dataset import Dataset, Query, as_picture, check_size
+from jaxconv.files.metadata import Recording
 
 _MICRONS_PER_INCH = 25400
 
@@ -17,14 +19,16 @@ def read(query: Query) -> Dataset:
         check_size((*stored.size, len(stored.mode)))
         image = ImageOps.exif_transpose(stored)
         dpi = stored.info.get("dpi", (0, 0))[:: 1 if image.size == stored.size else -1]
-    data = np.asarray(image)
+    data, profile = np.asarray(image), image.info.get("icc_profile")
+    curve = tone.from_profile(profile) or tone.from_exif(image.getexif())
     return Dataset(
         data,
         "YXS"[: data.ndim],
         {axis: _MICRONS_PER_INCH / float(d) for axis, d in zip("XY", dpi, strict=True) if d > 0},
         color={"RGB": "rgb", "CMYK": "cmyk"}.get(image.mode),
-        profile=image.info.get("icc_profile"),
+        profile=profile,
         native={"jpeg": {key: image.info[key] for key in ("exif", "xmp") if key in image.info}},
+        recording=Recording(jpeg=True, **curve),
     )
 
 

@@ -1,0 +1,92 @@
+"""What a file declares about how it was recorded. None always means that it does not say."""
+
+import dataclasses
+import math
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    """One entry of the C axis, or the only channel of a dataset that has no such axis.
+
+    Attributes:
+        name: The channel's label.
+        emission: The wavelength detected, in µm.
+        excitation: The wavelength that lit the sample, in µm.
+        pinhole: The pinhole's diameter, in Airy units.
+        pinhole_diameter: The same in µm, at the pinhole itself and so magnified.
+        color: The colour to show it in, as "RRGGBB".
+
+    >>> jc.files.Channel("DAPI", emission=0.461).emission
+    0.461
+    """
+
+    name: str = ""
+    emission: float | None = None
+    excitation: float | None = None
+    pinhole: float | None = None
+    pinhole_diameter: float | None = None
+    color: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Optics:
+    """The microscope.
+
+    Attributes:
+        na: The objective's numerical aperture.
+        index: The refractive index of the immersion medium.
+        sample_index: The refractive index of the sample.
+        magnification: The objective's magnification.
+        modality: "widefield" or "confocal".
+
+    >>> jc.files.Optics(na=1.4, index=1.515).sample_index is None
+    True
+    """
+
+    na: float | None = None
+    index: float | None = None
+    sample_index: float | None = None
+    magnification: float | None = None
+    modality: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """How light became the stored values.
+
+    Attributes:
+        gain: Electrons per stored unit.
+        read_noise: The standard deviation of the read noise, in electrons.
+        saturation: The stored value at which the detector is full.
+        bits: How many bits of each sample the detector filled.
+        tone: "srgb", or the exponent γ of light = storedᵞ, which is 1.0 for linear data.
+        tone_source: Where the file declares `tone`, such as "ICC profile".
+        jpeg: Whether the samples went through JPEG compression.
+
+    >>> jc.files.read("sample:rocket").recording.jpeg
+    True
+    """
+
+    gain: float | None = None
+    read_noise: float | None = None
+    saturation: float | None = None
+    bits: int | None = None
+    tone: str | float | None = None
+    tone_source: str = ""
+    jpeg: bool = False
+
+
+def number(value: Any) -> float | None:
+    """A header's value as a finite number. Programs also write numbers as text, or text instead."""
+    try:
+        found = float(value)
+    except (TypeError, ValueError):
+        return None
+    return found if math.isfinite(found) and not isinstance(value, bool) else None
+
+
+def positive(value: Any, factor: float | None = 1.0) -> float | None:
+    """`value` times `factor`, if both are known. Programs write 0 or -1 for an unknown size."""
+    found = number(value)
+    return found * factor if found and factor and found > 0 else None
