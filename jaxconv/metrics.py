@@ -1,0 +1,147 @@
+"""How far a restoration is from the truth. Each measure can be compiled and differentiated."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxconv.core.arrays import abs2, as_float, check_finite, is_traced, non_negative
+from jaxconv.core.errors import InputError
+from jaxconv.kernels.backends import stencil
+
+__all__ = ["error", "psnr", "ssim"]
+
+_SSIM_WINDOW = 7
+
+
+def error(x: ArrayLike, truth: ArrayLike) -> Array:
+    """The relative error ‖x − truth‖ / ‖truth‖, in the 2-norm over all samples.
+
+    Args:
+        x: The restoration. Under the unknown boundary, pass `A.crop(x)`.
+        truth: The true scene, of the same shape.
+
+    Returns:
+        A scalar. Lower is better.
+
+    >>> print(jc.metrics.error([3, 6.5], [3, 4]))
+    0.5
+    """
+    return _error(*_comparable(x, truth))
+
+
+def psnr(x: ArrayLike, truth: ArrayLike, data_range: ArrayLike | None = None) -> Array:
+    """The peak signal-to-noise ratio 10 log₁₀(range² / mean |x − truth|²). x is not clipped.
+
+    Args:
+        x: The restoration.
+        truth: The true scene, of the same shape.
+        data_range: By default 255 or 65535 for an unsigned 8-bit or 16-bit truth, 1 for a truth
+            within 0..1, and otherwise the truth's maximum less its minimum.
+
+    Returns:
+        A scalar in dB. Higher is better.
+
+    >>> print(f"{jc.metrics.psnr([0.1, 0.9], [0, 1]):.1f}")
+    20.0
+    """
+    x, reference = _comparable(x, truth)
+    return _psnr(x, reference, _range(truth, reference, data_range))
+
+
+def ssim(
+    x: ArrayLike,
+    truth: ArrayLike,
+    data_range: ArrayLike | None = None,
+    *,
+    channel_axis: int | None = None,
+) -> Array:
+    """The structural similarity of Wang, Bovik, Sheikh and Simoncelli, as scikit-image has it.
+
+    It is the mean, over all windows of 7 samples a side, of
+    (2 μx μy + c₁)(2 σxy + c₂) / ((μx² + μy² + c₁)(σx² + σy² + c₂)),
+    with c₁ = (0.01 range)² and c₂ = (0.03 range)². A shorter axis is one window.
+
+    Args:
+        x: The restoration, in real numbers.
+        truth: The true scene, of the same shape.
+        data_range: As in `psnr`.
+        channel_axis: An axis that the windows do not span, such as −1 for colour.
+
+    Returns:
+        A scalar of at most 1. Higher is better.
+
+    >>> print(f"{jc.metrics.ssim(np.eye(8), np.eye(8)):.3f}")
+    1.000
+    """
+    x, reference = _comparable(x, truth)
+    if jnp.iscomplexobj(x) or jnp.iscomplexobj(reference):
+        raise InputError("SSIM needs real values. Pass the magnitudes, or use error or psnr.")
+    sides = [min(n, _SSIM_WINDOW) for n in x.shape]
+    if channel_axis is not None:
+        if not -x.ndim <= channel_axis < x.ndim:
+            raise InputError(f"channel_axis={channel_axis} is not an axis of shape {x.shape}.")
+        sides[channel_axis] = 1
+    return _ssim(x, reference, _range(truth, reference, data_range), tuple(sides))
+
+
+def default_range(truth: Array | np.ndarray) -> Array:
+    """1 for a truth within 0..1, else its own range. A NumPy array stays on the host."""
+    xp = truth.__array_namespace__()
+    values = abs(truth) if np.iscomplexobj(truth) else truth
+    low, high = values.min(), values.max()
+    return xp.where((low >= 0) & (high <= 1), xp.ones_like(low), high - low)
+
+
+def _comparable(x: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
+    x, truth = as_float(x, "x"), as_float(truth, "truth")
+    if x.shape != truth.shape or x.size == 0:
+        raise InputError(
+            f"x has shape {x.shape} and truth {truth.shape}, but they need one shape that is not "
+            "empty. Under the unknown boundary, pass A.crop(x)."
+        )
+    for name, array in (("x", x), ("truth", truth)):
+        check_finite(array, name, "Leave those samples out of both arrays.")
+    return x, truth
+
+
+def _range(original: ArrayLike, truth: Array, given: ArrayLike | None) -> Array:
+    dtype = getattr(original, "dtype", None)
+    if given is None and dtype in (np.uint8, np.uint16):
+        given = np.iinfo(dtype).max
+    found = default_range(truth) if given is None else non_negative(given, "data_range", truth)
+    if not is_traced(found) and found == 0:
+        raise InputError("The truth's range is 0. Give a positive data_range.")
+    return found
+
+
+@jax.jit
+def _error(x: Array, truth: Array) -> Array:
+    size = jnp.abs(truth).max()  # Dividing by it keeps the squares from overflowing.
+    return jnp.sqrt(abs2((x - truth) / size).sum() / abs2(truth / size).sum())
+
+
+@jax.jit
+def _psnr(x: Array, truth: Array, data_range: Array) -> Array:
+    return -10 * jnp.log10(abs2((x - truth) / data_range).mean())
+
+
+@functools.partial(jax.jit, static_argnames="sides")
+def _ssim(x: Array, truth: Array, data_range: Array, sides: tuple[int, ...]) -> Array:
+    # Variances are differences of squares, so the common mean goes first.
+    offset, count = truth.mean() / data_range, math.prod(sides)
+    x, y = x / data_range - offset, truth / data_range - offset
+    means = jnp.stack([x, y, x * x + y * y, x * y])
+    for later, side in enumerate(reversed(sides)):
+        means = stencil(means, jnp.full((side,) + (1,) * later, 1 / side, x.dtype), False)
+    mean_x, mean_y, squares, products = means
+    unbiased = count / max(count - 1, 1)
+    variances = unbiased * (squares - mean_x**2 - mean_y**2)
+    covariance = unbiased * (products - mean_x * mean_y)
+    mean_x, mean_y = mean_x + offset, mean_y + offset
+    brightness = (2 * mean_x * mean_y + 0.01**2) / (mean_x**2 + mean_y**2 + 0.01**2)
+    return (brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean()

@@ -1,0 +1,43 @@
+import jax
+import numpy as np
+import pytest
+from skimage import metrics as reference
+
+import jaxconv as jc
+from jaxconv import metrics
+
+
+@pytest.mark.parametrize("scale, offset, data_range", [(1, 0, 1), (50, 3000, None)])
+def test_metrics_match_scikit_image(scale, offset, data_range, rng):
+    truth = rng.random((20, 17)) * scale + offset
+    x, data_range = truth + rng.normal(0, 0.1 * scale, truth.shape), data_range or np.ptp(truth)
+    found = [float(f(x, truth)) for f in (metrics.error, metrics.psnr, metrics.ssim)]
+    expected = [
+        reference.normalized_root_mse(truth, x),
+        reference.peak_signal_noise_ratio(truth, x, data_range=data_range),
+        reference.structural_similarity(truth, x, data_range=data_range),
+    ]
+    assert found == pytest.approx(expected, 1e-4)
+
+
+def test_eight_bit_colour_has_the_range_of_its_type(rng):
+    truth, x = rng.integers(40, 200, (2, 12, 11, 3), np.uint8)
+    assert metrics.psnr(x, truth) == pytest.approx(reference.peak_signal_noise_ratio(truth, x))
+    expected = reference.structural_similarity(truth, x, channel_axis=-1)
+    assert metrics.ssim(x, truth, channel_axis=-1) == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_error_has_a_gradient_and_survives_huge_values(rng):
+    x, truth = rng.random((2, 20, 17), "f")
+    expected = (x - truth) / np.linalg.norm(x - truth) / np.linalg.norm(truth)
+    np.testing.assert_allclose(jax.grad(metrics.error)(x, truth), expected, 1e-4)
+    np.testing.assert_allclose(metrics.error(x * 1e30, truth * 1e30), metrics.error(x, truth), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "x, truth, message",
+    [([1, 2], [1], "A.crop"), ([np.nan], [1], "NaN"), ([1, 2], [5, 5], "data_range")],
+)
+def test_bad_arguments(x, truth, message):
+    with pytest.raises(jc.InputError, match=message):
+        metrics.psnr(x, truth)
