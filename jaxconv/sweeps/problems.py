@@ -27,32 +27,72 @@ class Problem:
     observed: np.ndarray
 
 
-def add_noise(blurred: np.ndarray, noise: float, seed: int, kind: str) -> np.ndarray:
-    """The draw depends on the seed, the kind and the data alone, and not on any device."""
-    if not 0 <= noise < math.inf:
-        raise InputError(f"noise must be a level that is not negative, such as 0.01, not {noise}.")
-    if (
-        check_name("noise kind", kind, NOISE_KINDS) == "poisson"
-        and blurred.min() < -1e-9 * blurred.max()
-    ):
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"The seed must be a whole number that is not negative, not {seed!r}."
+        ) from None
+
+
+def white_noise(shape: tuple[int, ...], seed: Any) -> np.ndarray:
+    """The standard normal samples that Gaussian noise of any level is a multiple of."""
+    return _generator(seed).standard_normal(shape)
+
+
+def add_noise(
+    blurred: np.ndarray, noise: float, seed: Any, kind: str, noise_std: float = 0.0
+) -> np.ndarray:
+    """The draw depends on the seed, the kind and the data alone, and not on any device.
+
+    `seed` is anything that `numpy.random.default_rng` takes, such as [seed, channel].
+    """
+    for name, level in (("noise", noise), ("noise_std", noise_std)):
+        if not 0 <= level < math.inf:
+            raise InputError(
+                f"{name} must be a level that is not negative, such as 0.01, not {level}."
+            )
+    if noise and noise_std:
+        raise InputError("noise is relative and noise_std is absolute. Give only one of them.")
+    poisson = check_name("noise kind", kind, NOISE_KINDS) == "poisson"
+    if poisson and blurred.min() < -1e-9 * blurred.max():
         raise InputError("Poisson noise needs a scene and a PSF that are not negative.")
-    rng, energy = np.random.default_rng(seed), float(np.square(blurred).sum())
-    if noise == 0 or energy == 0:
+    rng, energy = _generator(seed), float(np.square(blurred).sum())
+    if not poisson and noise_std:
+        return blurred + noise_std * white_noise(blurred.shape, rng)
+    if noise == noise_std == 0 or energy == 0:
         return blurred
-    if kind == "poisson":
-        photons = blurred.sum() / (noise**2 * energy)
+    if poisson:
+        photons = blurred.sum() / (noise**2 * energy + noise_std**2 * blurred.size)
         return rng.poisson(np.maximum(blurred, 0) * photons) / photons
-    draw = rng.standard_normal(blurred.shape)
+    draw = white_noise(blurred.shape, rng)
     return blurred + draw * (noise * math.sqrt(energy / np.square(draw).sum()))
 
 
 def make_problem(
-    scene: ArrayLike, psf: Any, noise: float = 0.0, seed: int = 0, *, kind: str = "gaussian"
+    scene: ArrayLike,
+    psf: Any,
+    noise: float = 0.0,
+    seed: int = 0,
+    *,
+    kind: str = "gaussian",
+    noise_std: float = 0.0,
 ) -> Problem:
-    """Blur a scene, keep the part that saw no boundary, and add noise with ‖η‖ / ‖b‖ = `noise`.
+    """Blur a scene, keep the part that saw no boundary, and add noise η. A sweep's data is this.
 
-    The level is exact for "gaussian" noise, and holds in expectation for "poisson". The arrays
-    are NumPy's, in float64, and `len(h) − 1` shorter than the scene. A sweep's data is this.
+    Args:
+        scene: The sharp scene.
+        psf: An array, a filter's name or a model's text.
+        noise: The relative level ‖η‖ / ‖b‖. It is exact for Gaussian noise, and holds in
+            expectation for Poisson noise.
+        seed: The seed of the noise.
+        kind: "gaussian" or "poisson".
+        noise_std: In the place of `noise`, the standard deviation σ in the scene's units. For
+            Poisson noise, σ² is the variance averaged over the samples.
+
+    Returns:
+        NumPy arrays in float64, each `len(h) − 1` shorter than the scene.
 
     >>> p = jc.make_problem(np.arange(64.0), "gaussian:sigma=2", noise=0.1)
     >>> print(round(np.linalg.norm(p.observed - p.blurred) / np.linalg.norm(p.blurred), 12))
@@ -72,4 +112,4 @@ def make_problem(
     )
     blurred = full[(..., *(slice(k - 1, None) for k in h.shape))]
     frame = (slice(low, n - high) for (low, high), n in zip(margins(A), A.shape, strict=True))
-    return Problem(x[(..., *frame)], blurred, add_noise(blurred, noise, seed, kind))
+    return Problem(x[(..., *frame)], blurred, add_noise(blurred, noise, seed, kind, noise_std))

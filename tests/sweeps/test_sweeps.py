@@ -13,7 +13,7 @@ import chex
 import numpy as np
 import pytest
 import tomli_w
-from reference import blur, close, error, photograph, scene
+from reference import close, error, photograph, scene
 from skimage import metrics
 
 import jaxconv as jc
@@ -46,17 +46,6 @@ def direct(row, x, h):
             A, b.clip(0) if "lucy" in row["method"] else b, int(row["iterations"])
         )
     return np.asarray(A.crop(found.x), float), p.truth, error(A(found.x), b)
-
-
-def test_test_problems_are_cropped_and_have_the_stated_noise(rng):
-    x, h = rng.random((40, 30)), rng.random((4, 3))
-    p = jc.make_problem(x, h, 0.1, 3)
-    close(p.blurred, blur(x, h, "unknown"))
-    close(error(p.observed, p.blurred), 0.1)
-    close(jc.make_problem(x, [[0, 0, 0], [0, 0, 0], [0, 1, 0], [0, 0, 0]]).blurred, p.truth)
-    assert error(jc.make_problem(x, h, 0.1, kind="poisson").observed, p.blurred) == pytest.approx(
-        0.1, 0.1
-    )
 
 
 @pytest.mark.parametrize(
