@@ -26,7 +26,7 @@ from jaxconv.core.arrays import (
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import trim
 from jaxconv.operators.convolution import Convolution, margins
-from jaxconv.psf.models import MODELS
+from jaxconv.psf.names import MODELS
 
 _STARTS: dict[str, dict[str, Any]] = {
     "gaussian": {"sigma": 1.5},

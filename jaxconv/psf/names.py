@@ -2,14 +2,29 @@
 
 import inspect
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import as_float, check_finite, is_traced
+from jaxconv.core.arrays import Shape, as_float, check_finite, is_traced
 from jaxconv.core.errors import InputError, check_name, unknown_name
-from jaxconv.psf.models import MODELS
+from jaxconv.psf.limits import Within, check_psf_size
+from jaxconv.psf.lines import lorentzian, voigt
+from jaxconv.psf.models import disk, gaussian, moffat, motion
+from jaxconv.psf.optics import airy, confocal, widefield
+from jaxconv.psf.units import Quantity, in_micrometres, in_samples, read_quantity
+
+MODELS: dict[str, Any] = {
+    model.__name__: model
+    for model in (gaussian, disk, motion, moffat, airy, lorentzian, voigt, widefield, confocal)
+}
+ESTIMATED = ("auto", "shake", "stars", "beads")  # Names that need the data, and have no model.
+EXAMPLES = {"na": 1.4, "wavelength": 0.52, "index": 1.515, "spacing": "0.2x0.08x0.08"}
+_WIDTHS = ("sigma", "fwhm", "radius", "length", "gamma")  # In samples, unless they have a unit.
+_LENGTHS = ("wavelength", "excitation", "spacing", "depth")  # In µm, unless they have a unit.
+_COUNTS = ("size", "ndim", "oversample")
 
 FILTERS = {
     "BOX": np.ones((3, 3)) / 9,
@@ -24,52 +39,100 @@ FILTERS = {
 
 def is_named(text: str) -> bool:
     """Whether the text is meant as a filter or a model, and not as a path."""
-    return text.upper() in FILTERS or bool(re.fullmatch(r"[A-Za-z]{2,}(:[^/\\]*)?", text))
+    return text.upper() in FILTERS or bool(
+        re.fullmatch(r"[A-Za-z]{2,}(:([^/\\]|(?<=\d)/cm)*)?", text)
+    )
 
 
-def _value(key: str, text: str) -> Any:
-    try:
-        numbers = [(int if key in ("size", "ndim") else float)(v) for v in text.split("x")]
-    except ValueError:
-        raise InputError(
-            f"Cannot read {key}={text!r}. Write a number, or one per axis as in 1x2."
-        ) from None
-    return numbers[0] if len(numbers) == 1 else tuple(numbers)
+def parse(text: str) -> tuple[str, dict[str, Quantity]]:
+    """The model's name, and its parameters as written, from `name:key=value,...`."""
+    name, _, rest = (piece.strip() for piece in text.partition(":"))
+    if name.lower() not in MODELS:
+        raise InputError(unknown_name("PSF", name, [*MODELS, *FILTERS, *ESTIMATED]))
+    known, given = inspect.signature(MODELS[name.lower()]).parameters, {}
+    for item in filter(str.strip, rest.split(",")):
+        key, equals, value = (piece.strip() for piece in item.partition("="))
+        if not equals or key in given:
+            raise InputError(f"Cannot read {text!r}. Give each key once, as in disk:radius=2.5.")
+        given[check_name(f"{name} parameter", key, known)] = read_quantity(key, value)
+    return name.lower(), given
+
+
+def _argument(key: str, given: Quantity, ndim: int, spacing: Quantity | None) -> Any:
+    """A parameter as its model takes it."""
+    values: tuple[float, ...] = given.values
+    if key in _LENGTHS:
+        values = in_micrometres(key, given)
+    elif key in _WIDTHS and given.unit not in ("", "px"):
+        samples = in_samples(key, given, spacing, len(values) if len(values) > 1 else ndim)
+        round_pixels = len(values) == 1 and np.allclose(samples, samples[0], rtol=0.01, atol=0)
+        values = tuple(map(float, [samples.mean()] if round_pixels else samples))
+    elif given.unit and (key, given.unit) != ("angle", "deg") and key not in _WIDTHS:
+        raise InputError(f"{key} takes no unit. Leave out {given.unit}.")
+    if key in _COUNTS:
+        if not all(value.is_integer() for value in values):
+            raise InputError(f"Cannot read {key}: it takes whole numbers.")
+        values = tuple(map(int, values))
+    if len(values) > 1 and key in _COUNTS and key != "size":
+        raise InputError(f"{key} must be one number, not {len(values)}.")
+    return values[0] if len(values) == 1 else values
+
+
+def build(
+    name: str,
+    given: Mapping[str, Quantity],
+    ndim: int | None = None,
+    data_shape: Shape | None = None,
+    spacing: Quantity | None = None,
+) -> Array:
+    """A model's PSF. `spacing` converts widths that have a unit, and `data_shape` limits it."""
+    signature = inspect.signature(MODELS[name]).parameters
+    missing = [k for k, p in signature.items() if p.default is p.empty and k not in given]
+    if missing:
+        example = ",".join(f"{key}={EXAMPLES.get(key, 2)}" for key in missing)
+        raise InputError(f"The {name} model needs {', '.join(missing)}, as in {name}:{example}.")
+    rank = _argument("ndim", given["ndim"], 1, None) if "ndim" in given else ndim or 2
+    values = {key: _argument(key, value, rank, spacing) for key, value in given.items()}
+    if "ndim" in signature and not any(isinstance(value, tuple) for value in values.values()):
+        values.setdefault("ndim", ndim)
+    if data_shape is not None:
+        size = values.setdefault("size", Within(data_shape))
+        if not isinstance(size, Within):
+            check_psf_size(size if np.ndim(size) else [size] * min(rank, 32), data_shape)
+    return MODELS[name](**values)
 
 
 def named(text: str, ndim: int | None = None) -> Array:
     """The PSF that a filter's name or a model's text stands for.
 
-    The filters are BOX, GUS, EDA, EDB, EDC, SHP and EMB. A model is `name:key=value,...`, with
-    values per axis joined by `x`. `ndim` is the model's rank where the text does not give one.
+    Args:
+        text: BOX, GUS, EDA, EDB, EDC, SHP or EMB, or a model as `name:key=value,...`, with values
+            per axis joined by `x`.
+        ndim: The model's rank, where the text does not give one.
+
+    Returns:
+        The filter as it is, or the model with a sum of 1.
 
     >>> jc.psf.named("gaussian:sigma=1x2").shape, jc.psf.named("EMB").shape
     ((9, 17), (3, 3))
     """
+    return as_psf(str(text), ndim)
+
+
+def _from_text(text: str, ndim: int | None, data_shape: Shape | None) -> Array:
     if text.upper() in FILTERS:
         return as_float(FILTERS[text.upper()])
-    name, _, rest = (piece.strip() for piece in text.partition(":"))
-    if name.lower() not in MODELS:
-        raise InputError(unknown_name("PSF", name, [*MODELS, *FILTERS]))
-    model = MODELS[name.lower()]
-    parameters = inspect.signature(model).parameters
-    values = {}
-    for item in filter(str.strip, rest.split(",")):
-        key, equals, value = (piece.strip() for piece in item.partition("="))
-        if not equals or key in values:
-            raise InputError(f"Cannot read {text!r}. Give each key once, as in disk:radius=2.5.")
-        values[check_name(f"{name} parameter", key, parameters)] = _value(key, value)
-    first = next(iter(parameters))
-    if first not in values:
-        raise InputError(f"The {name} model needs {first}, as in {name}:{first}=2.")
-    if not any(isinstance(value, tuple) for value in values.values()):
-        values.setdefault("ndim", ndim)
-    return model(**values)
+    if text.lower() in ESTIMATED:
+        raise InputError(
+            f"The PSF {text!r} is estimated from blurred data, which only deblur and estimate_psf "
+            "do. Here, give an array, a file or a model such as gaussian:sigma=2."
+        )
+    return build(*parse(text), ndim, data_shape)
 
 
-def as_psf(psf: Any, ndim: int | None = None) -> Array:
-    """A checked PSF, from an array or from text."""
-    psf = named(psf, ndim) if isinstance(psf, str) else as_float(psf, "The PSF")
+def as_psf(psf: Any, ndim: int | None = None, data_shape: Shape | None = None) -> Array:
+    """A checked PSF, from an array or from text. `data_shape` limits the size of a model."""
+    psf = _from_text(psf, ndim, data_shape) if isinstance(psf, str) else as_float(psf, "The PSF")
     if psf.ndim == 0 or psf.size == 0:
         raise InputError(f"The PSF is empty (shape {psf.shape}). Give it at least one sample.")
     check_finite(psf, "The PSF", "Replace them, with zero for instance.")

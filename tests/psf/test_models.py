@@ -5,6 +5,7 @@ from reference import check_gradient, close
 from scipy import ndimage
 
 import jaxconv as jc
+from jaxconv.psf.names import as_psf
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -38,6 +39,8 @@ def test_widths_mean_what_they_say():
         (lambda n, a: jc.psf.motion(n, a, 9), [5.2, 31.0]),
         (lambda n, a: jc.psf.motion(n, a, 9), [5.0, 0.0]),
         (lambda w, b: jc.psf.moffat(w, b, 9), [3.0, 2.5]),
+        (lambda r, e: jc.psf.airy(r, 9, obstruction=e), [0.9, 0.3]),
+        (lambda s, g: jc.psf.voigt(s, g, (9, 9)), [1.2, 0.7]),
     ],
 )
 def test_gradients(model, values, rng):
@@ -53,6 +56,18 @@ def test_gradients(model, values, rng):
         ("gaussian", "needs sigma"),
         ("gaussian:sigma=-1", "positive"),
         ("gaussian:sigma=1e9", "too large"),
+        ("gaussian:sigma=1e30", "too large"),
+        ("moffat:fwhm=1e308", "too large"),
+        ("gaussian:sigma=1,ndim=99", "ndim"),
+        ("gaussian:sigma=1,fwhm=2", "only one"),
+        ("gaussian:sigma=2um", "--spacing"),
+        ("gaussian:sigma=2furlong", "Unknown unit"),
+        ("moffat:fwhm=2,beta=3um", "no unit"),
+        ("widefield:na=1.4", "needs wavelength, index, spacing"),
+        ("widefield:na=1.4,wavelength=520,index=1.5,spacing=0.1", "write 0.52"),
+        ("widefield:na=1.4,wavelength=0.5,index=1.33,spacing=0.1", "less than"),
+        ("widefield:na=1.4,wavelength=0.5,index=1.5,spacing=130,size=99", "in µm"),
+        ("stars", "estimate_psf"),
         ("disk:radius=two", "Cannot read"),
         ("disk:radius=2,5", "each key once"),
         ("disk:radius=2,size=0", "size"),
@@ -66,3 +81,37 @@ def test_bad_text(text, message):
 def test_a_traced_parameter_needs_a_size():
     with pytest.raises(jc.InputError, match="size="):
         jax.jit(jc.psf.gaussian)(1.0)
+
+
+def test_fwhm_is_the_width_at_half_height():
+    for h in (
+        jc.psf.gaussian(fwhm=6, ndim=1),
+        jc.psf.lorentzian(6),
+        jc.psf.airy(fwhm=6, ndim=1),
+        jc.psf.named("gaussian:fwhm=6px", 1),
+    ):
+        close(h[len(h) // 2 + 3] / h.max(), 0.5, 1e-6)
+
+
+def test_voigt_is_a_gaussian_convolved_with_a_lorentzian():
+    t = np.arange(-400, 401)
+    line = ndimage.gaussian_filter1d(1 / (t**2 + 4.0**2), 2, truncate=8)[380:421]
+    close(jc.psf.voigt(2, 4, 41), line / line.sum(), 1e-6)
+
+
+def test_airy_is_the_transform_of_its_pupil():
+    f = np.hypot(*np.meshgrid(*[np.fft.fftfreq(512)] * 2))
+    edge = 0.61 / 4
+    h = np.abs(np.fft.fftshift(np.fft.fft2((f <= edge) & (f > 0.3 * edge)))) ** 2
+    h = h[246:267, 246:267]
+    found = jc.psf.airy(4, 21, obstruction=0.3)
+    close(found / found.max(), h / h.max(), 2e-3)
+
+
+def test_the_size_is_limited_by_the_data():
+    with pytest.raises(jc.InputError, match="too large.*48×48"):
+        as_psf("gaussian:sigma=1000", 2, (48, 48))
+    with pytest.raises(jc.InputError, match="too large.*48×48"):
+        as_psf("disk:radius=2,size=9001", 2, (48, 48))
+    assert as_psf("gaussian:sigma=3", 2, (4, 4)).shape == (25, 25)
+    assert as_psf("lorentzian:fwhm=10", 1, (100,)).shape == (199,)

@@ -1,0 +1,114 @@
+"""Light near the focus of a round pupil, as a function of defocus and of distance from the axis.
+
+Every function takes NumPy values or JAX tracers, and is differentiable.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxconv.psf.bessel import bessels
+from jaxconv.psf.grids import namespace
+
+
+def unit_quadrature(count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes in 0..1, and their weights."""
+    from scipy import special
+
+    nodes, weights = special.roots_legendre(count)
+    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
+
+
+def _root(x: Any) -> Any:
+    """√max(x, 0), with a finite gradient."""
+    xp = namespace(x)
+    return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0)
+
+
+class Objective(NamedTuple):
+    """An objective that looks at a point `depth` µm past the coverslip."""
+
+    na: Any
+    index: Any
+    sample_index: Any
+    depth: Any
+
+    @property
+    def axial_aperture(self) -> Any:
+        """n (1 − cos α): the wavelength over this is the first zero along the axis."""
+        return self.na**2 / (self.index + _root(self.index**2 - self.na**2))
+
+
+def _rays(lens: Objective, count: int) -> tuple[Any, Any]:
+    """The angles of rays in the immersion medium, and their weights.
+
+    The integrand has a kink at the critical angle, so the rays are laid out on each side of it,
+    and crowd towards it. Where the aperture ends before that angle, they part at 9/10 of it.
+    """
+    xp = namespace(*lens)
+    critical = xp.where(lens.sample_index < lens.na, lens.sample_index, 0.9 * lens.na)
+    kink, edge = xp.arcsin(critical / lens.index), xp.arcsin(lens.na / lens.index)
+    t, weight = unit_quadrature(count, lens.na.dtype)
+    spans = -kink, edge - kink
+    return (
+        xp.concatenate([kink + span * t**2 for span in spans]),
+        xp.concatenate([xp.abs(span) * 2 * t * weight for span in spans]),
+    )
+
+
+def intensity(lens: Objective, wavelength: Any, z: Any, r: Any, rays: int) -> Any:
+    """|I₀|² + 2|I₁|² + |I₂|² of Richards and Wolf, through one interface, at each z and r.
+
+    It is both the image of a freely turning dipole and the focus of circularly polarised light.
+    z is the objective's travel from the best focus, positive into the sample.
+    """
+    xp = namespace(*lens, wavelength, z, r)
+    n, sample = lens.index, lens.sample_index
+    angle, weight = _rays(lens, rays)
+    lateral, axial = n * xp.sin(angle), n * xp.cos(angle)  # Wave vectors, over that in vacuum.
+    beyond = _root(sample**2 - lateral**2) + 1j * _root(lateral**2 - sample**2)
+    s_wave = 2 * axial / (axial + beyond)  # Fresnel's coefficients of transmission.
+    p_wave = 2 * n * sample * axial / (sample**2 * axial + n**2 * beyond)
+    amplitudes = (
+        s_wave + p_wave * beyond / sample,
+        math.sqrt(2) * p_wave * lateral / sample,
+        s_wave - p_wave * beyond / sample,
+    )
+    weight = weight * xp.sqrt(axial) * lateral
+    # Depth also moves the focus. Take away the defocus that fits its phase best.
+    share = xp.where(lateral < sample, weight, 0)
+    tilt = axial - (share * axial).sum() / share.sum()
+    shift = (share * tilt * beyond.real).sum() / (share * tilt**2).sum()
+    wavenumber = 2 * math.pi / wavelength
+    path = lens.depth * (beyond - shift * axial)[None] - z[:, None] * axial[None]
+    pupil = weight[None] * xp.exp(1j * wavenumber * path)
+    total = 0
+    for amplitude, rings in zip(
+        amplitudes, bessels(wavenumber * lateral[:, None] * r[None]), strict=True
+    ):
+        field = pupil * amplitude[None]
+        total += _matmul(field.real, rings) ** 2 + _matmul(field.imag, rings) ** 2
+    return total
+
+
+def _matmul(left: Any, right: Any) -> Any:
+    xp = namespace(left, right)
+    return left @ right if xp is np else xp.matmul(left, right, precision="highest")
+
+
+def through_pinhole(profile: Any, r: Any, radius: Any) -> Any:
+    """Convolve radial profiles, sampled at the even steps `r` from 0, with a disk."""
+    xp = namespace(profile, r, radius)
+    ring, centre = (r + r[1] / 2)[:, None], r[None]
+    # The area that a disk on the axis, out to each ring, shares with the pinhole at each centre.
+    chord = _root(((ring + radius) ** 2 - centre**2) * (centre**2 - (ring - radius) ** 2))
+    shared = (
+        ring**2 * xp.arctan2(chord, centre**2 + ring**2 - radius**2)
+        + radius**2 * xp.arctan2(chord, centre**2 + radius**2 - ring**2)
+        - chord / 2
+    )
+    shared = xp.where(
+        centre <= xp.abs(ring - radius), math.pi * xp.minimum(ring, radius) ** 2, shared
+    )
+    return _matmul(profile, xp.maximum(xp.diff(shared, axis=0, prepend=0 * shared[:1]), 0))
