@@ -1,0 +1,35 @@
+"""What a PSF's fit or estimate returns."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PSFFit:
+    """What `fit_psf` and `estimate_psf` return.
+
+    Attributes:
+        psf: The PSF. From `fit_psf` its sum is the pair's gain, and from `estimate_psf` it is 1.
+        params: The model's parameters. A free-form PSF has none. From stars or beads: `count`,
+            the sources used, and `fwhm`, the width along each axis in samples.
+        residual: ‖psf * scene − observed‖ / ‖observed‖, where no boundary was involved. The scene
+            is the sharp picture, or its estimate, or the sources that were used.
+        converged: From `fit_psf`, whether the fit had stopped improving: if not, raise
+            `iterations`. From `estimate_psf`, whether nothing was doubtful.
+        kind: What `estimate_psf` found: "shake", "disk", "motion", "gaussian", "stars", "beads",
+            or "sharp" for no blur.
+        reasons: What was found, and why, in words.
+
+    >>> print(jc.fit_psf([1, 0, 4, 2], [2, 0, 8, 4], 1).psf.round(3))
+    [2.]
+    """
+
+    psf: Array
+    params: dict[str, Array]
+    residual: Array
+    converged: Array
+    kind: str = dataclasses.field(default="", metadata={"static": True})
+    reasons: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
