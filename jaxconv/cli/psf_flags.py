@@ -19,6 +19,7 @@ class Psfs(NamedTuple):
     arrays: list[Any]  # One PSF, or one for each channel.
     center: tuple[int, ...] | None
     names: list[str]  # For the output's record.
+    reasons: list[str]  # Lines to print, on how they were made.
 
 
 @Parameter(name="*", group="PSF")
@@ -28,11 +29,14 @@ class PsfFlags:
 
     Attributes:
         psf: A file, or a model such as gaussian:sigma=2. Repeat it for one per channel.
+        spacing: The distance between samples, such as 0.3x0.13x0.13 for z, y and x, in the place
+            of the file's. It is in µm, unless a unit follows, as in 0.4arcsec.
         center: The index of the PSF's centre, such as 7,7. By default its middle.
         bead: The PSF is a measured bead: subtract its background, centre it and crop it.
     """
 
     psf: list[str] = dataclasses.field(default_factory=list)
+    spacing: str | None = None
     center: str | None = None
     bead: bool = False
 
@@ -47,10 +51,17 @@ class PsfFlags:
         return self.psf
 
     def for_dataset(self, dataset: "Dataset", decimal: str | None = None) -> Psfs:
-        from jaxconv.restore.psf_sources import read_psfs
+        from jaxconv.restore.psf_sources import Reading, known_psfs
+        from jaxconv.restore.psf_spacing import read_spacing, with_spacing
 
+        if self.spacing:
+            dataset = with_spacing(dataset, read_spacing(self.spacing))
+        # A centre counts the file's own pixels.
+        reading = Reading(self.bead, decimal, resample=self.center is None)
+        found = [known_psfs(text, dataset, reading) for text in self.psf]
         return Psfs(
-            [psf for text in self.psf for psf in read_psfs(text, dataset, self.bead, decimal)],
+            [psf for each in found for psf in each.psfs],
             integers(self.center, "center", "7,7"),
             [Path(text).name for text in self.psf],
+            [reason for each in found for reason in each.reasons],
         )

@@ -1,17 +1,34 @@
-"""The PSFs that a file, a model or a name gives for a dataset."""
+"""The PSFs that a file, a model or a name gives for some data."""
 
 import os
-import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import read
+from jaxconv.files.metadata import Channel
 from jaxconv.psf.beads import prepare_bead
-from jaxconv.psf.names import FILTERS, as_psf, is_named
+from jaxconv.psf.names import FILTERS, as_psf, build, is_named, parse
 from jaxconv.restore.channels import spatial_axes
+from jaxconv.restore.psf_optics import MICROSCOPES, completed
+from jaxconv.restore.psf_spacing import at_spacing_of, known_spacing, spatial_letters
 
-_SCREEN_SPACINGS = (25400 / 72, 25400 / 96)  # What programs write when they know no pixel size.
+
+class Found(NamedTuple):
+    """One PSF or one for each channel, and lines on how they were made."""
+
+    psfs: list[Any]
+    reasons: list[str]
+
+
+class Reading(NamedTuple):
+    """How to take a PSF's file."""
+
+    bead: bool = False
+    decimal: str | None = None
+    resample: bool = True  # To the data's pixel size, if the two are known to differ.
 
 
 def is_psf_file(text: str) -> bool:
@@ -22,15 +39,61 @@ def is_psf_file(text: str) -> bool:
     )
 
 
+def resolve(psf: Any, shape: Sequence[int]) -> Any:
+    """The `psf` argument of `deblur` as an array, for data of this shape without its colours."""
+    return as_psf(psf, min(len(shape), 2), tuple(shape))
+
+
 def read_psfs(
     text: str, target: Dataset, bead: bool = False, decimal: str | None = None
 ) -> list[np.ndarray]:
-    """The PSF that a file, model or name gives for this data. A file may hold one per channel."""
-    rank = max(1, sum(target.data.shape[i] > 1 for i in spatial_axes(target)))
-    if not is_psf_file(text):
-        return [np.asarray(as_psf(text, min(rank, 2)))]
-    source = read(text, decimal=decimal, x_column=None if rank == 1 else False)
-    _compare_spacing(source, target)
+    """The PSF that a file, model or name gives for this data, or one for each channel."""
+    return known_psfs(text, target, Reading(bead, decimal)).psfs
+
+
+def known_psfs(text: str, target: Dataset, reading: Reading) -> Found:
+    if is_psf_file(text):
+        return Found(_from_file(text, target, reading), [])
+    rank = min(len(spatial_letters(target)), 2)
+    if text.partition(":")[0].strip().lower() in MICROSCOPES:
+        return _from_optics(text, target.with_colour_guess())
+    if ":" not in text:
+        return Found([np.asarray(as_psf(text, rank))], [])
+    name, given = parse(text)
+    target = target.with_colour_guess()
+    spacing, reasons = known_spacing(target), []
+    psf = build(name, given, rank, _spatial_shape(target), spacing)
+    if spacing and any(v.unit not in ("", "px") for key, v in given.items() if key != "angle"):
+        steps = " × ".join(f"{step:.4g}" for step in spacing.values)
+        reasons.append(f"PSF: widths converted to samples, which are {steps}{spacing.unit} apart")
+    return Found([np.asarray(as_psf(psf))], reasons)
+
+
+def _spatial_shape(dataset: Dataset) -> tuple[int, ...]:
+    """The sizes of the axes in space, with Y and X last."""
+    axes = sorted(spatial_axes(dataset), key=lambda i: "YX".find(dataset.axes[i]))
+    return tuple(n for i in axes if (n := dataset.data.shape[i]) > 1) or (1,)
+
+
+def _from_optics(text: str, target: Dataset) -> Found:
+    name, given = parse(text)
+    shape, spacing = _spatial_shape(target), known_spacing(target)
+    if spacing and len(spacing.values) != min(len(shape), 3):
+        spacing = None
+    channels = target.channels or (Channel(),)
+    setups = [completed(name, given, target, channel, spacing) for channel in channels]
+    if all(setup == setups[0] for setup in setups):
+        setups = setups[:1]
+    labels = [f" of channel {i}" for i in range(len(setups))] if len(setups) > 1 else [""]
+    return Found(
+        [np.asarray(build(name, values, data_shape=shape)) for values, _ in setups],
+        [f"PSF{label}: {words}" for label, (_, words) in zip(labels, setups, strict=True)],
+    )
+
+
+def _from_file(text: str, target: Dataset, reading: Reading) -> list[np.ndarray]:
+    rank = len(spatial_letters(target))
+    source = read(text, decimal=reading.decimal, x_column=None if rank == 1 else False)
     data, axes = source.data, source.axes
     if source.native.get("text", {}).get("row") is False and rank > 1:
         data, axes = data.reshape(len(data), -1), "YX"
@@ -41,17 +104,6 @@ def read_psfs(
     psfs = psfs[:1] if all(np.array_equal(psf, psfs[0]) for psf in psfs) else psfs
     if psfs[0].ndim > rank:  # MATLAB's vectors have two axes.
         psfs = [psf.reshape([n for n in psf.shape if n > 1] or [1]) for psf in psfs]
-    return [prepare_bead(psf) if bead else psf for psf in psfs]
-
-
-def _compare_spacing(psf: Dataset, target: Dataset) -> None:
-    for axis in sorted(set(psf.spacing) & set(target.spacing)):
-        steps = psf.spacing[axis], target.spacing[axis]
-        nominal = np.isclose(np.array(steps)[:, None], _SCREEN_SPACINGS, 1e-3).any()
-        if psf.unit == target.unit and not nominal and not np.isclose(*steps, 0.01, 0):
-            warnings.warn(
-                f"The PSF's pixel size along {axis} is {steps[0]:.4g}{psf.unit}, but the data's is "
-                f"{steps[1]:.4g}{psf.unit}. Resample the PSF, or its width will be wrong.",
-                stacklevel=2,
-            )
-            return
+    axes = "".join(axis for axis in axes if axis not in "CS")[-psfs[0].ndim :]
+    psfs = [prepare_bead(psf) if reading.bead else psf for psf in psfs]
+    return at_spacing_of(target, source, psfs, axes, reading.resample)
