@@ -14,11 +14,27 @@ from jaxconv.core.errors import InputError
 
 Shape = tuple[int, ...]
 LARGE = 2**15  # From this many samples on, running time matters more than compiling time.
+MAX_COUNT = 2**31 - 1  # Steps are counted in int32.
+MAX_RECORDED = 10**8  # The most steps of a solver that keeps a residual for each.
 EXACT = lax.Precision.HIGHEST  # Accelerators default to TF32 or bfloat16.
 
 
 def is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
+
+
+def unmasked(x: Any) -> tuple[Any, np.ndarray | None]:
+    """The values of a masked array, NumPy's or dask's, and its mask if that hides any."""
+    x = x.compute() if hasattr(x, "dask") else x
+    if not isinstance(x, np.ma.MaskedArray):
+        return x, None
+    return x.data, np.ma.getmaskarray(x) if np.ma.is_masked(x) else None
+
+
+def half_dtype(x: Any) -> np.dtype | None:
+    """bfloat16 or float16, if x is of that type. Results go back to it from single precision."""
+    dtype = getattr(x, "dtype", None)
+    return dtype if dtype in (jnp.bfloat16, np.float16) else None
 
 
 def as_float(x: Any, what: str = "The data") -> Array:
@@ -29,6 +45,12 @@ def as_float(x: Any, what: str = "The data") -> Array:
     if isinstance(x, jax.Array) and x.dtype.kind in "fc" and x.dtype.itemsize >= 4:
         return x
     if not isinstance(x, jax.Array):
+        x, hidden = unmasked(x)
+        if hidden is not None:
+            raise InputError(
+                f"{what} is a masked array, and its mask cannot be used here. Fill the masked "
+                "samples, or give it as the data of tikhonov, cgls, minimize or deblur."
+            )
         try:
             x = np.asarray(x)
         except jax.errors.TracerArrayConversionError:
@@ -65,9 +87,24 @@ def like(x: Any, reference: Any) -> Array:
     return jnp.asarray(np.asarray(x, dtype))  # On the host, so that no float64 enters a graph.
 
 
+def with_precision(tree: Any, reference: Any) -> Any:
+    """`like`, for every float or complex leaf of a pytree."""
+    return jax.tree.map(lambda leaf: like(leaf, reference) if is_inexact(leaf) else leaf, tree)
+
+
+def is_inexact(leaf: Any) -> bool:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else type(leaf)
+    return jnp.issubdtype(dtype, jnp.inexact)
+
+
 def all_finite(x: Any) -> bool:
     """False only for a concrete array that holds NaN or infinity."""
-    return is_traced(x) or bool(np.isfinite(np.asarray(x)).all())
+    if is_traced(x):
+        return True
+    if isinstance(x, jax.Array) and len(x.devices()) > 1:  # Do not gather it on the host.
+        with jax.ensure_compile_time_eval():
+            return bool(jnp.isfinite(x).all())
+    return bool(np.isfinite(np.asarray(x)).all())
 
 
 def check_finite(x: Any, what: str, remedy: str) -> None:
@@ -81,21 +118,53 @@ def check_real(x: Any, purpose: str) -> None:
         raise InputError(f"{purpose} needs real values. For complex ones use tikhonov or cgls.")
 
 
+_CONDITIONS = {
+    "a number": lambda value: ~np.isnan(value),
+    "not negative": lambda value: value >= 0,
+    "positive": lambda value: value > 0,
+}
+
+
+def as_parameter(
+    value: Any, name: str, condition: str, finite: bool = True, single: bool = False
+) -> Any:
+    """Check a real parameter, and make it a float or a float array. A traced one passes."""
+    if single and np.ndim(value):
+        raise InputError(f"{name} must be one number. For several, use jax.vmap.")
+    if is_traced(value):
+        return value if is_inexact(value) else value.astype(float)
+    number = np.asarray(value)
+    real = number.dtype.kind in "iu" or jnp.issubdtype(number.dtype, jnp.floating)
+    if not (real and (_CONDITIONS[condition](number) & (np.isfinite(number) | (not finite))).all()):
+        kind = "a finite number" if finite else "a number"
+        wanted = kind if condition == "a number" else f"{kind} that is {condition}"
+        raise InputError(f"{name} must be {wanted}, not {value}.")
+    return as_float(value, name) if number.ndim else float(number)
+
+
 def non_negative(value: Any, name: str, reference: Any) -> Array:
     """Check a scalar parameter, and cast it to the real dtype of `reference`."""
-    if not is_traced(value):
-        number = np.asarray(value)
-        if number.dtype.kind not in "fiu" or not (np.isfinite(number) & (number >= 0)).all():
-            raise InputError(f"{name} must be a finite number that is not negative, not {value}.")
-    if np.ndim(value):
-        raise InputError(f"{name} must be one number. For several, use jax.vmap.")
-    return jnp.asarray(value, real_dtype(reference))
+    number = as_parameter(value, name, "not negative", single=True)
+    return (
+        number.astype(real_dtype(reference))
+        if is_traced(number)
+        else real_dtype(reference).type(number)
+    )
 
 
-def as_count(value: Any, name: str) -> int:
+def as_count(value: Any, name: str, most: int = MAX_COUNT) -> int:
     if not isinstance(value, int | np.integer) or value < 0:
         raise InputError(f"{name} must be a static integer that is not negative, not {value}.")
+    if value > most:
+        raise InputError(f"{name} is {value}, past the limit of {most}. Lower it.")
     return int(value)
+
+
+def as_shape(value: Any, name: str) -> Shape:
+    shape = as_integers(value, name)
+    if not shape or min(shape) < 1:
+        raise InputError(f"The data is empty ({name} {shape}). Each axis needs a sample.")
+    return shape
 
 
 def as_integers(value: Any, name: str) -> Shape:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import epsilon, inner, norm, root
-from jaxconv.core.linear import Linear, conjugate_gradients, restarted_gmres
-from jaxconv.core.loops import unit
+from jaxconv.core.linear import Linear, conjugate_gradients, few_gradient_steps, restarted_gmres
+from jaxconv.core.loops import unit, while_loop
 from jaxconv.core.solution import Solution
 
 _CHECK_EVERY = 10  # A convergence check costs a pass over the state.
@@ -69,6 +69,30 @@ def solve_linear(
     return Solution(x, report[1] > 0, report[0].astype(np.int32), method="krylov")
 
 
+def improve(
+    matvec: Linear, rhs: Array, precondition: Linear, x: Array, steps: int, unrolled: bool
+) -> Array:
+    """Move x towards the solution of a Hermitian system, as one step of an outer iteration.
+
+    At that iteration's limit the residual is zero, where the steps have no derivative. So unless
+    it is `unrolled`, a derivative takes the same steps on its own residual.
+    """
+
+    def solve(_: Linear, residual: Array) -> Array:
+        return few_gradient_steps(matvec, precondition, residual, steps)
+
+    if unrolled:
+        return x + solve(matvec, rhs - matvec(x))
+    return x + lax.custom_linear_solve(
+        matvec, rhs - matvec(x), solve, lambda _, y: solve(matvec, y.conj()).conj()
+    )
+
+
+def repeat(step: Callable[[Any], Any], state: Any, count: Any) -> Any:
+    """Take this many steps, which may be traced."""
+    return lax.fori_loop(0, count, lambda _, state: step(state), state)
+
+
 def distance(a: Any, b: Any) -> Array:
     gaps = jax.tree.leaves(jax.tree.map(jnp.subtract, a, b))
     return root(sum(inner(gap, gap).real for gap in gaps))  # type: ignore[arg-type]
@@ -84,7 +108,7 @@ def _iterate(step: Callable[[Any], Any], state: Any, goal: Array, limit: int) ->
         return new, count, lax.cond(due, lambda: distance(new, state), lambda: move)
 
     start = state, jnp.zeros((), np.int32), jnp.full_like(goal, np.inf)
-    state, count, move = lax.while_loop(lambda c: (c[2] > goal) & (c[1] < limit), body, start)
+    state, count, move = while_loop(lambda c: (c[2] > goal) & (c[1] < limit), body, start)
     return state, jnp.stack([count.astype(move.dtype), move])
 
 

@@ -9,27 +9,56 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, inner, keep, norm, root
+from jaxconv.core.loops import unit, while_loop
 
 Linear = Callable[[Array], Array]
+
+
+class _Descent(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # The last residual's squared norm, in the preconditioner's metric.
+
+
+def _descend(matvec: Linear, precondition: Linear, state: _Descent) -> _Descent:
+    """One step of conjugate gradients."""
+    z = precondition(state.residual)
+    energy = inner(state.residual, z).real
+    direction = z + divide(energy, state.energy) * state.direction
+    image = matvec(direction)
+    length = divide(energy, inner(direction, image).real)
+    return _Descent(
+        state.x + length * direction, state.residual - length * image, direction, energy
+    )
 
 
 def conjugate_gradients(
     matvec: Linear, precondition: Linear, rhs: Array, x: Array, goal: Array, limit: int
 ) -> tuple[Array, Array]:
     """Iterate from x until the residual's norm is at most `goal`. Also return the steps taken."""
+    start = _Descent(x, rhs - matvec(x), jnp.zeros_like(x), jnp.zeros_like(goal))
+    last, count = while_loop(
+        lambda carry: (norm(carry[0].residual) > goal) & (carry[1] < limit),
+        lambda carry: (_descend(matvec, precondition, carry[0]), carry[1] + 1),
+        (start, jnp.zeros((), np.int32)),
+    )
+    return last.x, count
 
-    def step(state: tuple) -> tuple:
-        x, r, p, previous, count = state
-        z = precondition(r)
-        energy = inner(r, z).real
-        p = z + divide(energy, previous) * p
-        q = matvec(p)
-        length = divide(energy, inner(p, q).real)
-        return x + length * p, r - length * q, p, energy, count + 1
 
-    start = x, rhs - matvec(x), jnp.zeros_like(x), jnp.zeros_like(goal), jnp.zeros((), np.int32)
-    x, *_, count = lax.while_loop(lambda s: (norm(s[1]) > goal) & (s[4] < limit), step, start)
-    return x, count
+def few_gradient_steps(matvec: Linear, precondition: Linear, rhs: Array, count: int) -> Array:
+    """A fixed number of steps of conjugate gradients, from zero. They can be differentiated."""
+    scale = unit(rhs)
+    rounding = 10 * epsilon(rhs) * norm(rhs / scale)
+
+    def step(state: _Descent, _: None) -> tuple[_Descent, None]:
+        # Steps on a residual that is only rounding would have wild derivatives.
+        residual = keep(norm(state.residual) > rounding, state.residual)
+        return _descend(matvec, precondition, state._replace(residual=residual)), None
+
+    zeros = jnp.zeros_like(rhs)
+    start = _Descent(zeros, rhs / scale, zeros, jnp.zeros_like(scale))
+    return lax.scan(step, start, length=count)[0].x * scale
 
 
 class Arnoldi(NamedTuple):
@@ -101,7 +130,7 @@ def restarted_gmres(
     def cycle(state: tuple) -> tuple:
         x, r, _, count = state
         room = jnp.minimum(capacity, limit - count)
-        space = lax.while_loop(
+        space = while_loop(
             lambda s: (s.residual > goal) & (s.size < room) & ~s.exhausted,
             lambda s: arnoldi_step(flat, s),
             arnoldi_start(r, capacity),
@@ -114,5 +143,5 @@ def restarted_gmres(
         return (norm(r) > goal) & (norm(r) < 0.999 * before) & (count < limit)
 
     start = x, rhs - matvec(x), jnp.full_like(goal, np.inf), jnp.zeros((), np.int32)
-    x, *_, count = lax.while_loop(unfinished, cycle, start)
+    x, *_, count = while_loop(unfinished, cycle, start)
     return x, count

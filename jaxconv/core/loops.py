@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxconv.core.sharding import varying_alike
+
 State = TypeVar("State")
 
 
@@ -38,9 +40,18 @@ def run_steps(
         )
         return carry, watch(carry[0])
 
-    (last, taken), seen = lax.scan(body, (state, jnp.zeros((), np.int32)), length=count)
+    (last, taken), seen = lax.scan(
+        body, varying_alike((state, jnp.zeros((), np.int32))), length=count
+    )
     history = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest]), watch(state), seen)
     return last, taken, history
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, whose first state need not mind `shard_map`."""
+    return lax.while_loop(unfinished, step, varying_alike(state))
 
 
 def unit(x: Array) -> Array:

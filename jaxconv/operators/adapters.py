@@ -1,4 +1,4 @@
-"""A `Convolution` as an operator of Lineax or of SciPy."""
+"""Any of our operators as an operator of Lineax or of SciPy."""
 
 import math
 from typing import Any
@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from jaxconv.core.errors import require
-from jaxconv.operators.convolution import Convolution
+from jaxconv.operators.base import LinearOperator, check_operator
 
 
-def as_lineax(A: Convolution) -> Any:
+def as_lineax(A: LinearOperator) -> Any:
     """A `lineax.FunctionLinearOperator` that maps arrays of shape `A.input_shape` to A(x).
+
+    Args:
+        A: Any operator. Its leaves get gradients through Lineax's solves.
 
     >>> import lineax
     >>> operator = jc.as_lineax(jc.Convolution([2.0], (2,)))
@@ -19,20 +22,26 @@ def as_lineax(A: Convolution) -> Any:
     [1. 3.]
     """
     lineax = require("lineax", "lineax", "as_lineax")
-    return lineax.FunctionLinearOperator(A, jax.ShapeDtypeStruct(A.input_shape, A.psf.dtype))
+    check_operator(A)
+    scene = jax.ShapeDtypeStruct(tuple(A.input_shape), A.dtype)
+    return lineax.FunctionLinearOperator(A, scene)
 
 
-def as_scipy(A: Convolution) -> Any:
+def as_scipy(A: LinearOperator) -> Any:
     """A `scipy.sparse.linalg.LinearOperator` on `x.ravel()`, whose `rmatvec` is Aᴴ.
+
+    Args:
+        A: Any operator.
 
     >>> jc.as_scipy(jc.Convolution([1, 1], (2,), "unknown")) @ np.array([1, 2, 4])
     array([3., 6.], dtype=float32)
     """
-    from scipy.sparse.linalg import LinearOperator
+    from scipy.sparse.linalg import LinearOperator as ScipyOperator
 
-    return LinearOperator(
+    check_operator(A)
+    return ScipyOperator(
         (math.prod(A.shape), math.prod(A.input_shape)),
         matvec=lambda x: np.array(A(np.reshape(x, A.input_shape))).ravel(),
         rmatvec=lambda b: np.array(A.H(np.reshape(b, A.shape))).ravel(),
-        dtype=A.psf.dtype,
+        dtype=A.dtype,
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,17 +11,30 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import Shape, as_float, as_integers, check_finite, like
+from jaxconv.core.arrays import (
+    Shape,
+    abs2,
+    as_float,
+    as_integers,
+    as_shape,
+    check_finite,
+    half_dtype,
+    is_traced,
+    like,
+)
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels import backends
-from jaxconv.kernels.application import Pass, apply_kernel
-from jaxconv.kernels.boundaries import parse_boundary, trim
+from jaxconv.kernels.application import Pass, prepare_kernel
+from jaxconv.kernels.boundaries import BOUNDARIES, parse_boundary, trim
+from jaxconv.kernels.symbol import Grid, symbol
+from jaxconv.operators.base import LinearOperator, Map, check_operator, conform
+from jaxconv.operators.base import promote as promote
+from jaxconv.operators.layout import AlongAxes, parse_axes
 from jaxconv.operators.structure import outer, rank_one_factors, resolve_structure, symmetrize
 from jaxconv.psf.names import as_psf
 
 Names = str | Sequence[str]
 Center = int | Sequence[int] | None
-_MAX_DENSE = 2**28
 
 
 class _Static(NamedTuple):
@@ -36,7 +48,7 @@ class _Static(NamedTuple):
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Convolution:
+class Convolution(LinearOperator):
     """The blur b[i] = Σ_k h[k] · x[i + c − k], with x extended by a boundary condition.
 
     An immutable pytree whose only leaf is the PSF. It acts on the trailing `psf.ndim` axes of its
@@ -53,6 +65,10 @@ class Convolution:
         structure: "symmetric" defines the operator by the symmetrised PSF, and "separable" by
             its rank-one part. Give one, both as a tuple, or "general". "auto" inspects a concrete
             PSF and takes a traced one as general, so name the structure when you trace the PSF.
+            The structure stays when the leaf changes: a PSF that is swapped in, by
+            `jax.tree.map` or an optimiser, is projected onto it.
+        axes: The axes of `shape` to blur, if not the last ones: (1, 2) for NHWC. The operator's
+            shapes then start at the first of them, and solvers take each channel on its own.
 
     >>> A = jc.Convolution([1, 0, 0], (3,), "reflexive")
     >>> print(A([1, 2, 3]), A.T([1, 2, 3]), A.flipped([1, 2, 3]))
@@ -62,6 +78,9 @@ class Convolution:
     psf: Array
     _static: _Static
 
+    def __new__(cls, *args: Any, axes: Any = None, **kwargs: Any) -> Any:
+        return object.__new__(cls) if axes is None else _along(axes, *args, **kwargs)
+
     def __init__(
         self,
         psf: ArrayLike | str,
@@ -70,16 +89,18 @@ class Convolution:
         center: Center = None,
         backend: str = "auto",
         structure: Names = "auto",
+        *,
+        axes: int | Sequence[int] | None = None,
     ) -> None:
-        shape = as_integers(shape, "shape")
+        if axes is not None:  # They are the last ones, and `__new__` has done the work.
+            return
+        shape = as_shape(shape, "shape")
         psf = as_psf(psf, min(len(shape), 2))
         if len(shape) < psf.ndim:
             raise InputError(
                 f"The PSF has {psf.ndim} axes, but the data has only {len(shape)} (shape {shape}). "
                 "Use a PSF of the data's rank, or lower."
             )
-        if min(shape) < 1:
-            raise InputError(f"The data is empty (shape {shape}). Each axis needs a sample.")
         names = parse_boundary(boundary, psf.ndim)
         center = _parse_center(center, psf.shape)
         static = _Static(
@@ -109,12 +130,12 @@ class Convolution:
         return f"Convolution({fields})"
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> Shape:  # type: ignore[override]
         """The shape of b, without batch axes."""
         return self._static.shape
 
     @property
-    def input_shape(self) -> Shape:
+    def input_shape(self) -> Shape:  # type: ignore[override]
         """The shape of x. It is `len(h) − 1` longer than b where the boundary is unknown."""
         return tuple(n + sum(w) for n, w in zip(self.shape, margins(self), strict=True))
 
@@ -145,18 +166,65 @@ class Convolution:
             return self._static.backend
         return backends.choose_backend(kernel_shape(self), "separable" in self.structure)
 
-    def __call__(self, x: ArrayLike) -> Array:
-        return _forward(self, conform(x, self.input_shape, "x"))
+    @property
+    def dtype(self) -> np.dtype:
+        return self.psf.dtype
 
     @property
-    def T(self) -> "Transposed":
-        """The exact transpose. It does not conjugate."""
-        return Transposed(self)
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.psf)
 
     @property
-    def H(self) -> "Transposed":
+    def keeps_grid(self) -> bool:
+        return True
+
+    def apply(self, x: Array) -> Array:
+        return self.prepare(x.dtype)(x)
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self.prepare(y.dtype, transposed=True)(y)
+
+    def prepare(self, dtype: np.dtype, transposed: bool = False) -> Map:
+        """valid convolution ∘ extend, or if `transposed`, fold ∘ full correlation."""
+        A = replace(self, like(self.psf, np.zeros((), dtype)))
+        shape, steps = self.shape if transposed else self.input_shape, []
+        for taps, widths in _passes(A):
+            settings = Pass(A.boundary, widths, A.backend == "fft", transposed)
+            steps.append(prepare_kernel(taps.astype(dtype), shape, settings))
+            shape = backends.result_shape(shape, taps.shape, widths, transposed)
+        return lambda x: functools.reduce(lambda y, step: step(y), steps, x)
+
+    @property
+    def H(self) -> LinearOperator:
         """The adjoint: the conjugate transpose."""
-        return Transposed(conjugate(self))
+        return conjugate(self).T
+
+    def scaled(self, factor: Array) -> "Convolution":
+        """A multiple of a convolution is one, and keeps its fast paths."""
+        with jax.ensure_compile_time_eval():
+            return replace(self, self.psf * like(factor, self.psf))
+
+    def norm_bound(self) -> Array:
+        """‖h‖₁ · ‖E‖₂, where E is the extension."""
+        axes = zip(self.boundary, self.input_shape, extension_widths(self), strict=True)
+        stretch = float(np.prod([_extension_norm(*axis) for axis in axes]))
+        return jnp.abs(kernel(self)).sum() * stretch
+
+    def gain(self) -> Array:
+        return jnp.abs(self.psf).sum()
+
+    def power_spectrum(self, grids: Sequence[Grid]) -> Array:
+        return abs2(symbol(kernel(self), kernel_center(self), grids))
+
+    def why_negative(self) -> str | None:
+        for name, taps in zip(self.boundary, kernel_shape(self), strict=True):
+            if taps > 1 and not BOUNDARIES[name].positive:
+                return f"the {name} boundary gives the operator negative entries"
+        if not is_traced(self.psf) and not self.is_complex:
+            low, high = np.asarray(self.psf).min(), np.asarray(self.psf).max()
+            if low < -1e-6 * high:  # A PSF made by an FFT goes this far below zero.
+                return f"the PSF has negative values, down to {low:.3g}"
+        return None
 
     @property
     def flipped(self) -> "Convolution":
@@ -169,26 +237,25 @@ class Convolution:
         """The part of x that lines up with b. It is all of x unless a boundary is unknown."""
         return trim(conform(x, self.input_shape, "x"), margins(self))
 
-    def to_dense(self) -> Array:
-        """The matrix that acts on `x.ravel()`, in row-major order."""
-        rows, columns = math.prod(self.shape), math.prod(self.input_shape)
-        if columns * columns > _MAX_DENSE:
-            raise InputError(f"A {rows}×{columns} matrix is too large. Apply A(x) instead.")
-        return _dense(self)
+
+def _along(axes: Any, psf: Any, shape: Any, *args: Any, **kwargs: Any) -> LinearOperator:
+    shape = as_shape(shape, "shape")
+    blurred, channels = parse_axes(axes, shape)
+    psf = as_psf(psf, len(blurred))
+    if psf.ndim != len(blurred):
+        raise InputError(f"The PSF has {psf.ndim} axes, but axes={axes} names {len(blurred)}.")
+    A = Convolution(psf, [shape[axis] for axis in blurred], *args, **kwargs)
+    return A if blurred == tuple(range(-A.ndim, 0)) else AlongAxes(A, blurred, channels)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Transposed:
-    """What `A.T` and `A.H` return: fold ∘ full correlation."""
-
-    T: Convolution
-
-    def __call__(self, b: ArrayLike) -> Array:
-        return _transposed(self.T, conform(b, self.T.shape, "b"))
-
-    def to_dense(self) -> Array:
-        return self.T.to_dense().T
+def _extension_norm(name: str, n: int, widths: tuple[int, int]) -> float:
+    """√(largest row sum · largest column sum), which bounds the 2-norm of a matrix."""
+    outside = np.r_[-widths[0] : 0, n : n + widths[1]]
+    rows, columns = np.zeros(len(outside)), np.ones(n)
+    for index, weight in BOUNDARIES[name].rule(outside, n):
+        rows += np.abs(weight)
+        np.add.at(columns, index, np.abs(weight))
+    return float(np.sqrt(rows.max(initial=1) * columns.max()))
 
 
 def convolve(
@@ -198,24 +265,40 @@ def convolve(
     center: Center = None,
     backend: str = "auto",
     structure: Names = "auto",
+    *,
+    axes: int | Sequence[int] | None = None,
 ) -> Array:
-    """Blur x: b[i] = Σ_k h[k] · x[i + c − k]. The arguments are those of `Convolution`.
+    """Blur x: b[i] = Σ_k h[k] · x[i + c − k], with x extended by a boundary condition.
 
-    The result has the shape of x, less `len(h) − 1` where the boundary is unknown.
+    Args:
+        x: The scene. Axes that are not blurred are a batch.
+        psf: An array, a filter's name or a model's text.
+        boundary: One of the seven names, or one per blurred axis.
+        center: The index c on each axis. The default is `len(h) // 2`.
+        backend: "stencil", "fft", "separable" or "auto".
+        structure: What to take the PSF for, as `Convolution` explains.
+        axes: The axes to blur, such as (1, 2) for NHWC. By default the last `psf.ndim`.
+
+    Returns:
+        An array of the shape of x, less `len(h) − 1` where the boundary is unknown.
 
     >>> print(jc.convolve([1, 2, 4], [1, 1, 1], "antireflective"))
     [ 3.  7. 12.]
     """
-    x = as_float(x)
-    check_finite(x, "The data", "Replace them: a convolution would spread them.")
-    A = Convolution(psf, x.shape, boundary, center, backend, structure)
+    scene = as_float(x)
+    check_finite(scene, "The data", "Replace them: a convolution would spread them.")
+    laid_out = Convolution(psf, scene.shape, boundary, center, backend, structure, axes=axes)
+    A = laid_out.operator if isinstance(laid_out, AlongAxes) else laid_out
     shape = tuple(n - sum(w) for n, w in zip(A.shape, margins(A), strict=True))
     if min(shape) < 1:
         raise InputError(
-            f"Under the unknown boundary the data {x.shape} must be at least as large as the PSF "
-            f"{A.psf.shape}. Choose another boundary."
+            f"Under the unknown boundary the data {scene.shape} must be at least as large as the "
+            f"PSF {A.psf.shape}. Choose another boundary."
         )
-    return replace(A, shape=shape)(x)
+    A = replace(A, shape=shape)
+    if isinstance(laid_out, AlongAxes):
+        A = dataclasses.replace(laid_out, operator=A)
+    return A(scene if half_dtype(x) is None else x)
 
 
 def _parse_center(center: Center, taps: Shape) -> Shape:
@@ -230,15 +313,19 @@ def _parse_center(center: Center, taps: Shape) -> Shape:
     return index
 
 
-def conform(x: Any, shape: Shape, name: str) -> Array:
-    """`x` as floats, checked to end in `shape`."""
-    x = as_float(x, name)
-    if x.shape[-len(shape) :] != shape:
+def require_convolution(A: Any, what: str) -> Convolution:
+    """For what needs a diagonal form, or the PSF itself."""
+    check_operator(A)
+    if isinstance(A, AlongAxes):
         raise InputError(
-            f"{name} has shape {x.shape}, but the operator needs one that ends in {shape}. "
-            "Put batch and colour axes first, or build the operator for this shape."
+            f"{what} needs a Convolution along the last axes. Move them there with moveaxis."
         )
-    return x
+    if not isinstance(A, Convolution):
+        raise InputError(
+            f"{what} needs a diagonal form, which only a single Convolution has, not "
+            f"{type(A).__name__}. Use tikhonov, cgls or minimize, which take any operator."
+        )
+    return A
 
 
 def refuse_unknown(A: Convolution, what: str) -> None:
@@ -261,12 +348,6 @@ def without_factors(A: Convolution) -> Convolution:
 
 def conjugate(A: Convolution) -> Convolution:
     return replace(A, A.psf.conj()) if jnp.iscomplexobj(A.psf) else A
-
-
-def promote(A: Convolution, x: Array) -> tuple[Convolution, Array]:
-    """Give the PSF the data's precision, and make the data complex if the PSF is."""
-    psf = like(A.psf, x)
-    return replace(A, psf), x.astype(np.result_type(x.dtype, psf.dtype))
 
 
 def halo(A: Convolution) -> list[tuple[int, int]]:
@@ -300,27 +381,20 @@ def kernel(A: Convolution) -> Array:
     return symmetrize(A.psf, A.center) if "symmetric" in A.structure else A.psf
 
 
-def _apply(A: Convolution, x: Array, transposed: bool) -> Array:
-    A, x = promote(A, x)
-    widths = tuple(
-        (0, 0) if name == "unknown" else w for w, name in zip(halo(A), A.boundary, strict=True)
-    )
-    how = Pass(A.boundary, widths, A.backend == "fft", transposed)
+def extension_widths(A: Convolution) -> tuple[tuple[int, int], ...]:
+    """The samples that the boundary adds before and after x."""
+    axes = zip(halo(A), A.boundary, strict=True)
+    return tuple((0, 0) if name == "unknown" else widths for widths, name in axes)
+
+
+def _passes(A: Convolution) -> list[tuple[Array, tuple[tuple[int, int], ...]]]:
+    """The kernels to apply in turn, each with its extension: one, or one for each axis."""
+    widths = extension_widths(A)
     if A.backend != "separable" or "separable" not in A.structure:
-        return apply_kernel(x, kernel(A), how)
+        return [(kernel(A), widths)]
+    passes = []
     for axis, factor in enumerate(factors(A)):
         others = [i for i in range(A.ndim) if i != axis]
         only = tuple((0, 0) if i in others else w for i, w in enumerate(widths))
-        x = apply_kernel(x, jnp.expand_dims(factor, others), how._replace(widths=only))
-    return x
-
-
-_forward = jax.jit(functools.partial(_apply, transposed=False))
-_transposed = jax.jit(functools.partial(_apply, transposed=True))
-
-
-@jax.jit
-def _dense(A: Convolution) -> Array:
-    columns = math.prod(A.input_shape)
-    units = jnp.eye(columns, dtype=A.psf.dtype).reshape(columns, *A.input_shape)
-    return A(units).reshape(columns, -1).T
+        passes.append((jnp.expand_dims(factor, others), only))
+    return passes

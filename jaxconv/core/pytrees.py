@@ -1,0 +1,58 @@
+"""A base class whose subclasses are pytrees with no registration of their own."""
+
+import contextlib
+import functools
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+_NUMBERS = (jax.Array, np.ndarray, np.inexact, float, complex)
+_LAYOUT = "_traced_names"
+
+
+class Pytree:
+    """Attributes that hold arrays or floats are leaves, and the others are static.
+
+    A subclass that registers itself with JAX keeps its own rule.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        _register(cls)  # Not at class creation, where a decorator of the user's may yet do it.
+        return object.__new__(cls)
+
+
+@functools.cache
+def _register(cls: type) -> None:
+    with contextlib.suppress(ValueError):
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+
+def _is_traced(value: Any) -> bool:
+    leaves = jax.tree.leaves(value)
+    return not leaves or any(isinstance(leaf, _NUMBERS) for leaf in leaves)
+
+
+def _flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple]:
+    attributes = dict(vars(node))
+    # JAX rebuilds trees around placeholders, so a rebuilt node remembers which were its leaves.
+    names = attributes.pop(_LAYOUT, None)
+    if names is None:
+        names = tuple(name for name in sorted(attributes) if _is_traced(attributes[name]))
+    children = [(jax.tree_util.GetAttrKey(name), attributes.pop(name)) for name in names]
+    return children, (names, tuple(sorted(attributes.items())))
+
+
+def _unflatten(cls: type, static: tuple, children: Any) -> Any:
+    names, attributes = static
+    node: Any = object.__new__(cls)
+    vars(node).update(attributes, **dict(zip(names, children, strict=True)), **{_LAYOUT: names})
+    return node
+
+
+def replaced(node: Any, **attributes: Any) -> Any:
+    """A copy with some attributes changed, unchecked."""
+    copy: Any = object.__new__(type(node))
+    vars(copy).update(vars(node), **attributes)
+    vars(copy).pop(_LAYOUT, None)
+    return copy
