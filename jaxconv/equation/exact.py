@@ -1,5 +1,6 @@
 """`solve`: the convolution equation, by the cheapest exact route."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import check_finite, epsilon, is_traced, norm
+from jaxconv.core.arrays import check_finite, epsilon, half_dtype, is_traced, norm
 from jaxconv.core.errors import InputError
 from jaxconv.core.linear import Linear
-from jaxconv.core.loops import unit
+from jaxconv.core.loops import unit, while_loop
+from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution
 from jaxconv.equation.minimum_norm import minimum_norm
 from jaxconv.equation.problem import Problem
@@ -21,33 +23,54 @@ from jaxconv.equation.proofs import QUICK, Proof, prove
 from jaxconv.equation.routes import apply_inverse, choose_route, regular_values
 from jaxconv.equation.sylvester import concrete_kernel
 from jaxconv.equation.verdicts import from_proof
+from jaxconv.operators.base import LinearOperator, conform, promote
 from jaxconv.operators.convolution import (
     Convolution,
-    conform,
     kernel_center,
-    promote,
     refuse_unknown,
+    require_convolution,
 )
+from jaxconv.operators.layout import AlongAxes
 from jaxconv.transforms.spectrum import spectrum
 
 _MAX_REFINEMENTS = 8
 _MAX_PROOF_TAPS = 441
 
 
-def solve(A: Convolution, b: ArrayLike, *, least_squares: bool = False) -> Solution:
+def solve(A: LinearOperator, b: ArrayLike, *, least_squares: bool = False) -> Solution:
     """Solve A(x) = b exactly, with no regularisation.
 
     An equation that is proved singular raises `InputError`. Otherwise `converged` is false if
     the residual is large or the operator is singular to working precision, with a warning outside
-    `jit`. `least_squares=True` returns the x of least norm among those that minimise ‖Ax − b‖,
-    and `consistent` says whether that minimum is zero. `iterations` counts the passes of
-    iterative refinement. Gradients are implicit.
+    `jit`. Gradients are implicit.
+
+    Args:
+        A: A `Convolution` with a known boundary.
+        b: The right-hand side. Leading axes are a batch.
+        least_squares: Return the x of least norm among those that minimise ‖Ax − b‖.
+            `consistent` then says whether that minimum is zero.
+
+    Returns:
+        A `Solution`, whose `iterations` counts the passes of iterative refinement.
 
     >>> A = jc.Convolution("EMB", (2, 2), "reflexive")
     >>> print(jc.solve(A, A([[1, 2], [3, 5]])).x.round())
     [[1. 2.]
      [3. 5.]]
     """
+    half = half_dtype(b)
+    if isinstance(A, AlongAxes):
+        found = solve(A.operator, A.to_end(conform(b, A.shape, "b")), least_squares=least_squares)
+        x = A.from_end(found.x)
+    else:
+        found = _solve_last_axes(require_convolution(A, "solve"), b, least_squares)
+        x = found.x
+    return dataclasses.replace(
+        found, x=x if half is None or jnp.iscomplexobj(x) else x.astype(half)
+    )
+
+
+def _solve_last_axes(A: Convolution, b: ArrayLike, least_squares: bool) -> Solution:
     refuse_unknown(A, "solve")
     b = conform(b, A.shape, "b")
     check_finite(b, "b", "The exact equation needs every sample. Use tikhonov, which masks them.")
@@ -55,15 +78,16 @@ def solve(A: Convolution, b: ArrayLike, *, least_squares: bool = False) -> Solut
     with jax.ensure_compile_time_eval():
         A, b = promote(A, b)
     if least_squares:
-        found = minimum_norm(A, b)
+        found = minimum_norm(A, b, None)
     else:
         route, forms = choose_route(A)
-        found = _solve(A, b, forms, route, proof is None or route not in ("krylov", "reduction"))
+        doubt = proof is None or route not in ("krylov", "reduction")
+        found = _solve(A, b, forms, route=route, doubt=doubt)
     if not is_traced(found.converged) and not found.converged:
         warnings.warn(
             f"The equation is singular or too ill-conditioned for {b.dtype}, so x is not reliable. "
             "Use float64, least_squares=True or tikhonov.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return found
 
@@ -105,11 +129,11 @@ def _refine(apply: Linear, inverse: Linear, b: Array) -> tuple[Array, Array]:
         return (passes == 0) | (useful & (passes < _MAX_REFINEMENTS))
 
     start = jnp.zeros_like(b), b, norm(b), jnp.zeros((), np.float32)
-    x, *_, passes = lax.while_loop(unfinished, improve, start)
+    x, *_, passes = while_loop(unfinished, improve, start)
     return x * scale, passes
 
 
-@functools.partial(jax.jit, static_argnames=("route", "doubt"))
+@compiled_over_batch("route", "doubt")
 def _solve(A: Convolution, b: Array, forms: Any, route: str, doubt: bool) -> Solution:
     fixed = lax.stop_gradient(A)
     inverse = functools.partial(apply_inverse, route, forms, fixed)

@@ -2,13 +2,13 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, divide, epsilon, keep, norm
 from jaxconv.core.implicit import default_tolerance, solve_linear, transposed
 from jaxconv.core.linear import Linear
+from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, direct, per_item
 from jaxconv.equation.routes import MAX_STEPS
 from jaxconv.operators.convolution import Convolution
@@ -59,8 +59,8 @@ def _by_spectrum(A: Convolution, b: Array, basis: str) -> Array:
     )
 
 
-@jax.jit
-def minimum_norm(A: Convolution, b: Array) -> Solution:
+@compiled_over_batch()
+def minimum_norm(A: Convolution, b: Array, _: None) -> Solution:
     basis = "eigen" if why_no_eigenbasis(A) is None else None if why_no_svd(A, 2048) else "svd"
 
     def solve(b: Array) -> Solution:

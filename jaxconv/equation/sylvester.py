@@ -8,7 +8,13 @@ from jax import Array
 
 from jaxconv.core.arrays import epsilon, is_traced, like
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.operators.convolution import Convolution, factors, kernel, kernel_center
+from jaxconv.operators.convolution import (
+    Convolution,
+    factors,
+    kernel,
+    kernel_center,
+    require_convolution,
+)
 from jaxconv.transforms.kronecker import line_operator
 
 Pair = tuple[Array, Array]
@@ -83,7 +89,7 @@ def sylvester_form(A: Convolution, form: str = "shortest") -> SylvesterForm:
     (3, 2, 'Lyapunov')
     """
     check_name("form", form, ("shortest", "columns"))
-    if A.ndim != 2:
+    if require_convolution(A, "The Sylvester form").ndim != 2:
         raise InputError(f"The Sylvester form needs a 2-D filter, not a {A.ndim}-D one.")
     terms: list
     if not is_traced(A.psf):

@@ -10,11 +10,15 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution
+from jaxconv.objectives.noise import Gaussian
+from jaxconv.objectives.priors import NonNegative
+from jaxconv.objectives.roughness import TV, Hessian
 from jaxconv.operators.convolution import Convolution, margins, without_factors
 from jaxconv.restore.diagnosis import filled
+from jaxconv.solvers.admm import Objective
 from jaxconv.solvers.filters import tsvd
 from jaxconv.solvers.krylov import cgls, gmres
-from jaxconv.solvers.priors import advance, begin
+from jaxconv.solvers.resumable import advance, begin
 from jaxconv.solvers.richardson_lucy import richardson_lucy
 from jaxconv.solvers.tikhonov import tikhonov
 from jaxconv.transforms.spectrum import why_no_eigenbasis
@@ -69,23 +73,24 @@ class EdgePreserving:
 
     def __init__(self, A: Convolution, b: np.ndarray, w: np.ndarray, how: Settings) -> None:
         self._A, self._how, self._taken = A, how, 0
-        self._state: list = []
+        self._state: Any = None
         self._early = True
         self._b, self._w = jax.device_put((b, w))
 
     def run(self, lam: float, report: Report, tolerance: float = _SETTLED) -> Outcome:
         A, how, number = self._A, self._how, self._b.dtype.type
-        weights: dict[int, Any] = {1: number(lam)}
+        priors: list[Any] = [TV(lam)]
         if share := HESSIAN_SHARE[how.method]:
-            weights[2] = number(share * lam)
-        floor, limit = number(0 if how.nonnegative else -np.inf), how.iterations or _MAX_STEPS
+            priors.append(Hessian(share * lam))
+        priors.append(NonNegative(0 if how.nonnegative else -np.inf))
+        problem = Objective(A, self._b, self._w, tuple(priors), Gaussian(), number(how.contrast))
+        limit = how.iterations or _MAX_STEPS
         taken, before, first, change = 0, np.zeros(()), 0.0, np.inf
         while taken < limit and (change > tolerance or how.iterations or self._early):
             steps = min(_CHUNK, limit - taken)
-            early = self._early, self._taken < _early_steps(lam)
-            problem = A, self._b, self._w, weights, floor, number(how.contrast)
-            x, self._state = advance(*problem, self._state or begin(*problem), early, steps)
-            self._taken, self._early = self._taken + steps, early[1]
+            self._early = self._taken < _early_steps(lam)
+            x, _, self._state = advance(problem, self._state or begin(problem), steps, self._early)
+            self._taken += steps
             x, taken = np.asarray(x), taken + steps
             seen = x[frame(A)]
             if before.ndim:

@@ -1,138 +1,181 @@
-"""ADMM for ½‖√W (Ax − b)‖² + Σ f(Kx), with one diagonal solve per step."""
+"""ADMM for a data term plus Σ f(Kx), in Douglas-Rachford form: one variable for each term."""
 
-from collections.abc import Callable, Sequence
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxconv.core.arrays import abs2, divide, keep, pad
-from jaxconv.core.implicit import distance, fixed_point
-from jaxconv.core.loops import run_steps, unit
-from jaxconv.operators.convolution import Convolution
-from jaxconv.solvers.embedding import Embedding, constrained_axes, project, spread
-from jaxconv.transforms.spectrum import laplacian_values, spectrum
+from jaxconv.core.arrays import divide, epsilon, norm, pad
+from jaxconv.core.loops import unit
+from jaxconv.kernels.boundaries import trim
+from jaxconv.objectives.noise import Noise
+from jaxconv.objectives.priors import Prior
+from jaxconv.objectives.terms import Term, Units
+from jaxconv.operators.base import LinearOperator
+from jaxconv.solvers.embedding import spread
+from jaxconv.solvers.workspaces import Diagonal, workspace
 
-State = list[Any]
-LEAST_DATA_RHO = 0.03
-
-
-def _same(x: Any) -> Any:
-    return x
-
-
-class Term(NamedTuple):
-    """One f(Kx), where KᵀK = L^order. `prox` is the proximal map of f / rho."""
-
-    rho: Array
-    prox: Callable[[Any], Any]
-    order: int = 0
-    apply: Callable[[Array], Any] = _same
-    adjoint: Callable[[Any], Array] = _same
+# These set the speed of convergence, not its limit. Each rho is relative to the data term's
+# curvature. They were tuned on total variation, with `python -m experiments.tv_speed`.
+_RELAXATION = 1.8
+USUAL_DATA_RHO = 0.03  # What the data's rho exceeds the priors' by.
+EARLY_DATA_RHO = 0.002  # Settles the scene beyond the frame sooner, and the rest later.
+_LONE_RHO = 0.03  # For a constraint with no other prior to follow.
 
 
-class Splitting(NamedTuple):
-    """The iteration in Douglas-Rachford form, which keeps one variable per term."""
+class Objective(NamedTuple):
+    """One item's problem, in the user's units."""
 
-    start: Callable[[Array], State]
-    step: Callable[[State], State]
-    solution: Callable[[State], Array]
-    adopt: Callable[[State, Array], State]  # Converts a state made with another `fit_rho`.
-
-
-def mean_weight(w: Array | None, b: Array) -> Array:
-    if w is None:
-        return jnp.ones((), b.real.dtype)
-    return unit(divide(w.sum(), (w > 0).sum(dtype=w.dtype)))
+    operator: LinearOperator
+    b: Array
+    weights: Array | None
+    priors: tuple[Prior, ...]
+    noise: Noise
+    # In the place of the data's own standard deviation, so that tiles take the same path.
+    contrast: Array | None = None
 
 
-def first_guess(A: Convolution, grid: Embedding, b: Array, w: Array | None) -> Array:
-    """The data over the PSF's sum, with masked samples set to the mean of the others."""
-    if w is not None:
-        b = jnp.where(w > 0, b, divide((w * b).sum(), w.sum()))
-    total = A.psf.sum()
-    return spread(b * divide(1, keep(jnp.abs(total) > jnp.abs(A.psf).sum() / 4, total)), grid.frame)
+class State(NamedTuple):
+    """Each variable is Kx plus its scaled multiplier."""
+
+    priors: list[Any]
+    data: Array | None  # None where the x-step takes the data term exactly.
+    x: Array | None  # Kept only where the x-step is iterative, as its start.
 
 
-def split(
-    A: Convolution,
-    grid: Embedding,
-    b: Array,
-    w: Array | None,
-    terms: Sequence[Term],
-    relaxation: float,
-    data_rho: Array,
-    fit_rho: Array | None = None,
-) -> Splitting:
-    """`data_rho` is the penalty parameter of the boundary, and by default of the data too."""
-    S = spectrum(grid.operator, half=not jnp.iscomplexobj(b))
-    terms = list(terms)
-    if not grid.is_trivial and constrained_axes(A):
-        rho = data_rho * jnp.abs(A.psf).sum() ** 2
-        terms.append(Term(rho, lambda z: project(A, z)))
-    # With nothing to mask, the diagonal solve takes the data term exactly.
-    exact = grid.is_trivial and w is None
-    rho = jnp.ones_like(data_rho) if exact else data_rho if fit_rho is None else fit_rho
-    diagonal = rho * abs2(S.values) + sum(t.rho * laplacian_values(S) ** t.order for t in terms)
-    inverse = divide(1, diagonal)
-    gain = rho * S.values.conj() * inverse
-    if exact:
-        fixed = gain * S.analyze(b)
-    else:
-        weight = jnp.ones_like(b.real) if w is None else w
-        trust, data = pad(weight / (weight + rho), grid.frame), pad(b, grid.frame)
+def weighted_mean(values: Array, weights: Array | None) -> Array:
+    return values.mean() if weights is None else divide((weights * values).sum(), weights.sum())
 
-    def solve(state: State) -> tuple[Array, State]:
-        """The coefficients of x, and each term's proximal point."""
-        near = [term.prox(s) for term, s in zip(terms, state, strict=False)]
+
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, jnp.ones_like(size))
+
+
+def typical_curvature(noise: Noise, b: Array, weights: Array | None) -> Array:
+    """The data term's second derivative at a usable sample, on average."""
+    variance = _or_one(weighted_mean(noise.variance(b), weights))
+    if weights is None:
+        return 1 / variance
+    return _or_one(divide(weights.sum(), (weights > 0).sum(dtype=weights.dtype))) / variance
+
+
+class Splitting:
+    """An objective scaled to unit size and laid out on its grid, with the iteration on it."""
+
+    def __init__(
+        self, objective: Objective, unrolled: bool = False, least_rho: Any = USUAL_DATA_RHO
+    ) -> None:
+        A, b, weights, self.priors, noise, contrast = objective
+        signal = noise.signal(b)
+        if weights is not None:
+            signal = jnp.where(weights > 0, signal, weighted_mean(signal, weights))
+        self.scale = unit(signal)
+        self.signal = signal / self.scale
+        # What a step's move is judged against. A constant has a little of it too.
+        spread_out = norm(self.signal - weighted_mean(self.signal, weights))
+        size = spread_out + 1e-3 * norm(self.signal)
+        self.size = lax.stop_gradient(size)
+        gain, curvature = _or_one(A.gain().astype(size.dtype)), typical_curvature(noise, b, weights)
+        if not unrolled:  # They change the path, and not its limit.
+            gain, curvature = lax.stop_gradient((gain, curvature))
+        contrast = size / b.size**0.5 if contrast is None else contrast / self.scale
+        self.units = Units(
+            self.scale / gain,
+            1 / (self.scale * curvature * gain),
+            1 / (curvature * gain**2),
+            contrast + 5 * epsilon(b),
+        )
+
+        diagonal = all(type(prior).transform is Prior.transform for prior in self.priors)
+        self.room = workspace(A.scaled(1 / gain), b.dtype, diagonal)
+        self.terms, total = self._coupled_terms()
+        self.terms += self.room.constraints(jnp.minimum(total + USUAL_DATA_RHO, 1))
+        self.data_rho = jnp.minimum(total + least_rho, 1)
+        self.relaxation = _RELAXATION if all(prior.convex for prior in self.priors) else 1.0
+
+        frame = self.room.frame
+        covered = weights is None and not any(map(any, frame))
+        self.exact_step = None
+        if isinstance(self.room, Diagonal) and covered and noise.is_least_squares:
+            self.exact_step = self.room.exact_step(self.terms, self.signal)
+            return
+        self.x_step = self.room.x_step(self.terms, self.data_rho, unrolled)
+        # The data term on the grid. Its weight is zero beyond the frame.
+        self.b = pad(b, frame)
+        self.weights = pad(jnp.ones_like(b.real) if weights is None else weights, frame) / curvature
+        self.noise = jax.tree.map(lambda a: spread(a, frame) if a.ndim else a, noise)
+
+    def _coupled_terms(self) -> tuple[list[Term], Array]:
+        """The priors' terms, each with a rho, and the sum of those that had their own."""
+        terms = [term for prior in self.priors for term in prior.terms(self.room.space, self.units)]
+        own = [term.rho for term in terms if term.rho is not None]
+        total = functools.reduce(jnp.add, own or [jnp.full_like(self.size, _LONE_RHO)])
+        # With no prior, a term that only holds x near its last value keeps the x-step regular.
+        terms = terms or [Term(None, lambda z, _: z)]
+        return [term._replace(rho=total) if term.rho is None else term for term in terms], total
+
+    def start(self, x0: Array | None = None) -> State:
+        room = self.room
+        if x0 is None:
+            x = room.first_guess(self.signal)
+        else:
+            x = spread(x0 / self.units.x, room.space.scene)
+        return State(
+            [term.apply(x) for term in self.terms],
+            None if self.exact_step else room.blur(x),
+            x if room.is_iterative else None,
+        )
+
+    def fit(self, z: Array, rho: Array) -> Array:
+        """The proximal map of the data term over rho."""
+        moved = self.noise.prox(z * self.scale, self.b, self.weights / rho) / self.scale
+        return jnp.where(self.weights > 0, moved.astype(z.dtype), z)
+
+    def _solve(self, state: State) -> tuple[Array, Array | None, State]:
+        """x, Ax, and each variable's proximal point."""
+        pairs = list(zip(self.terms, state.priors, strict=True))
+        points = [term.prox(variable, term.rho) for term, variable in pairs]
         pulls = [
-            term.rho * term.adjoint(jax.tree.map(lambda u, s: 2 * u - s, u, s))
-            for term, u, s in zip(terms, near, state, strict=False)
+            term.rho * term.adjoint(jax.tree.map(_reflect, variable, point))
+            for (term, variable), point in zip(pairs, points, strict=True)
         ]
-        c = inverse * S.analyze(sum(pulls[1:], pulls[0]))
-        if exact:
-            return c + fixed, near
-        fit = state[-1] + trust * (data - state[-1])
-        return c + gain * S.analyze(2 * fit - state[-1]), [*near, fit]
+        pull = sum(pulls[1:], pulls[0])
+        if self.exact_step:
+            return self.exact_step(pull), None, State(points, None, None)
+        assert state.data is not None
+        fit = self.fit(state.data, self.data_rho)
+        x, blurred = self.x_step(pull, _reflect(state.data, fit), state.x)
+        return x, blurred, State(points, fit, None)
 
-    def images(x: Array, c: Array) -> State:
-        return [term.apply(x) for term in terms] + ([] if exact else [S.synthesize(S.values * c)])
+    def step(self, state: State) -> State:
+        x, blurred, points = self._solve(state)
+        images = State([term.apply(x) for term in self.terms], blurred, None)
+        moved = jax.tree.map(
+            lambda variable, image, point: variable + self.relaxation * (image - point),
+            state._replace(x=None),
+            images,
+            points,
+        )
+        return moved._replace(x=None if state.x is None else x)
 
-    def step(state: State) -> State:
-        c, near = solve(state)
-        moved = images(S.synthesize(c), c)
-        return jax.tree.map(lambda s, k, u: s + relaxation * (k - u), state, moved, near)
-
-    def adopt(state: State, before: Array) -> State:
-        if exact:
+    def adopt(self, state: State, data_rho: Array) -> State:
+        """Go on from a state that was made with another rho for the data."""
+        if state.data is None:
             return state
-        fit = state[-1] + pad(weight / (weight + before), grid.frame) * (data - state[-1])
-        return [*state[:-1], fit + (state[-1] - fit) * (before / rho)]
+        fit = self.fit(state.data, data_rho)
+        return state._replace(data=fit + (state.data - fit) * (data_rho / self.data_rho))
 
-    return Splitting(
-        lambda x: images(x, S.analyze(x)), step, lambda s: S.synthesize(solve(s)[0]), adopt
-    )
-
-
-class Options(NamedTuple):
-    iterations: int
-    unrolled: bool
-    nonnegative: bool
-
-
-def run(
-    method: Splitting, x: Array, size: Array, tol: Array, options: Options
-) -> tuple[Array, Array, Array]:
-    state = method.start(x)
-    if options.unrolled:
-        state, taken, _ = run_steps(method.step, state, options.iterations)
-        met = distance(method.step(state), state) <= tol * size
-    else:
-        state, met, taken = fixed_point(method.step, state, tol, size, options.iterations)
-    return method.solution(state), met, taken
+    def solution(self, state: State) -> tuple[Array, Array]:
+        """x and Ax, in the user's units."""
+        z, blurred, _ = self._solve(state)
+        blurred = self.room.blur(z) if blurred is None else blurred
+        x = trim(z, self.room.space.scene) * self.units.x
+        for prior in self.priors:
+            x = prior.finish(x)
+        return x, trim(blurred, self.room.frame) * self.scale
 
 
-def data_penalty(total: Array, least: Array | float = LEAST_DATA_RHO) -> Array:
-    """The data term's penalty parameter, given the sum of the priors'."""
-    return jnp.minimum(total + least, jnp.ones_like(total))
+def _reflect(variable: Array, point: Array) -> Array:
+    return 2 * point - variable

@@ -5,15 +5,15 @@ larger periodic grid of fast size (Almeida and Figueiredo, 2013). The data then 
 frame, and a known boundary becomes a linear constraint on the samples around that frame.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import along, fast_size, matmul, pad_axis, part
+from jaxconv.core.arrays import along, fast_size, matmul, part
 from jaxconv.kernels.boundaries import BOUNDARIES, Widths, extend, fold
+from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution, halo, replace
 from jaxconv.transforms.spectrum import why_no_eigenbasis
 
@@ -80,28 +80,9 @@ def spread(x: Array, widths: Widths) -> Array:
     return extend(x, ["replicate"] * x.ndim, widths)
 
 
-def inside(grid: Embedding, wraps: Sequence[bool], reach: Sequence[tuple[int, int]]) -> Array:
-    """True where a stencil that reaches this far along each axis lies wholly in the scene."""
-    shape = grid.operator.shape
-    mask = jnp.ones((1,) * len(shape), bool)
-    for axis, (n, (low, high), (back, ahead)) in enumerate(
-        zip(shape, grid.scene, reach, strict=True)
-    ):
-        if not wraps[axis]:
-            line = (np.arange(n) >= low + back) & (np.arange(n) < n - high - ahead)
-            mask &= line.reshape([-1 if i == axis else 1 for i in range(len(shape))])
-    return mask
-
-
-def difference(grid: Embedding, x: Array, axis: int) -> Array:
-    """Forward differences D, such that the grid's transform diagonalises DᵀD."""
-    if grid.operator.boundary[axis] == "periodic":
-        return jnp.roll(x, -1, axis) - x
-    return pad_axis(jnp.diff(x, axis=axis), 0, 1, axis)
-
-
-def difference_adjoint(grid: Embedding, y: Array, axis: int) -> Array:
-    if grid.operator.boundary[axis] == "periodic":
-        return jnp.roll(y, 1, axis) - y
-    y = pad_axis(y, 0, -1, axis)
-    return pad_axis(y, 1, 0, axis) - pad_axis(y, 0, 1, axis)
+def local_sum(A: LinearOperator) -> Convolution:
+    """A weighted sum over each sample's neighbourhood: the PSF's, or else three samples wide."""
+    if isinstance(A, Convolution):
+        return replace(A, jnp.abs(A.psf), boundary=("reflexive",) * A.ndim)
+    taps = [3 if axis in A.scene_axes else 1 for axis in range(len(A.input_shape))]
+    return Convolution(np.ones(taps), A.input_shape)

@@ -1,23 +1,23 @@
 """Spectral filters other than Tikhonov's: truncation, and the user's own."""
 
-import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import check_finite, divide, epsilon, non_negative
+from jaxconv.core.sharding import compiled_over_batch, over_batch
 from jaxconv.core.solution import Solution, direct
+from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution
-from jaxconv.solvers.data import broadcast, complete_data
+from jaxconv.solvers.data import broadcast, observe_all
 from jaxconv.solvers.strategies import Plan, penalty_values, plan, rounding_level, truncation_gain
 from jaxconv.transforms.spectrum import apply_gain, spectrum
 
 
 def tsvd(
-    A: Convolution,
+    A: LinearOperator,
     b: ArrayLike,
     threshold: ArrayLike,
     basis: str = "auto",
@@ -26,27 +26,36 @@ def tsvd(
 ) -> Solution:
     """Truncation: x = synthesize(φ/d · analyze(b)), with φ = 1 where |d| ≥ threshold, else 0.
 
-    The threshold is absolute. `basis="eigen"` truncates eigenvalues, and "svd" singular values.
-    They differ under the antireflective and mirror boundaries.
+    Args:
+        A: A `Convolution` that has a diagonal form.
+        b: The data, with no sample missing. Leading axes are a batch.
+        threshold: The least |d| to keep. It is absolute.
+        basis: "eigen" truncates eigenvalues, and "svd" singular values. They differ under the
+            antireflective and mirror boundaries. "auto" prefers "eigen".
+        strategy: "transpose", "reblur" or "homogeneous". By default what the basis implies.
+
+    Returns:
+        A `Solution`.
 
     >>> A = jc.Convolution([1, 2, 1], (4,), "periodic")
     >>> print(jc.tsvd(A, [4, 8, 4, 8], 0.1).x)
     [1.5 1.5 1.5 1.5]
     """
-    how = plan(A, "identity", strategy, basis, direct=True)
-    A, b = complete_data(A, b)
-    return _tsvd(A, b, non_negative(threshold, "threshold", b), how)
+    chosen = plan(A, "identity", strategy, basis, direct=True)
+    data = observe_all(A, b)
+    threshold = non_negative(threshold, "threshold", data.b)
+    return data.finish(_tsvd(data.operator, data.b, threshold, chosen=chosen))
 
 
-@functools.partial(jax.jit, static_argnames="how")
-def _tsvd(A: Convolution, b: Array, threshold: Array, how: Plan) -> Solution:
-    S = spectrum(A, how.route, half=not jnp.iscomplexobj(b))
-    thresholds, floor = threshold * penalty_values(S, how), rounding_level(A)
-    return direct(apply_gain(S, lambda d: truncation_gain(d, thresholds, floor), b), how.route)
+@compiled_over_batch("chosen")
+def _tsvd(A: Convolution, b: Array, threshold: Array, chosen: Plan) -> Solution:
+    S = spectrum(A, chosen.route, half=not jnp.iscomplexobj(b))
+    thresholds, floor = threshold * penalty_values(S, chosen), rounding_level(A)
+    return direct(apply_gain(S, lambda d: truncation_gain(d, thresholds, floor), b), chosen.route)
 
 
 def spectral_filter(
-    A: Convolution,
+    A: LinearOperator,
     b: ArrayLike,
     phi: Callable[[Array], ArrayLike],
     basis: str = "auto",
@@ -58,22 +67,38 @@ def spectral_filter(
     A mode whose value is zero is dropped. The homogeneous strategy sets φ = 1 on the multilinear
     modes. Real data and a real PSF give the real part.
 
+    Args:
+        A: A `Convolution` that has a diagonal form.
+        b: The data, with no sample missing. Leading axes are a batch.
+        phi: A JAX function of the array of values.
+        basis: "eigen", "svd" or "auto".
+        strategy: "transpose", "reblur" or "homogeneous". By default what the basis implies.
+
+    Returns:
+        A `Solution`.
+
     >>> A = jc.Convolution([1], (2,))
     >>> print(jc.spectral_filter(A, [4, 8], lambda d: abs(d) ** 2 / (abs(d) ** 2 + 3)).x.round(4))
     [1. 2.]
     """
-    how = plan(A, "identity", strategy, basis, direct=True)
-    A, b = complete_data(A, b)
-    S, floor = spectrum(A, how.route), lax.stop_gradient(rounding_level(A))
+    chosen = plan(A, "identity", strategy, basis, direct=True)
+    data = observe_all(A, b)
+    S, floor = (
+        spectrum(data.operator, chosen.route),
+        lax.stop_gradient(rounding_level(data.operator)),
+    )
 
     def gain(d: Array) -> Array:
         # At a zero, φ/d is conj(d) · φ/|d|², whose second factor is taken a little way off.
         zero, nearby = jnp.abs(d) <= floor, floor * epsilon(d) ** -0.5
         factors = broadcast(phi(jnp.where(zero, nearby, d)), "phi(values)", d.shape, d)
         check_finite(factors, "phi(values)", "Make it return finite filter factors.")
-        factors = jnp.where(penalty_values(S, how) > 0, factors, jnp.ones_like(factors))
+        factors = jnp.where(penalty_values(S, chosen) > 0, factors, jnp.ones_like(factors))
         slope = (d - lax.stop_gradient(d)).conj() / nearby**2
         return factors * jnp.where(zero, slope, divide(1, jnp.where(zero, nearby, d)))
 
-    x = apply_gain(S, gain, b)
-    return direct(x if jnp.iscomplexobj(b) else x.real, how.route)
+    def solve(_: LinearOperator, b: Array, __: None) -> Solution:
+        x = apply_gain(S, gain, b)
+        return direct(x if jnp.iscomplexobj(b) else x.real, chosen.route)
+
+    return data.finish(over_batch(solve, data.operator, data.b, None))

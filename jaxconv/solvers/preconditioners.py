@@ -1,31 +1,66 @@
 """Fast approximate inverses of the normal equations' matrix AᴴA + λP."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import abs2, fast_size, matmul, pad
+from jaxconv.core.arrays import abs2, along, fast_size, matmul, pad
 from jaxconv.core.errors import check_name
 from jaxconv.core.linear import Linear
 from jaxconv.kernels.boundaries import BOUNDARIES
-from jaxconv.operators.convolution import Convolution, kernel, kernel_center, replace
+from jaxconv.kernels.symbol import fourier_grids
+from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.convolution import (
+    Convolution,
+    kernel,
+    kernel_center,
+    replace,
+    require_convolution,
+)
 from jaxconv.operators.structure import outer
 from jaxconv.solvers.strategies import Plan
+from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.kronecker import decompose, factor_matrices, nearest_kronecker
 from jaxconv.transforms.spectrum import laplacian_values, spectrum
 
 PRECONDITIONERS = ("auto", "periodic", "symmetrised", "kronecker", "none")
-# The stand-in is wrong at the edges. Damping it, by this share of the PSF's squared 1-norm, keeps
-# it from amplifying that error by 1/λ.
+# The stand-in is wrong at the edges. Damping it, by this share of the operator's squared gain,
+# keeps it from amplifying that error by 1/λ.
 _DAMPING = 3e-3
 
 
-def choose_preconditioner(A: Convolution, name: str) -> str:
-    if check_name("preconditioner", name, PRECONDITIONERS) != "auto":
+def choose_preconditioner(A: LinearOperator, name: str) -> str:
+    if check_name("preconditioner", name, PRECONDITIONERS) in ("symmetrised", "kronecker"):
+        require_convolution(A, f"The {name} preconditioner")
+    if name != "auto":
         return name
-    return "symmetrised" if "symmetric" in A.structure else "periodic"
+    symmetric = isinstance(A, Convolution) and "symmetric" in A.structure
+    return "symmetrised" if symmetric else "periodic"
 
 
-def _kronecker(A: Convolution, lam: Array, power: int, damping: Array) -> Linear:
+def circulant_inverse(
+    A: LinearOperator, penalties: Sequence[tuple[Array, int]], dtype: np.dtype
+) -> Linear:
+    """For any operator: AᴴA + Σ weight · L^power, as if it commuted with shifts of a larger x."""
+    A, weights = lax.stop_gradient((A, [weight for weight, _ in penalties]))
+    shape, real = tuple(A.input_shape), np.dtype(dtype).kind != "c"
+    axes = zip(shape, A.boundary, strict=True)
+    sizes = [n if boundary == "periodic" else fast_size(n) for n, boundary in axes]
+    identity = Convolution(np.ones((1,) * len(shape), np.finfo(dtype).dtype), sizes, "periodic")
+    S, grids = spectrum(identity, half=real), fourier_grids(sizes, real)
+    lines = [4 * np.sin(np.pi * grid.indices / grid.period) ** 2 for grid in grids]
+    roughness = sum(along(lines[axis], axis, S.values) for axis in A.scene_axes)
+    diagonal = A.power_spectrum(grids) + _DAMPING * A.gain() ** 2
+    for weight, (_, power) in zip(weights, penalties, strict=True):
+        diagonal = diagonal + weight * roughness**power
+    inverse = prepare_filter(S, (1 / jnp.where(diagonal > 0, diagonal, 1)).astype(identity.dtype))
+    room = [size - n for size, n in zip(sizes, shape, strict=True)]
+    return lambda r: pad(inverse(pad(r, [(0, n) for n in room])), [(0, -n) for n in room])
+
+
+def _kronecker(A: Convolution, lam: Array, power: int) -> Linear:
     """Exact in the nearest Kronecker operator's singular vectors, with L's diagonal there."""
     vectors, values, roughness = [], [], jnp.zeros((1,) * A.ndim, lam.dtype)
     for axis, matrix in enumerate(factor_matrices(nearest_kronecker(A).operator)):
@@ -34,7 +69,7 @@ def _kronecker(A: Convolution, lam: Array, power: int, damping: Array) -> Linear
         values.append(factor.s**2)
         line = abs2(jnp.diff(factor.v, axis=0)).sum(0)
         roughness += line.reshape([-1 if i == axis else 1 for i in range(A.ndim)])
-    diagonal = outer(values) + lam * roughness**power + damping
+    diagonal = outer(values) + lam * roughness**power + _DAMPING * A.gain() ** 2
 
     def apply(r: Array) -> Array:
         for axis, v in enumerate(vectors):
@@ -47,33 +82,36 @@ def _kronecker(A: Convolution, lam: Array, power: int, damping: Array) -> Linear
     return apply
 
 
-def preconditioner(A: Convolution, lam: Array, how: Plan, name: str, real: bool) -> Linear:
+def _symmetrised(A: Convolution, lam: Array, chosen: Plan, real: bool) -> Linear:
+    """Exact for the symmetrised PSF, under the nearest boundary that has a transform."""
+
+    def nearest(boundary: str) -> str:
+        skewed = chosen.strategy == "reblur" and not BOUNDARIES[boundary].orthogonal
+        return boundary if skewed or boundary == "periodic" else "reflexive"
+
+    h = kernel(A)
+    stand_in = replace(
+        A,
+        h,
+        center=kernel_center(A),
+        psf_shape=h.shape,
+        shape=A.input_shape,
+        boundary=tuple(map(nearest, A.boundary)),
+        structure=("symmetric",),
+    )
+    S = spectrum(stand_in, half=real)
+    penalty = lam * laplacian_values(S) ** chosen.power
+    return prepare_filter(S, 1 / (abs2(S.values) + penalty + _DAMPING * A.gain() ** 2))
+
+
+def preconditioner(
+    A: LinearOperator, lam: Array, chosen: Plan, name: str, dtype: np.dtype
+) -> Linear:
     if name == "none":
         return lambda r: r
-    A, lam = lax.stop_gradient((A, lam))
-    damping = _DAMPING * jnp.abs(A.psf).sum() ** 2
-    if name == "kronecker":
-        return _kronecker(A, lam, how.power, damping)
-    shape, h = A.input_shape, kernel(A)
-    near = replace(A, h, center=kernel_center(A), psf_shape=h.shape, structure=())
     if name == "periodic":
-        sizes = zip(shape, A.boundary, strict=True)
-        grid = tuple(n if boundary == "periodic" else fast_size(n) for n, boundary in sizes)
-        near = replace(near, shape=grid, boundary=("periodic",) * A.ndim)
-    else:
-
-        def nearest(boundary: str) -> str:
-            skewed = how.strategy == "reblur" and not BOUNDARIES[boundary].orthogonal
-            return boundary if skewed or boundary == "periodic" else "reflexive"
-
-        boundaries = tuple(map(nearest, A.boundary))
-        near = replace(near, shape=shape, boundary=boundaries, structure=("symmetric",))
-    S = spectrum(near, half=real)
-    inverse = 1 / (abs2(S.values) + lam * laplacian_values(S) ** how.power + damping)
-    room = [m - n for m, n in zip(near.shape, shape, strict=True)]
-
-    def apply(r: Array) -> Array:
-        z = S.synthesize(inverse * S.analyze(pad(r, [(0, extra) for extra in room])))
-        return pad(z, [(0, -extra) for extra in room])
-
-    return apply
+        return circulant_inverse(A, [(lam, chosen.power)], dtype)
+    blur, lam = lax.stop_gradient((require_convolution(A, name), lam))
+    if name == "kronecker":
+        return _kronecker(blur, lam, chosen.power)
+    return _symmetrised(blur, lam, chosen, np.dtype(dtype).kind != "c")

@@ -1,6 +1,5 @@
 """Richardson-Lucy: maximum likelihood for photon counts."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
+    MAX_RECORDED,
     as_count,
+    as_float,
     check_finite,
     check_real,
     divide,
@@ -18,19 +19,20 @@ from jaxconv.core.arrays import (
     inner,
     is_traced,
     keep,
+    like,
     non_negative,
     norm,
 )
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import run_steps, unit
+from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, per_item
-from jaxconv.kernels.boundaries import BOUNDARIES
-from jaxconv.operators.convolution import Convolution, kernel_shape
-from jaxconv.solvers.data import broadcast, starting_point, weighted_data
+from jaxconv.operators.base import LinearOperator
+from jaxconv.solvers.data import observe
 
 
 def richardson_lucy(
-    A: Convolution,
+    A: LinearOperator,
     b: ArrayLike,
     iterations: int = 30,
     *,
@@ -44,27 +46,40 @@ def richardson_lucy(
 ) -> Solution:
     """Repeat x ← x · Aᵀ(w b / (Ax + background)) / Aᵀw, from a flat start.
 
-    Dividing by Aᵀw keeps the edges and the flux right. `accelerate` extrapolates between steps
-    (Biggs and Andrews, 1997), and needs several times fewer of them. All `iterations` steps are
-    taken, and `converged` says whether one more would change x by less than `tol`, relatively. The
-    residuals are those of the points at which steps were taken. The other arguments are those of
-    `cgls`. Gradients go through the steps.
+    Dividing by Aᵀw keeps the edges and the flux right. Gradients go through the steps.
+
+    Args:
+        A: Any operator with no negative entry.
+        b: The counts. Leading axes are a batch.
+        iterations: The steps to take.
+        background: The mean count without the scene: one number, or one for each sample.
+        accelerate: Extrapolate between steps (Biggs and Andrews, 1997), which needs several times
+            fewer of them.
+        mask: True at samples to ignore. NaN samples join it, with a warning.
+        weights: The w of each sample.
+        x0: Where to start.
+        tol: `converged` says whether one more step would change x by less than this, relatively.
+        stop_at: A step at which to stop sooner. Unlike `iterations`, it may be traced.
+
+    Returns:
+        A `Solution`, whose residuals are those of the points at which steps were taken.
 
     >>> A = jc.Convolution([0.25, 0.5, 0.25], (5,), "zero")
     >>> print(jc.richardson_lucy(A, [0, 2, 4, 2, 0], 200, accelerate=True).x.round(1))
     [0. 0. 8. 0. 0.]
     """
-    for name, taps in zip(A.boundary, kernel_shape(A), strict=True):
-        if taps > 1 and not BOUNDARIES[name].positive:
-            raise InputError(
-                f"The {name} boundary gives the operator negative entries, which "
-                "Richardson-Lucy cannot take. Use the reflexive or the unknown boundary."
-            )
-    A, b, w = weighted_data(A, b, mask, weights)
-    check_real(b, "Richardson-Lucy")
-    sky, start = broadcast(background, "background", b.shape, b), starting_point(A, b, x0)
+    data = observe(A, b, mask, weights)
+    refuse_negative(A)
+    check_real(data.b, "Richardson-Lucy")
+    single = not np.ndim(background)
+    sky = (
+        like(as_float(background, "background"), data.b)
+        if single
+        else data.like_b(background, "background")
+    )
+    start = data.like_x(x0, "x0")
     check_finite(sky, "background", "Give the mean count without the scene.")
-    for name, value in {"The PSF": A.psf, "b": b, "background": sky, "x0": start}.items():
+    for name, value in {"b": data.b, "background": sky, "x0": start}.items():
         # Data made by an FFT has negative values of the size of its rounding.
         if value is not None and not is_traced(value):
             low, high = np.asarray(value).min(), np.asarray(value).max()
@@ -73,10 +88,22 @@ def richardson_lucy(
                     f"{name} has negative values, down to {low:.3g}, but Richardson-Lucy models "
                     "counts. Clip them, add back any subtracted background, or use total_variation."
                 )
-    count = as_count(iterations, "iterations")
-    return _iterate(
-        A, b, w, sky, start, non_negative(tol, "tol", b), stop_at, count, bool(accelerate)
+    found = _iterate(
+        data.operator,
+        (data.b, data.weights, None if single else sky, start),
+        (sky if single else None, non_negative(tol, "tol", data.b), stop_at),
+        count=as_count(iterations, "iterations", MAX_RECORDED),
+        accelerate=bool(accelerate),
     )
+    return data.finish(found)
+
+
+def refuse_negative(A: LinearOperator) -> None:
+    if reason := A.why_negative():
+        raise InputError(
+            f"Richardson-Lucy models counts, but {reason}. Use a PSF that is not negative, under "
+            "the reflexive or the unknown boundary, or use total_variation."
+        )
 
 
 class _State(NamedTuple):
@@ -92,23 +119,19 @@ def _positive(x: Array) -> Array:
     return keep(x > 0, x)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "accelerate"))
+@compiled_over_batch("count", "accelerate")
 def _iterate(
-    A: Convolution,
-    b: Array,
-    w: Array | None,
-    sky: Array,
-    x0: Array | None,
-    tol: Array,
-    stop_at: Array | None,
-    count: int,
-    accelerate: bool,
+    A: LinearOperator, items: tuple, shared: tuple, count: int, accelerate: bool
 ) -> Solution:
-    def solve(b: Array, w: Array | None, sky: Array, x0: Array | None) -> Solution:
+    (level, tol, stop_at), dtype = shared, items[0].dtype
+    blur, back = A.prepare(dtype), A.prepare(dtype, transposed=True)
+
+    def solve(b: Array, w: Array | None, sky: Array | None, x0: Array | None) -> Solution:
+        sky = level if sky is None else sky
         scale, finite = unit(b), jnp.isfinite(b).all()
         b, sky = _positive(b) / scale, sky / scale
         weight = jnp.ones_like(b) if w is None else w
-        seen = A.T(weight)
+        seen = back(weight)
         # Where the data hardly sees the scene, the quotient would be rounding: leave x as it is.
         share = divide(1, keep(seen > epsilon(b) ** 0.5 * seen.max(), seen))
         flat = divide((weight * b).sum(), seen.sum())
@@ -123,11 +146,11 @@ def _iterate(
             if s.before is not None and s.momentum is not None:
                 # A sample that reached zero could never recover.
                 y = jnp.maximum(s.x + s.momentum * (s.x - s.before), s.x / 10)
-            model = A(y) + sky
+            model = blur(y) + sky
             # An FFT's rounding must not pass for a tiny positive model.
             ratio = b / jnp.maximum(model, jnp.maximum(b * 1e-4, epsilon(b)))
             x = jnp.where(
-                share > 0, y * _positive(A.T(ratio if w is None else w * ratio)) * share, y
+                share > 0, y * _positive(back(ratio if w is None else w * ratio)) * share, y
             )
             if s.change is None:
                 return _State(x, misfit(model))
@@ -142,4 +165,4 @@ def _iterate(
         met = (norm(trial.x - last.x) <= tol * norm(last.x)) & finite
         return Solution(last.x * scale, met, taken, history * scale, method="richardson_lucy")
 
-    return per_item(solve, A.ndim, b, w, sky, x0)
+    return per_item(solve, len(A.shape), *items)

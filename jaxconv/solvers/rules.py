@@ -1,8 +1,8 @@
 """Classical rules for Tikhonov's λ, on true residual norms."""
 
-import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from jax.typing import ArrayLike
 from jaxconv.core.arrays import abs2, divide, epsilon, inner, keep, lift, non_negative
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.loops import unit
+from jaxconv.core.sharding import compiled_over_batch
+from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution
-from jaxconv.solvers.data import complete_data
+from jaxconv.solvers.data import observe_all
 from jaxconv.solvers.preconditioners import choose_preconditioner
 from jaxconv.solvers.strategies import Plan, penalty_values, plan
 from jaxconv.solvers.tikhonov import laplacian, solve_iteratively
@@ -26,7 +28,7 @@ Curve = Callable[[Array], Array]
 
 
 def choose_lambda(
-    A: Convolution,
+    A: LinearOperator,
     b: ArrayLike,
     rule: str = "gcv",
     *,
@@ -48,21 +50,33 @@ def choose_lambda(
     route, each trial λ costs two Krylov solves and Σφ is a randomised estimate. These rules trust
     the model: for real data, `deblur` makes a safer choice.
 
+    Args:
+        A: Any operator.
+        b: The data, with no sample missing.
+        rule: One of the four names above.
+        noise_std: σ, which "discrepancy" and "upre" need.
+        penalty: "identity", "gradient" or "laplacian": the P of the solve that λ is for.
+        strategy: That solve's strategy: "transpose", "reblur" or "homogeneous".
+        basis: That solve's route: "eigen", "svd" or "auto".
+
+    Returns:
+        λ.
+
     >>> A = jc.Convolution([1], (4,))
     >>> print(f"{jc.choose_lambda(A, [2, 2, -2, 2], 'discrepancy', noise_std=1):.3f}")
     1.000
     """
-    how = plan(A, penalty, strategy, basis)
+    chosen = plan(A, penalty, strategy, basis)
     if check_name("rule", rule, RULES) in ("discrepancy", "upre") and noise_std is None:
         raise InputError(f"The {rule} rule needs noise_std=. If it is not known, use rule='gcv'.")
-    A, b = complete_data(A, b)
-    sigma = non_negative(0 if noise_std is None else noise_std, "noise_std", b)
-    return _choose(A, b, sigma, rule, how)
+    data = observe_all(A, b)
+    sigma = non_negative(0 if noise_std is None else noise_std, "noise_std", data.b)
+    return _choose(data.operator, data.b, sigma, rule=rule, chosen=chosen)
 
 
-def spectral_curve(A: Convolution, b: Array, how: Plan) -> Curve:
-    S = spectrum(A, how.route)
-    c, power, weights = S.analyze(b), abs2(S.values), penalty_values(S, how)
+def spectral_curve(A: Convolution, b: Array, chosen: Plan) -> Curve:
+    S = spectrum(A, chosen.route)
+    c, power, weights = S.analyze(b), abs2(S.values), penalty_values(S, chosen)
 
     def curve(lam: Array) -> Array:
         bottom = power + lam * weights
@@ -75,16 +89,18 @@ def spectral_curve(A: Convolution, b: Array, how: Plan) -> Curve:
     return curve
 
 
-def _krylov_curve(A: Convolution, b: Array, how: Plan) -> Curve:
+def _krylov_curve(A: LinearOperator, b: Array, chosen: Plan) -> Curve:
     probe = jax.random.rademacher(jax.random.key(0), b.shape, np.int32).astype(b.dtype)
-    near = choose_preconditioner(A, "auto")
+    stand_in = choose_preconditioner(A, "auto")
 
     def curve(lam: Array) -> Array:
         both, tol = jnp.stack([b, probe]), jnp.full_like(lam, max(1e-8, 10 * epsilon(b)))
-        x = solve_iteratively(A, both, None, None, lam, tol, how, near, 300).x
+        x = solve_iteratively(
+            A, (both, None, None), (lam, tol), chosen=chosen, stand_in=stand_in, limit=300
+        ).x
         r = both - A(x)
-        rough = laplacian(A, x[0], how.strategy) if how.power else x[0]
-        size = inner(x[0] if how.power == 1 else rough, rough)
+        rough = laplacian(A, x[0], chosen.strategy) if chosen.power else x[0]
+        size = inner(x[0] if chosen.power == 1 else rough, rough)
         return jnp.abs(jnp.stack([inner(r[0], r[0]), size, inner(probe, r[1])])) / b.size
 
     return curve
@@ -107,18 +123,18 @@ def _score(rule: str, points: Array, variance: Array) -> Array:
     return (velocity[1] * turn[0] - velocity[0] * turn[1]) / speed**1.5
 
 
-@functools.partial(jax.jit, static_argnames=("rule", "how"))
-def _choose(A: Convolution, b: Array, sigma: Array, rule: str, how: Plan) -> Array:
+@compiled_over_batch("rule", "chosen", apart=False)
+def _choose(A: Any, b: Array, sigma: Array, rule: str, chosen: Plan) -> Array:
     scale = unit(b)
-    variance, iterative = (sigma / scale) ** 2, how.route == "krylov"
-    curve = (_krylov_curve if iterative else spectral_curve)(A, b / scale, how)
-    reference = lax.stop_gradient(jnp.abs(A.psf).sum() ** 2)
+    variance, iterative = (sigma / scale) ** 2, chosen.route == "krylov"
+    curve = (_krylov_curve if iterative else spectral_curve)(A, b / scale, chosen)
+    reference = lax.stop_gradient(A.gain().astype(sigma.dtype) ** 2)
 
     def scores(exponents: Array) -> Array:
         points = lax.map(lambda t: curve(reference * jnp.exp(t * math.log(10))), exponents)
         return _score(rule, points, variance)
 
-    low, high = -7 if iterative else -14 if epsilon(b) < 1e-10 else -10, 2 + 2 * how.power
+    low, high = -7 if iterative else -14 if epsilon(b) < 1e-10 else -10, 2 + 2 * chosen.power
     spacing = 0.5 if iterative else 0.25
     grid = jnp.asarray(np.arange(low - spacing, high + 1.5 * spacing, spacing), sigma.dtype)
     coarse = lax.stop_gradient(scores(grid))

@@ -8,7 +8,14 @@ from jax import Array
 from jaxconv.core.arrays import abs2, divide, epsilon, is_traced, keep
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import BOUNDARIES
-from jaxconv.operators.convolution import Convolution, refuse_unknown
+from jaxconv.operators.base import LinearOperator, check_operator
+from jaxconv.operators.convolution import (
+    Convolution,
+    conjugate,
+    refuse_unknown,
+    require_convolution,
+)
+from jaxconv.operators.layout import channels_first
 from jaxconv.transforms.spectrum import (
     Spectrum,
     choose_basis,
@@ -40,12 +47,29 @@ def _check_homogeneous(A: Convolution) -> None:
             raise InputError("The homogeneous strategy needs a PSF whose sum is not 0. Use reblur.")
 
 
+def reblurring(A: LinearOperator) -> LinearOperator:
+    """The conjugate of the flipped operator A′, which reblurring puts in the adjoint's place."""
+    if not isinstance(A, Convolution):
+        raise InputError(
+            f"Reblurring flips a PSF, so it needs a single Convolution, not {type(A).__name__}. "
+            "Leave out the strategy."
+        )
+    return conjugate(A).flipped
+
+
 def plan(
-    A: Convolution, penalty: str, strategy: str | None, basis: str = "auto", direct: bool = False
+    A: LinearOperator, penalty: str, strategy: str | None, basis: str = "auto", direct: bool = False
 ) -> Plan:
     """Resolve the defaults and pick a route. With `direct`, Krylov is not an option."""
     power = PENALTIES[check_name("penalty", penalty, PENALTIES)]
     check_name("basis", basis, ("auto", "eigen", "svd"))
+    check_operator(A)
+    A = channels_first(A)
+    if not isinstance(A, Convolution) and not direct and basis == "auto":
+        if check_name("strategy", strategy or "transpose", STRATEGIES) != "transpose":
+            reblurring(A)
+        return Plan("transpose", power, "krylov")
+    A = require_convolution(A, "A spectral filter" if direct else f"basis={basis!r}")
     orthogonal = all(BOUNDARIES[name].orthogonal for name in A.boundary)
     eigen = why_no_eigenbasis(A) is None
     if strategy is None:
@@ -77,18 +101,18 @@ def plan(
     )
 
 
-def penalty_values(S: Spectrum, how: Plan) -> Array:
+def penalty_values(S: Spectrum, chosen: Plan) -> Array:
     """The penalty's eigenvalues. Homogeneous leaves the multilinear modes unpenalised."""
-    if how.power:
-        return laplacian_values(S) ** how.power
-    if how.strategy == "homogeneous":
+    if chosen.power:
+        return laplacian_values(S) ** chosen.power
+    if chosen.strategy == "homogeneous":
         return (laplacian_values(S) > 0).astype(S.values.real.dtype)
     return jnp.ones((1,) * S.values.ndim, S.values.real.dtype)
 
 
 def rounding_level(A: Convolution) -> Array:
     """Eigenvalues below this are zeros that rounding has moved."""
-    return 2 * epsilon(A.psf) * jnp.abs(A.psf).sum()
+    return 2 * epsilon(A) * A.gain()
 
 
 def tikhonov_gain(values: Array, damping: Array, floor: Array) -> Array:

@@ -1,26 +1,36 @@
 """Tikhonov regularisation: direct where a transform allows it, else by preconditioned Krylov."""
 
-import functools
+import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import as_count, non_negative, part
+from jaxconv.core.arrays import as_count, keep, non_negative, part
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import default_tolerance, solve_linear
+from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, direct, per_item
 from jaxconv.kernels.boundaries import BOUNDARIES, extend
-from jaxconv.operators.convolution import Convolution, conjugate
-from jaxconv.solvers.data import starting_point, weighted_data
+from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.convolution import Convolution
+from jaxconv.solvers.data import Observation, observe
 from jaxconv.solvers.preconditioners import choose_preconditioner, preconditioner
-from jaxconv.solvers.strategies import Plan, penalty_values, plan, rounding_level, tikhonov_gain
+from jaxconv.solvers.strategies import (
+    Plan,
+    penalty_values,
+    plan,
+    reblurring,
+    rounding_level,
+    tikhonov_gain,
+)
 from jaxconv.transforms.spectrum import apply_gain, spectrum
+
+MOST_STEPS = 2000
 
 
 def tikhonov(
-    A: Convolution,
+    A: LinearOperator,
     b: ArrayLike,
     lam: ArrayLike,
     penalty: str = "identity",
@@ -30,13 +40,15 @@ def tikhonov(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
-    iterations: int = 2000,
+    iterations: int = MOST_STEPS,
     tol: ArrayLike | None = None,
     preconditioner: str = "auto",
 ) -> Solution:
-    """Solve (AᴴWA + lam · P) x = AᴴWb, for any PSF and boundary.
+    """Solve (AᴴWA + lam · P) x = AᴴWb, directly where a transform allows it.
 
     Args:
+        A: Any operator. One that is not a `Convolution` gets preconditioned CG.
+        b: The data. Leading axes are a batch.
         lam: λ itself, not its root.
         penalty: P is I ("identity"), L ("gradient") or L² ("laplacian"), where L sums
             [−1, 2, −1] over the axes.
@@ -51,37 +63,103 @@ def tikhonov(
         tol: Its relative residual: 1e-6 in float32 and 1e-13 in float64, by default.
         preconditioner: "periodic", "symmetrised", "kronecker", "none" or "auto".
 
+    Returns:
+        A `Solution`, whose `method` is the route: "eigen", "svd" or "krylov".
+
     >>> A = jc.Convolution([0.25, 0.5, 0.25], (4,), "antireflective")
     >>> print(jc.tikhonov(A, [1, 2, 3, 4], 10, strategy="homogeneous").x.round(4))
     [1. 2. 3. 4.]
     """
-    how = plan(A, penalty, strategy, basis)
-    near = choose_preconditioner(A, preconditioner)
-    A, b, w = weighted_data(A, b, mask, weights)
-    lam = non_negative(lam, "lam", b)
-    if w is not None and (basis != "auto" or how.strategy == "homogeneous"):
+    chosen = plan(A, penalty, strategy, basis)
+    data = observe(A, b, mask, weights)
+    if data.weights is not None and (basis != "auto" or chosen.strategy == "homogeneous"):
         raise InputError(
             "A mask, weights or NaN need the Krylov route. "
             "Use basis='auto', with the reblur or transpose strategy."
         )
-    if w is None and how.route != "krylov":
-        return solve_directly(A, b, lam, how)
-    tol = non_negative(default_tolerance(b) if tol is None else tol, "tol", b)
+    lam, start = non_negative(lam, "lam", data.b), data.like_x(x0, "x0")
+    return data.finish(_solve(data, lam, chosen, start, iterations, tol, preconditioner))
+
+
+def prox(
+    A: LinearOperator,
+    b: ArrayLike,
+    z: ArrayLike,
+    rho: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    iterations: int = MOST_STEPS,
+    tol: ArrayLike | None = None,
+) -> Solution:
+    """The x that minimises ½‖√W (Ax − b)‖² + ½ rho ‖x − z‖²: the data step of a splitting method.
+
+    It is direct where a transform or an SVD diagonalises AᴴA, and else takes preconditioned CG.
+
+    Args:
+        A: Any operator.
+        b: The data. Leading axes are a batch.
+        z: The scene to stay near, of shape `A.input_shape` after the batch axes of b.
+        rho: How near.
+        mask: True at samples to ignore. NaN samples join it, with a warning.
+        weights: The diagonal of W, such as inverse variances.
+        iterations: The most steps that CG may take.
+        tol: Its relative residual: 1e-6 in float32 and 1e-13 in float64, by default.
+
+    Returns:
+        A `Solution`.
+
+    >>> print(jc.prox(jc.Convolution([1], 2), [0, 4], [4, 0], 3).x.round(4))
+    [3. 1.]
+    """
+    chosen = plan(A, "identity", "transpose")
+    data = observe(A, b, mask, weights)
+    near = data.like_x(z, "z")
+    if near is None:
+        raise InputError("z must be an array. For z = 0, use tikhonov.")
+    residual = data.b - data.operator(near)
+    residual = residual if data.weights is None else keep(data.weights > 0, residual)
+    rho = non_negative(rho, "rho", data.b)
+    change = _solve(data._replace(b=residual), rho, chosen, None, iterations, tol, "auto")
+    return data.finish(dataclasses.replace(change, x=near + change.x))
+
+
+def _solve(
+    data: Observation,
+    lam: Array,
+    chosen: Plan,
+    x0: Array | None,
+    iterations: int,
+    tol: ArrayLike | None,
+    preconditioner: str,
+) -> Solution:
+    preconditioner = choose_preconditioner(data.operator, preconditioner)
     limit = as_count(iterations, "iterations")
-    return solve_iteratively(A, b, w, starting_point(A, b, x0), lam, tol, how, near, limit)
+    if data.weights is None and chosen.route != "krylov":
+        return solve_directly(data.operator, data.b, lam, chosen=chosen)
+    return solve_iteratively(
+        data.operator,
+        (data.b, data.weights, x0),
+        (lam, non_negative(default_tolerance(data.b) if tol is None else tol, "tol", data.b)),
+        chosen=chosen,
+        stand_in=preconditioner,
+        limit=limit,
+    )
 
 
-@functools.partial(jax.jit, static_argnames="how")
-def solve_directly(A: Convolution, b: Array, lam: Array, how: Plan) -> Solution:
-    S = spectrum(A, how.route, half=not jnp.iscomplexobj(b))
-    damping, floor = lam * penalty_values(S, how), rounding_level(A)
-    return direct(apply_gain(S, lambda d: tikhonov_gain(d, damping, floor), b), how.route, A.ndim)
+@compiled_over_batch("chosen")
+def solve_directly(A: Convolution, b: Array, lam: Array, chosen: Plan) -> Solution:
+    S = spectrum(A, chosen.route, half=not jnp.iscomplexobj(b))
+    damping, floor = lam * penalty_values(S, chosen), rounding_level(A)
+    x = apply_gain(S, lambda d: tikhonov_gain(d, damping, floor), b)
+    return direct(x, chosen.route, A.ndim)
 
 
-def laplacian(A: Convolution, x: Array, strategy: str) -> Array:
+def laplacian(A: LinearOperator, x: Array, strategy: str) -> Array:
     """L x under A's boundary, or under the reflexive one where the strategy needs L symmetric."""
-    total = 2 * A.ndim * x
-    for axis, name in enumerate(A.boundary, -A.ndim):
+    total = 2 * len(A.scene_axes) * x
+    for index in A.scene_axes:
+        name, axis = A.boundary[index], index - len(A.boundary)
         if name == "unknown" or (strategy == "transpose" and not BOUNDARIES[name].orthogonal):
             name = "reflexive"
         wide = extend(x, (name,) * -axis, [(1, 1)] + [(0, 0)] * (-axis - 1))
@@ -89,20 +167,13 @@ def laplacian(A: Convolution, x: Array, strategy: str) -> Array:
     return total
 
 
-@functools.partial(jax.jit, static_argnames=("how", "near", "limit"))
+@compiled_over_batch("chosen", "stand_in", "limit")
 def solve_iteratively(
-    A: Convolution,
-    b: Array,
-    w: Array | None,
-    x0: Array | None,
-    lam: Array,
-    tol: Array,
-    how: Plan,
-    near: str,
-    limit: int,
+    A: LinearOperator, items: tuple, shared: tuple, chosen: Plan, stand_in: str, limit: int
 ) -> Solution:
-    hermitian = how.strategy == "transpose"
-    back = A.H if hermitian else conjugate(A).flipped
+    """`items` is (b, weights, x0), `shared` is (lam, tol), and `stand_in` the preconditioner."""
+    (lam, tol), dtype, hermitian = shared, items[0].dtype, chosen.strategy == "transpose"
+    blur, back = A.prepare(dtype), (A.H if hermitian else reblurring(A)).prepare(dtype)
 
     def solve(b: Array, w: Array | None, x0: Array | None) -> Solution:
         def weigh(r: Array) -> Array:
@@ -110,13 +181,13 @@ def solve_iteratively(
 
         def normal(x: Array) -> Array:
             rough = x
-            for _ in range(how.power):
-                rough = laplacian(A, rough, how.strategy)
-            return back(weigh(A(x))) + lam * rough
+            for _ in range(chosen.power):
+                rough = laplacian(A, rough, chosen.strategy)
+            return back(weigh(blur(x))) + lam * rough
 
         relative = lam if w is None else lam / jnp.where(w.any(), w.mean(), jnp.ones_like(lam))
-        inverse = preconditioner(A, relative, how, near, not jnp.iscomplexobj(b))
+        inverse = preconditioner(A, relative, chosen, stand_in, dtype)
         rhs = back(weigh(b))
         return solve_linear(normal, rhs, inverse, hermitian=hermitian, tol=tol, limit=limit, x0=x0)
 
-    return per_item(solve, A.ndim, b, w, x0)
+    return per_item(solve, len(A.shape), *items)

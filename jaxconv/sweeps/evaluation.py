@@ -17,7 +17,7 @@ from jaxconv.core.solution import Solution
 from jaxconv.operators.convolution import Convolution
 from jaxconv.solvers.filters import tsvd
 from jaxconv.solvers.krylov import cgls, gmres
-from jaxconv.solvers.priors import total_variation
+from jaxconv.solvers.minimize import total_variation
 from jaxconv.solvers.richardson_lucy import richardson_lucy
 from jaxconv.solvers.rules import choose_lambda
 from jaxconv.solvers.strategies import rounding_level, tikhonov_gain

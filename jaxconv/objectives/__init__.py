@@ -1,0 +1,1 @@
+"""The two halves of an objective: noise models, and priors."""

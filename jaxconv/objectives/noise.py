@@ -1,0 +1,198 @@
+"""Noise models: the data term of an objective, sample by sample."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+from jax.typing import ArrayLike
+
+from jaxconv.core.arrays import as_parameter, check_real, divide, is_traced, keep, root
+from jaxconv.core.errors import InputError
+from jaxconv.core.pytrees import Pytree
+
+_ROUNDING = 1e-6  # Counts made by an FFT go this far below zero, relative to their peak.
+
+
+class Noise(Pytree):
+    """The data term Σ w · loss(Ax, b), where the weights w are zero at masked samples.
+
+    To make your own, subclass it and write `prox`. Attributes that hold arrays or floats are the
+    pytree's leaves. Each is one number, or has a value for every sample of b.
+
+    >>> class Laplace(jc.noise.Noise):
+    ...     def prox(self, v, b, step):
+    ...         return v - jax.numpy.clip(v - b, -step, step)
+    >>> A = jc.stack([jc.Convolution([1], 1)] * 3)
+    >>> print(jc.minimize(A, [[1], [2], [9]], noise=Laplace()).x.round(2))
+    [2.]
+    """
+
+    def loss(self, blurred: Array, b: Array) -> Array:
+        """Each sample's negative log-likelihood, given Ax. Solvers do not need it."""
+        raise NotImplementedError(f"{type(self).__name__} defines no loss.")
+
+    def prox(self, v: Array, b: Array, step: Array) -> Array:
+        """For each sample, the u that minimises step · loss(u, b) + ½ (u − v)²."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(v, b, step).")
+
+    def value(self, blurred: ArrayLike, b: ArrayLike, weights: ArrayLike | None = None) -> Array:
+        """The data term, given Ax."""
+        losses = self.loss(jnp.asarray(blurred), jnp.asarray(b))
+        if weights is None:
+            return losses.sum()
+        return keep(jnp.asarray(weights) > 0, jnp.asarray(weights) * losses).sum()
+
+    def variance(self, b: Array) -> Array:
+        """Roughly 1 / loss″ at a good fit. It sets the solver's speed, not its limit."""
+        return jnp.ones_like(b.real)
+
+    def signal(self, b: Array) -> Array:
+        """The Ax that would explain b exactly."""
+        return b
+
+    def check(self, b: Array) -> None:
+        """Refuse data that this model cannot have made."""
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss is ½ |Ax − b|², which a solver can take without splitting it off."""
+        return False
+
+
+class _Clipping(Noise):
+    """A sample at the clip level says only "at least this": it costs nothing to exceed it."""
+
+    clip: Any
+
+    def unclipped_loss(self, signal: Array, b: Array) -> Array:
+        raise NotImplementedError
+
+    def unclipped_prox(self, v: Array, b: Array, step: Array) -> Array:
+        raise NotImplementedError
+
+    def loss(self, blurred: Array, b: Array) -> Array:
+        if self.clip is None:
+            return self.unclipped_loss(blurred, b)
+        level, enough = self._level(blurred, b)
+        return self.unclipped_loss(jnp.where(enough, self.signal(level), blurred), level)
+
+    def prox(self, v: Array, b: Array, step: Array) -> Array:
+        if self.clip is None:
+            return self.unclipped_prox(v, b, step)
+        level, enough = self._level(v, b)
+        return jnp.where(enough, v, self.unclipped_prox(v, level, step))
+
+    def _level(self, blurred: Array, b: Array) -> tuple[Array, Array]:
+        """The data up to the clip, and the clipped samples at which Ax is high enough."""
+        level = jnp.where(b >= self.clip, self.clip, b)
+        return level, (b >= self.clip) & (blurred > self.signal(level))
+
+    def check(self, b: Array) -> None:
+        if self.clip is not None:
+            check_real(b, "Clipping")
+
+
+def _clip_level(clip: Any) -> Any:
+    return None if clip is None else as_parameter(clip, "clip", "a number", finite=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gaussian(_Clipping):
+    """Least squares: the loss is ½ |Ax − b|². Give inverse variances as the solver's `weights`.
+
+    Args:
+        clip: The level at which the sensor saturates, or one for each sample. A sample at or
+            above it says only "at least this".
+
+    >>> print(jc.noise.Gaussian(clip=5).value([1.0, 9.0, 3.0], [2.0, 5.0, 5.0]))
+    2.5
+    """
+
+    clip: Any = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(clip=_clip_level(self.clip))
+
+    def unclipped_loss(self, signal: Array, b: Array) -> Array:
+        return jnp.abs(signal - b) ** 2 / 2
+
+    def unclipped_prox(self, v: Array, b: Array, step: Array) -> Array:
+        return v + step / (1 + step) * (b - v)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.clip is None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Poisson(_Clipping):
+    """Photon counts: the loss is (m + s − (b + s) · log(m + s)) / gain, with m = Ax + background.
+
+    The shift s = read_noise² / gain gives b the variance gain · m + read_noise². With the defaults
+    the loss is m − b · log m. Each argument is one number, or one for each sample.
+
+    Args:
+        background: The light that does not come from the scene, in the data's units. A camera's
+            offset is no light: subtract it from b.
+        gain: The data's units per photon.
+        read_noise: The standard deviation of the camera's own noise, in the data's units.
+        clip: The level at which the sensor saturates. A sample at or above it says only
+            "at least this".
+
+    >>> noise = jc.noise.Poisson(background=2)
+    >>> print(jc.minimize(jc.Convolution([1], 2), [5, 10], noise=noise).x.round(1))
+    [3. 8.]
+    """
+
+    background: Any = 0.0
+    gain: Any = 1.0
+    read_noise: Any = 0.0
+    clip: Any = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            background=as_parameter(self.background, "background", "a number"),
+            gain=as_parameter(self.gain, "gain", "positive"),
+            read_noise=as_parameter(self.read_noise, "read_noise", "not negative"),
+            clip=_clip_level(self.clip),
+        )
+
+    @property
+    def _shift(self) -> Array:
+        return self.read_noise**2 / self.gain
+
+    def _counts(self, b: Array) -> Array:
+        """Read noise can take a sample below −s, where it counts as no photon."""
+        return keep(b + self._shift > 0, b + self._shift)
+
+    def unclipped_loss(self, signal: Array, b: Array) -> Array:
+        mean = signal + self.background + self._shift
+        return (mean - xlogy(self._counts(b), mean)) / self.gain
+
+    def unclipped_prox(self, v: Array, b: Array, step: Array) -> Array:
+        # The mean is the positive root of mean² − pull · mean − product.
+        offset, rate = self.background + self._shift, step / self.gain
+        pull, product = v + offset - rate, rate * self._counts(b)
+        radius = root(pull**2 + 4 * product)
+        mean = jnp.where(pull > 0, (pull + radius) / 2, divide(2 * product, radius - pull))
+        return mean - offset
+
+    def variance(self, b: Array) -> Array:
+        return self.gain * self._counts(b)
+
+    def signal(self, b: Array) -> Array:
+        return b - self.background
+
+    def check(self, b: Array) -> None:
+        check_real(b, "Poisson noise")
+        if is_traced(b) or is_traced(self.read_noise) or np.any(np.asarray(self.read_noise)):
+            return
+        low, high = np.asarray(b).min(), np.asarray(b).max()
+        if low < -_ROUNDING * high:
+            raise InputError(
+                f"b has negative values, down to {low:.3g}, but Poisson models counts. Give "
+                "read_noise, add back any subtracted background, or use Gaussian."
+            )

@@ -1,0 +1,205 @@
+"""`Prior`, and the priors that look at x itself."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxconv.core.arrays import abs2, as_parameter, check_real, keep, lift, pad
+from jaxconv.core.errors import InputError
+from jaxconv.core.pytrees import Pytree
+from jaxconv.kernels.boundaries import trim
+from jaxconv.objectives.terms import Space, Term, Units
+
+# These set the speed of convergence, not its limit.
+_THRESHOLD = 0.2  # What a shrinkage takes away in a step, in standard deviations of the data.
+_LEAST_RHO = 1e-6  # Keeps the x-step regular when a weight is zero.
+_USUAL_RHO = 0.1  # For a prior whose strength is not known: a tenth of the data term's curvature.
+
+
+class Prior(Pytree):
+    """A penalty f(Kx) that `minimize` adds to the data term.
+
+    To make your own, subclass it and write `prox`, and `transform` unless K is the identity.
+    Attributes that hold arrays or floats are the pytree's leaves, so they get gradients, and new
+    values of them do not recompile.
+
+    >>> class AtMost(jc.priors.Prior):
+    ...     def __init__(self, level):
+    ...         self.level = level
+    ...     def prox(self, v, step):
+    ...         return jax.numpy.minimum(v, self.level)
+    >>> print(jc.minimize(jc.Convolution([1], 2), [1, 5], [AtMost(3.0)]).x.round(2))
+    [1. 3.]
+    """
+
+    # Whether `prox` is that of a convex function. If not, every step is taken, with no
+    # over-relaxation, and gradients go through the steps.
+    convex: ClassVar[bool] = True
+
+    def prox(self, v: Any, step: Array) -> Any:
+        """The u that minimises step · f(u) + ½ ‖u − v‖², for one scene."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
+
+    def transform(self, x: Array) -> Any:
+        """K x, a linear function of one scene. One of your own makes each x-step iterative."""
+        return x
+
+    def check(self, b: Array) -> None:
+        """Refuse data that this prior cannot take."""
+
+    def finish(self, x: Array) -> Array:
+        """Remove what the solve's tolerance has left of any violated constraint."""
+        return x
+
+    def coupling(self, units: Units) -> Any:
+        """ADMM's rho for this prior, in the solve's units."""
+        return jnp.full_like(units.contrast, _USUAL_RHO)
+
+    def terms(self, space: Space, units: Units) -> list[Term]:
+        """The prior as the solver sees it."""
+
+        def prox(v: Any, rho: Array) -> Any:
+            found = self.prox(jax.tree.map(lambda a: a * units.x, v), units.curvature / rho)
+            if jax.tree.map(jnp.shape, found) != jax.tree.map(jnp.shape, v):
+                raise InputError(
+                    f"{type(self).__name__} must keep the shape {jax.tree.map(jnp.shape, v)}, "
+                    f"not {jax.tree.map(jnp.shape, found)}."
+                )
+            return jax.tree.map(lambda u, a: u.astype(a.dtype) / units.x, found, v)
+
+        rho = self.coupling(units)
+        if type(self).transform is Prior.transform:
+            return [Term(rho, lambda z, rho: space.within_scene(lambda x: prox(x, rho), z))]
+
+        def apply(z: Array) -> Any:
+            return jax.tree.map(lambda a: a.astype(z.dtype), self.transform(trim(z, space.scene)))
+
+        def adjoint(v: Any) -> Array:
+            z = jnp.zeros_like(jax.tree.leaves(v)[0], shape=space.shape)
+            return jax.linear_transpose(apply, z)(jax.tree.map(jnp.conj, v))[0].conj()
+
+        return [Term(rho, prox, None, apply, adjoint)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shrinking(Prior):
+    """lam · Σ |Kx|, where each sample's |·| is the 2-norm over the parts of Kx."""
+
+    lam: Any
+
+    def __post_init__(self) -> None:
+        vars(self).update(lam=as_parameter(self.lam, "lam", "not negative", single=True))
+
+    def weight(self, units: Units) -> Array:
+        return self.lam * units.slope
+
+    def coupling(self, units: Units) -> Array:
+        return self.weight(units) / (_THRESHOLD * units.contrast) + _LEAST_RHO
+
+
+def shrink(parts: list[Array], masks: list[Array], threshold: Array) -> list[Array]:
+    """Shorten each sample's vector by the threshold. Parts outside their masks are left alone."""
+    squared = sum(keep(mask, abs2(part)) for part, mask in zip(parts, masks, strict=True))
+    long = squared > threshold**2
+    cut = threshold * lax.rsqrt(jnp.where(long, squared, jnp.ones_like(threshold)))
+    cut = jnp.where(long, cut, jnp.ones_like(threshold))
+    return [part - keep(mask, cut * part) for part, mask in zip(parts, masks, strict=True)]
+
+
+class L1(Shrinking):
+    """lam · Σ |x|, for a scene that is mostly zero, such as stars on a subtracted sky.
+
+    Args:
+        lam: The weight.
+
+    >>> print(jc.minimize(jc.Convolution([1], 2), [3, -5], [jc.priors.L1(1)]).x.round(2))
+    [ 2. -4.]
+    """
+
+    def terms(self, space: Space, units: Units) -> list[Term]:
+        def prox(z: Array, rho: Array) -> Array:
+            return shrink([z], [space.inside()], self.weight(units) / rho)[0]
+
+        return [Term(self.coupling(units), prox)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NonNegative(Prior):
+    """The constraint x ≥ floor.
+
+    Args:
+        floor: One number, or one for each sample of a scene. −∞ lifts the constraint.
+
+    >>> print(jc.minimize(jc.Convolution([1], 2), [3, -5], [jc.priors.NonNegative()]).x.round(2))
+    [3. 0.]
+    """
+
+    floor: Any = 0.0
+
+    def __post_init__(self) -> None:
+        vars(self).update(floor=as_parameter(self.floor, "floor", "a number", finite=False))
+
+    def check(self, b: Array) -> None:
+        check_real(b, "Non-negativity")
+
+    def finish(self, x: Array) -> Array:
+        floor = lift(self.floor, x)
+        return jnp.where(x < floor, floor, x)
+
+    def level(self, space: Space, units: Units) -> Array:
+        """The floor on the grid."""
+        unbounded = jnp.isinf(self.floor)  # Kept out of the division, for its gradient's sake.
+        floor = jnp.where(unbounded, self.floor, keep(~unbounded, self.floor) / units.x)
+        if not floor.ndim:
+            return floor
+        shape = tuple(stop - first for first, stop in space.spans())
+        sizes = zip(floor.shape[::-1], shape[::-1], strict=False)
+        if floor.ndim > len(shape) or any(m not in (1, n) for m, n in sizes):
+            raise InputError(f"floor has shape {floor.shape}. Give it the shape of x, {shape}.")
+        return pad(jnp.broadcast_to(floor, shape), space.scene)
+
+    def terms(self, space: Space, units: Units) -> list[Term]:
+        floor, scene = self.level(space, units), space.inside()
+        return [Term(None, lambda z, _: jnp.where((z > floor) | ~scene, z, floor))]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Denoiser(Prior):
+    """A denoiser in the place of a proximal map: plug and play.
+
+    If it is the proximal map of f, the limit minimises the data term plus rho · f(x).
+
+    Args:
+        fn: `fn(params, x)`, or `fn(x)` with no params, written in JAX. It returns a cleaner x.
+            Code is compiled once for each function object, so define it once.
+        params: A pytree of arrays. They get gradients, and new values do not recompile.
+        rho: How strongly x is pulled towards the denoiser's result.
+
+    >>> prior = jc.priors.Denoiser(lambda share, x: share * x, 0.5, rho=1)
+    >>> print(jc.minimize(jc.Convolution([1], 2), [2, 4], [prior]).x.round(3))
+    [1. 2.]
+    """
+
+    fn: jax.tree_util.Partial
+    params: Any
+    rho: Any
+    convex: ClassVar[bool] = False
+
+    def __init__(self, fn: Callable[..., Array], params: Any = None, rho: Any = 0.05) -> None:
+        if not callable(fn):
+            raise InputError(f"The denoiser must be a function, not {type(fn).__name__}.")
+        vars(self).update(
+            fn=fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn),
+            params=params,
+            rho=as_parameter(rho, "rho", "positive", single=True),
+        )
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return self.fn(v) if self.params is None else self.fn(self.params, v)
+
+    def coupling(self, units: Units) -> Array:
+        return self.rho * units.curvature

@@ -1,0 +1,6 @@
+"""Priors for `minimize`: what scenes look like."""
+
+from jaxconv.objectives.priors import L1, Denoiser, NonNegative, Prior
+from jaxconv.objectives.roughness import TV, Hessian
+
+__all__ = ["L1", "TV", "Denoiser", "Hessian", "NonNegative", "Prior"]

@@ -1,0 +1,117 @@
+"""The x-step of a splitting: diagonal where the operator has an embedding, else by CG."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxconv.core.arrays import abs2, divide, inner, keep
+from jaxconv.core.implicit import improve
+from jaxconv.kernels.boundaries import Widths
+from jaxconv.objectives.terms import Space, Term
+from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.convolution import Convolution
+from jaxconv.solvers.embedding import constrained_axes, embed, project, spread
+from jaxconv.solvers.preconditioners import circulant_inverse
+from jaxconv.transforms.filtering import prepare_filter, prepare_mix
+from jaxconv.transforms.spectrum import laplacian_values, spectrum
+
+# (Σ rho Kᴴ target, the target of Ax, the last x) ↦ (x, Ax), all on the grid.
+XStep = Callable[[Array, Array, Array | None], Sequence[Array]]
+# Steps of CG in one x-step. It starts from the last x, so its error vanishes at the limit. Fewer
+# steps make an iteration cheaper, and the iterations more.
+_CG_STEPS = 4
+
+
+class Workspace:
+    """Where a solve keeps x and Ax, for any operator: on their own shapes, with CG between."""
+
+    is_iterative = True
+
+    def __init__(self, A: LinearOperator, dtype: jnp.dtype) -> None:
+        self.operator, self.dtype = A, dtype
+        wraps = tuple(name == "periodic" for name in A.boundary)
+        self.space = Space(tuple(A.input_shape), [(0, 0)] * len(wraps), A.scene_axes, wraps, wraps)
+        self.frame: Widths = [(0, 0)] * len(A.shape)  # The grid's samples before and after b.
+        self.blur = A.prepare(dtype)
+
+    def first_guess(self, b: Array) -> Array:
+        """The constant that explains b best."""
+        ones = jnp.ones_like(b, shape=self.space.shape)
+        flat = self.blur(ones)
+        return ones * (inner(flat, b) / (inner(flat, flat) + 1e-3 * b.size))
+
+    def constraints(self, rho: Array) -> list[Term]:
+        """Terms that the grid needs, beside the priors'."""
+        return []
+
+    def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
+        """Minimise rho ‖Ax − target‖² + Σ term.rho ‖Kx − its target‖²."""
+        back = self.operator.H.prepare(self.dtype)
+
+        def normal(x: Array) -> Array:
+            pulls = [term.rho * term.adjoint(term.apply(x)) for term in terms]
+            return sum(pulls, rho * back(self.blur(x)))
+
+        penalties = [(term.rho / rho, term.order or 0) for term in terms]
+        inverse = circulant_inverse(self.operator, penalties, self.dtype)
+
+        def solve(pull: Array, target: Array, x: Array | None) -> Sequence[Array]:
+            assert x is not None
+            x = improve(normal, pull + rho * back(target), inverse, x, _CG_STEPS, unrolled)
+            return x, self.blur(x)
+
+        return solve
+
+
+class Diagonal(Workspace):
+    """A convolution's embedding, on which one transform diagonalises the x-step."""
+
+    is_iterative = False
+
+    def __init__(self, A: Convolution, dtype: jnp.dtype) -> None:
+        self.operator: Convolution = A
+        grid = embed(A)
+        self.frame = grid.frame
+        self.space = Space(
+            grid.operator.shape,
+            grid.scene,
+            A.scene_axes,
+            tuple(name == "periodic" for name in A.boundary),
+            tuple(name == "periodic" for name in grid.operator.boundary),
+        )
+        self.spectrum = spectrum(grid.operator, half=jnp.dtype(dtype).kind != "c")
+        self.blur = lambda x: prepare_filter(self.spectrum, self.spectrum.values)(x)
+
+    def first_guess(self, b: Array) -> Array:
+        """The data over the PSF's sum, unless that nearly cancels."""
+        total = self.operator.psf.sum()
+        usable = jnp.abs(total) > self.operator.gain() / 4
+        return spread(b * divide(1, keep(usable, total)), self.frame)
+
+    def constraints(self, rho: Array) -> list[Term]:
+        if not any(map(any, self.frame)) or not constrained_axes(self.operator):
+            return []
+        return [Term(rho, lambda z, _: project(self.operator, z))]
+
+    def gains(self, terms: Sequence[Term], rho: Array | float) -> tuple[Array, Array]:
+        """What the priors' pull and the target of Ax are filtered with."""
+        S, roughness = self.spectrum, laplacian_values(self.spectrum)
+        priors = sum(term.rho * lax.integer_pow(roughness, term.order or 0) for term in terms)
+        inverse = divide(1, rho * abs2(S.values) + priors)
+        return inverse, rho * S.values.conj() * inverse
+
+    def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
+        mix = prepare_mix(self.spectrum, self.gains(terms, rho), [None, self.spectrum.values])
+        return lambda pull, target, _: mix(pull, target)
+
+    def exact_step(self, terms: Sequence[Term], b: Array) -> Callable[[Array], Array]:
+        """The x-step with ½ ‖Ax − b‖² itself, where b covers the grid: one filtering, not two."""
+        of_pull, of_data = (prepare_filter(self.spectrum, g) for g in self.gains(terms, 1.0))
+        fixed = of_data(b)
+        return lambda pull: of_pull(pull) + fixed
+
+
+def workspace(A: LinearOperator, dtype: jnp.dtype, diagonal: bool = True) -> Workspace:
+    """The operator's fastest. `diagonal` says whether a transform diagonalises the priors."""
+    return Diagonal(A, dtype) if diagonal and isinstance(A, Convolution) else Workspace(A, dtype)
