@@ -1,0 +1,1 @@
+"""Methods: how to solve, given one parameter. `table.METHODS` lists the built-in ones."""

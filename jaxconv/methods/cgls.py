@@ -1,0 +1,16 @@
+"""The method `cgls`."""
+
+import dataclasses
+
+from jaxconv.methods.stopped import Stopped
+from jaxconv.solvers.krylov import cgls
+
+
+@dataclasses.dataclass(frozen=True)
+class CGLS(Stopped):
+    """Conjugate gradients on the normal equations."""
+
+    name = "cgls"
+    solver = cgls
+    strategies = ("transpose", "reblur")
+    most_steps = 300

@@ -1,0 +1,40 @@
+"""The one table of methods, which `deblur`, tiles and sweeps share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxconv.core.errors import check_name
+from jaxconv.methods.base import Method
+from jaxconv.methods.cgls import CGLS
+from jaxconv.methods.function import FunctionMethod
+from jaxconv.methods.gmres import GMRES
+from jaxconv.methods.richardson_lucy import RichardsonLucy
+from jaxconv.methods.tikhonov import Tikhonov
+from jaxconv.methods.tsvd import Truncation
+from jaxconv.methods.tv import TotalVariation
+from jaxconv.methods.tv_hessian import TVHessian
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        TVHessian(),
+        TotalVariation(),
+        Tikhonov(),
+        Truncation(),
+        RichardsonLucy(),
+        CGLS(),
+        GMRES(),
+    )
+}
+ALIASES = {"total_variation": "tv", "rl": "richardson_lucy", "richardson-lucy": "richardson_lucy"}
+
+
+def as_method(method: str | Method | Callable[..., Any]) -> Method:
+    """The method that a name, a `Method` or a function `(A, b, lam)` stands for."""
+    if isinstance(method, type) and issubclass(method, Method):
+        return method()
+    if isinstance(method, Method):
+        return method
+    if callable(method):
+        return FunctionMethod(method)
+    return METHODS[check_name("method", ALIASES.get(str(method), method), METHODS)]
