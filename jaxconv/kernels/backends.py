@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,7 @@ _PASS_TAPS = 6  # One more pass over the data costs about as much as this many t
 _SEPARABLE_TAPS = 33  # Up to here on each axis, 1-D passes beat an FFT.
 _HYBRID_TAPS = 21  # Up to here a stencil along the first axis beats transforming that axis.
 _THIN_TAPS = 40  # Up to here thin matrices give a kernel's response sooner than an FFT.
-UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
+_UNROLLED_TAPS = 256  # Past here a stencil loops, to keep the graph small.
 
 
 def choose_backend(taps: Shape, separable: bool) -> str:
@@ -42,14 +43,14 @@ def stencil(x: Array, kernel: Array, full: bool) -> Array:
     """A sum of shifted slices, which XLA fuses into one pass."""
     if full:
         x = pad(x, [(k - 1, k - 1) for k in kernel.shape])
-    if kernel.size > UNROLLED_TAPS:
+    if kernel.size > _UNROLLED_TAPS:
         return _looped_stencil(x, kernel)
     shape = result_shape(x.shape, kernel.shape, [(0, 0)] * kernel.ndim, transposed=False)
 
     def total(x: Array, flipped: Array) -> Array:
         starts = np.ndindex((1,) * (x.ndim - kernel.ndim) + kernel.shape)
         windows = [lax.slice(x, start, np.add(start, shape).tolist()) for start in starts]
-        return weighted_sum(windows, flipped)
+        return _weighted_sum(windows, flipped)
 
     flipped = jnp.flip(kernel).ravel()
     # Fused into what comes next, the sum would lose its threads and its vector instructions. But a
@@ -57,7 +58,7 @@ def stencil(x: Array, kernel: Array, full: bool) -> Array:
     return total(x, flipped) if full else fenced(total, x, flipped)
 
 
-def weighted_sum(windows: Sequence[Array], weights: Array) -> Array:
+def _weighted_sum(windows: Sequence[Array], weights: Array) -> Array:
     terms = [
         lax.mul(w, lax.index_in_dim(weights, i, keepdims=False)) for i, w in enumerate(windows)
     ]
@@ -95,65 +96,64 @@ def correlate(x: Array, y: Array, ndim: int) -> Array:
     return jnp.flip(z)
 
 
-def fft_block(
-    shape: Shape,
-    kernel: Array,
-    boundary: Sequence[str],
-    widths: Widths,
-    full: Sequence[bool],
-    real: bool,
-) -> Callable[[Array], Array]:
-    """Convolution of arrays of this shape, as a product of transforms at fast sizes.
+class FftBlock(NamedTuple):
+    """A convolution as a product of transforms at fast sizes.
 
-    It is fold ∘ full on the axes that `full` marks, and valid ∘ extend on the others. A kernel's
-    short first axis is applied as a stencil.
+    A kernel's short first axis is not transformed, but applied as a stencil.
     """
-    hybrid, first, taps = is_hybrid(kernel.shape), -kernel.ndim, kernel.shape[0]
-    axes, widths = range(hybrid + first, 0), list(widths)
-    sizes, centers, spans = [], [], []
-    for axis in axes:
-        n, halo, name = shape[axis], kernel.shape[axis] - 1, boundary[axis]
-        if name == "zero" or (name == "periodic" and fast_size(n) == n):
-            # The transform wraps around, and both ends can share one run of zeros.
-            sizes.append(n if name == "periodic" else fast_size(n + max(widths[axis])))
-            centers.append(widths[axis][not full[axis]])
-            spans.append((0, n))
-            widths[axis] = (0, 0)
-        else:
-            spans.append((0, n + halo) if full[axis] else (halo, n + sum(widths[axis])))
-            sizes.append(fast_size(spans[-1][1]))
-            centers.append(0)
-    response = _response(kernel, centers, sizes, real)
-    extension = [(0, 0) if folds else w for w, folds in zip(widths, full, strict=True)]
-    folding = [w if folds else (0, 0) for w, folds in zip(widths, full, strict=True)]
 
-    def convolve(x: Array) -> Array:
-        z = forward_fft(extend(x, boundary, extension, sizes), len(sizes))
-        if hybrid:
-            z = pad_axis(z, taps - 1, taps - 1, first) if full[first] else z
+    boundary: tuple[str, ...]
+    widths: tuple[tuple[int, int], ...]  # The halos that the transform does not supply itself.
+    full: bool  # Whether it is fold ∘ full, and not valid ∘ extend.
+    sizes: Shape
+    centers: Shape
+    spans: tuple[tuple[int, int], ...]  # The part of the inverse transform that is kept.
+
+    def response(self, kernel: Array) -> Array:
+        real = not jnp.iscomplexobj(kernel)
+        if max(kernel.shape[-len(self.sizes) :]) <= _THIN_TAPS:
+            return symbol(kernel, self.centers, fourier_grids(self.sizes, real))
+        for axis in range(-len(self.sizes), 0):
+            kernel = wrap(kernel, self.centers[axis], self.sizes[axis], axis)
+        return forward_fft(kernel, len(self.sizes))
+
+    def __call__(self, response: Array, x: Array) -> Array:
+        first, no_halos = -response.ndim, [(0, 0)] * response.ndim
+        extended = extend(x, self.boundary, no_halos if self.full else self.widths, self.sizes)
+        z = forward_fft(extended, len(self.sizes))
+        if len(self.sizes) < response.ndim:
+            taps = len(response)
+            z = pad_axis(z, taps - 1, taps - 1, first) if self.full else z
             rows = z.shape[first] - taps + 1
             terms = [part(z, i, i + rows, first) * lift(response[-1 - i], z) for i in range(taps)]
             z = sum(terms[1:], terms[0])
         else:
             z = z * lift(response, z)
-        y = inverse_fft(z, sizes, real)
-        for axis, (start, stop) in zip(axes, spans, strict=True):
+        y = inverse_fft(z, self.sizes, not jnp.iscomplexobj(x))
+        for axis, (start, stop) in enumerate(self.spans, -len(self.spans)):
             y = part(y, start, stop, axis)
-        return fold(y, boundary, folding)
-
-    return convolve
+        return fold(y, self.boundary, self.widths) if self.full else y
 
 
-def _response(kernel: Array, centers: list[int], sizes: list[int], real: bool) -> Array:
-    if max(kernel.shape[-len(sizes) :]) <= _THIN_TAPS:
-        return symbol(kernel, centers, fourier_grids(sizes, real))
-    for axis in range(-len(sizes), 0):
-        kernel = wrap(kernel, centers[axis], sizes[axis], axis)
-    return forward_fft(kernel if real else kernel + 0j, len(sizes))
-
-
-def is_hybrid(taps: Shape) -> bool:
-    return len(taps) > 1 and taps[0] <= _HYBRID_TAPS
+def fft_block(
+    shape: Shape, taps: Shape, boundary: Sequence[str], widths: Widths, full: bool
+) -> FftBlock:
+    """Plan the convolution of arrays that end in this shape."""
+    skipped = len(taps) > 1 and taps[0] <= _HYBRID_TAPS
+    halos, sizes, centers, spans = list(widths), [], [], []
+    for axis in range(skipped - len(taps), 0):
+        n, halo, name = shape[axis], taps[axis] - 1, boundary[axis]
+        if name == "zero" or (name == "periodic" and fast_size(n) == n):
+            # The transform wraps around, and both ends can share one run of zeros.
+            sizes.append(n if name == "periodic" else fast_size(n + max(widths[axis])))
+            centers.append(widths[axis][not full])
+            spans.append((0, n))
+            halos[axis] = (0, 0)
+        else:
+            spans.append((0, n + halo) if full else (halo, n + sum(widths[axis])))
+            sizes.append(fast_size(spans[-1][1]))
+            centers.append(0)
+    return FftBlock(tuple(boundary), tuple(halos), full, tuple(sizes), tuple(centers), tuple(spans))
 
 
 def forward_fft(x: Array, ndim: int) -> Array:

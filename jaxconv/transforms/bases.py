@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import along, matmul, part
+from jaxconv.core.arrays import Shape, along, matmul, part
+from jaxconv.kernels.backends import forward_fft, inverse_fft
 from jaxconv.kernels.symbol import Grid
 from jaxconv.transforms.trigonometric import Axes, end_weights, transform
 
@@ -125,3 +127,46 @@ BASES = {
 def is_skewed(name: str, n: int) -> bool:
     """Whether the basis fails to be orthonormal at this length."""
     return name in BASES and BASES[name].gram is not None and n > (2 if name == "ar" else 1)
+
+
+class Eigenbasis(NamedTuple):
+    """One basis for each trailing axis of arrays that end in `shape`."""
+
+    names: tuple[str, ...]
+    shape: Shape
+    # For real data, keep only the non-negative frequencies of the last periodic axis.
+    half: bool
+
+    def axes(self, name: str) -> list[int]:
+        return [axis for axis, own in enumerate(self.names, -len(self.names)) if own == name]
+
+    def grids(self) -> list[Grid]:
+        grids = [BASES[name].grid(n) for name, n in zip(self.names, self.shape, strict=True)]
+        if self.half and "fft" in self.names:
+            axis = self.axes("fft")[-1]
+            grids[axis] = Grid(self.shape[axis], np.arange(self.shape[axis] // 2 + 1))
+        return grids
+
+    def analyze(self, x: Array) -> Array:
+        for name in self._order():
+            axes = self.axes(name)
+            if name == "fft" and self.half:
+                last = range(-len(axes), 0)
+                x = jnp.moveaxis(forward_fft(jnp.moveaxis(x, axes, last), len(axes)), last, axes)
+            else:
+                x = BASES[name].analyze(x, axes)
+        return x
+
+    def synthesize(self, c: Array) -> Array:
+        for name in reversed(self._order()):
+            axes = self.axes(name)
+            if name == "fft" and self.half:
+                last, sizes = range(-len(axes), 0), [self.shape[axis] for axis in axes]
+                c = jnp.moveaxis(inverse_fft(jnp.moveaxis(c, axes, last), sizes, True), last, axes)
+            else:
+                c = BASES[name].synthesize(c, axes)
+        return c
+
+    def _order(self) -> list[str]:
+        """The bases, with the complex one last."""
+        return sorted(set(self.names), key=lambda name: (name == "fft", name))

@@ -1,14 +1,19 @@
 """Filtering in an eigenbasis: transform, product and inverse, as one prepared operation."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.core.arrays import lift
+from jaxconv.core.arrays import lift, like
+from jaxconv.kernels.native import routines
+from jaxconv.kernels.native.axes import whole_axis
+from jaxconv.kernels.primitive import Arrays, Operation, Optionals
+from jaxconv.transforms.bases import Eigenbasis
 
 if TYPE_CHECKING:
     from jaxconv.transforms.spectrum import Spectrum
@@ -21,15 +26,20 @@ Gain = Array | None  # None stands for 1.
 class Mix:
     """(x₁, x₂, …) ↦ [synthesize(g · Σᵢ into[i] · analyze(xᵢ)) for g in out]."""
 
-    spectrum: "Spectrum"
     into: tuple[Gain, ...]
     out: tuple[Gain, ...]
+    basis: Eigenbasis = dataclasses.field(metadata={"static": True})
 
+    @jax.jit
     def __call__(self, *inputs: Array) -> list[Array]:
-        pairs = zip(self.into, inputs, strict=True)
-        terms = [_scaled(gain, self.spectrum.analyze(x)) for gain, x in pairs]
-        total = sum(terms[1:], terms[0])
-        return [self.spectrum.synthesize(_scaled(gain, total)) for gain in self.out]
+        gains, ndim = jax.tree.leaves(self), len(self.basis.shape)
+        stays_real = self.basis.half if "fft" in self.basis.names else not _any_complex(gains)
+        if _any_complex(inputs) or not stays_real or any(gain.ndim > ndim for gain in gains):
+            return _in_jax(self.basis, self.into, self.out, *inputs)
+        dtype = jnp.result_type(*inputs, *(jnp.finfo(gain.dtype).dtype for gain in gains))
+        arrays = jnp.broadcast_arrays(*(x.astype(dtype) for x in inputs))
+        into, out = jax.tree.map(lambda gain: like(gain, arrays[0]), (self.into, self.out))
+        return list(_bind(self.basis, False, arrays, into, out))
 
 
 @jax.tree_util.register_dataclass
@@ -43,15 +53,104 @@ class Filter:
         return self.mix(x)[0]
 
 
-def _scaled(gain: Gain, c: Array) -> Array:
-    return c if gain is None else lift(jnp.asarray(gain), c) * c
-
-
 def prepare_mix(S: "Spectrum", into: Sequence[Gain], out: Sequence[Gain]) -> Mix:
-    """Sum several filtered arrays, and filter the sum in several ways. Call it outside loops."""
-    return Mix(S, tuple(into), tuple(out))
+    """Sum several filtered arrays, and filter the sum in several ways. Call it outside loops.
+
+    S is in an eigenbasis, and each gain broadcasts to `S.values`.
+    """
+
+    def whole(gain: Any) -> Array:
+        gain = jnp.asarray(gain, jnp.result_type(gain, float))
+        return jnp.broadcast_to(gain, jnp.broadcast_shapes(gain.shape, S.values.shape))
+
+    return Mix(jax.tree.map(whole, tuple(into)), jax.tree.map(whole, tuple(out)), S.eigenbasis)
 
 
 def prepare_filter(S: "Spectrum", gain: Array) -> Filter:
     """The filter with this gain, which broadcasts to `S.values`. Call it outside loops."""
     return Filter(prepare_mix(S, [gain], [None]))
+
+
+def _any_complex(arrays: Arrays) -> bool:
+    return any(jnp.iscomplexobj(array) for array in arrays)
+
+
+def _in_jax(basis: Eigenbasis, into: Optionals, out: Optionals, *inputs: Array) -> list[Array]:
+    def scaled(gain: Gain, c: Array) -> Array:
+        return c if gain is None else jnp.multiply(*[lift(gain, c), lift(c, gain)])
+
+    terms = [scaled(gain, basis.analyze(x)) for gain, x in zip(into, inputs, strict=True)]
+    total = functools.reduce(jnp.add, terms)
+    return [basis.synthesize(scaled(gain, total)) for gain in out]
+
+
+class _Wiring(NamedTuple):
+    """The operands are the inputs, then the gains that are not 1, of the inputs and the outputs."""
+
+    basis: Eigenbasis
+    transposed: bool  # Whether each filter is replaced by its transpose.
+    into: tuple[bool, ...]
+    out: tuple[bool, ...]
+
+    def split(self, operands: Sequence[Any]) -> tuple[list, list, list]:
+        rest = iter(operands[len(self.into) :])
+        into, out = ([next(rest) if given else None for given in s] for s in (self.into, self.out))
+        return list(operands[: len(self.into)]), into, out
+
+
+def _bind(
+    basis: Eigenbasis, transposed: bool, inputs: Arrays, into: Optionals, out: Optionals
+) -> Arrays:
+    given = [tuple(gain is not None for gain in side) for side in (into, out)]
+    return _filtering(_Wiring(basis, transposed, *given), *inputs, *jax.tree.leaves((into, out)))
+
+
+class _Filtering(Operation):
+    """A `Mix` of real arrays. It is linear in the inputs, in their gains and in the others."""
+
+    def define(self, static: _Wiring, *arrays: Array) -> Arrays:
+        inputs, into, out = static.split(arrays)
+        if not static.transposed:
+            return _in_jax(static.basis, into, out, *inputs)
+        backwards = functools.partial(_in_jax, static.basis, out, into)
+        return jax.linear_transpose(backwards, *[inputs[0]] * len(out))(inputs)
+
+    def native(self, static: _Wiring, *arrays: Array) -> Arrays | None:
+        names, shape, _ = static.basis
+        # The kernel keeps half of the spectrum along its last axis.
+        last = (static.basis.axes("fft") or [-1])[-1]
+        if len(shape) > routines.MAX_RANK or routines.is_lone_signal(arrays[0], len(shape)):
+            return None
+        axes = [whole_axis(n, name) for n, name in zip(shape, names, strict=True)]
+        axes.append(axes.pop(last))
+        inputs, into, out = static.split([jnp.moveaxis(array, last, -1) for array in arrays])
+        outputs = routines.mix(inputs, [*into, *out], axes, static.transposed)
+        return [jnp.moveaxis(y, -1, last) for y in outputs]
+
+    def results(self, static: _Wiring, *arrays: Any) -> Sequence[Any]:
+        return [arrays[0]] * len(static.out)
+
+    def tangents(self, static: _Wiring, arrays: Arrays, changes: Optionals) -> Optionals:
+        bind = functools.partial(_bind, static.basis, static.transposed)
+        (inputs, into, out), (d_inputs, d_into, d_out) = map(static.split, (arrays, changes))
+        terms: list[list[Array]] = [[] for _ in out]
+        for xs, gains, moving in (d_inputs, into, d_inputs), (inputs, d_into, d_into):
+            if used := [i for i, change in enumerate(moving) if change is not None]:
+                for term, y in zip(
+                    terms, bind([xs[i] for i in used], [gains[i] for i in used], out), strict=True
+                ):
+                    term.append(y)
+        if used := [i for i, change in enumerate(d_out) if change is not None]:
+            for i, y in zip(used, bind(inputs, into, [d_out[i] for i in used]), strict=True):
+                terms[i].append(y)
+        return [functools.reduce(jnp.add, term) if term else None for term in terms]
+
+    def cotangents(self, static: _Wiring, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
+        inputs, into, out = static.split(arrays)
+        if any(isinstance(gain, jax.ShapeDtypeStruct) for gain in into + out):
+            return super().cotangents(static, arrays, pulls)
+        found = _bind(static.basis, not static.transposed, pulls, out, into)
+        return [*found, *[None] * (len(arrays) - len(inputs))]
+
+
+_filtering = _Filtering("filtering")

@@ -12,12 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import Shape, abs2, along, lift, matmul
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.kernels.backends import forward_fft, inverse_fft
 from jaxconv.kernels.boundaries import BOUNDARIES
-from jaxconv.kernels.symbol import Grid, symbol
+from jaxconv.kernels.symbol import symbol
 from jaxconv.operators.convolution import Convolution, conform, kernel, kernel_center, kernel_shape
 from jaxconv.operators.structure import outer
-from jaxconv.transforms.bases import BASES, is_skewed
+from jaxconv.transforms.bases import BASES, Eigenbasis, is_skewed
 from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.kronecker import Factor, decompose, factor_matrices
 
@@ -51,6 +50,11 @@ class Spectrum:
         """Either "eigen" or "svd"."""
         return "svd" if self._factors else "eigen"
 
+    @property
+    def eigenbasis(self) -> Eigenbasis:
+        """The fast transforms alone. The SVD has none."""
+        return Eigenbasis(self._bases, self._shape, self._half)
+
     def analyze(self, b: ArrayLike) -> Array:
         """The coefficients of data."""
         return _analyze(self, conform(b, self._shape, "b"))
@@ -60,44 +64,19 @@ class Spectrum:
         return _synthesize(self, conform(c, self.values.shape, "c"))
 
 
-def _groups(S: Spectrum) -> list[tuple[str, list[int]]]:
-    """The axes of each basis, with the complex one last."""
-    names = sorted(set(S._bases), key=lambda name: (name == "fft", name))
-    return [(n, [i - len(S._bases) for i, b in enumerate(S._bases) if b == n]) for n in names]
-
-
 @jax.jit
 def _analyze(S: Spectrum, b: Array) -> Array:
     for axis, factor in enumerate(S._factors, -len(S._factors)):
         b = matmul(factor.u.conj().T, b, axis)
-    for name, axes in _groups(S):
-        if name == "fft" and S._half:
-            last = range(-len(axes), 0)
-            b = jnp.moveaxis(forward_fft(jnp.moveaxis(b, axes, last), len(axes)), last, axes)
-        else:
-            b = BASES[name].analyze(b, axes)
-    return b
+    return S.eigenbasis.analyze(b)
 
 
 @jax.jit
 def _synthesize(S: Spectrum, c: Array) -> Array:
-    for name, axes in reversed(_groups(S)):
-        if name == "fft" and S._half:
-            last, sizes = range(-len(axes), 0), [S._shape[axis] for axis in axes]
-            c = jnp.moveaxis(inverse_fft(jnp.moveaxis(c, axes, last), sizes, True), last, axes)
-        else:
-            c = BASES[name].synthesize(c, axes)
+    c = S.eigenbasis.synthesize(c)
     for axis, factor in enumerate(S._factors, -len(S._factors)):
         c = matmul(factor.v, c, axis)
     return c
-
-
-def _grids(bases: tuple[str, ...], shape: Shape, half: bool) -> list[Grid]:
-    grids = [BASES[name].grid(n) for name, n in zip(bases, shape, strict=True)]
-    if half and "fft" in bases:
-        axis = max(i for i, name in enumerate(bases) if name == "fft")
-        grids[axis] = Grid(shape[axis], np.arange(shape[axis] // 2 + 1))
-    return grids
 
 
 def why_no_eigenbasis(A: Convolution) -> str | None:
@@ -142,7 +121,7 @@ def spectrum(A: Convolution, basis: str = "eigen", half: bool = False) -> Spectr
         return Spectrum(outer([factor.s for factor in factors]), factors, (), A.shape)
     bases = tuple(str(BOUNDARIES[name].basis) for name in A.boundary)
     even = "symmetric" in A.structure or "fft" not in bases
-    values = symbol(kernel(A), kernel_center(A), _grids(bases, A.shape, half), even)
+    values = symbol(kernel(A), kernel_center(A), Eigenbasis(bases, A.shape, half).grids(), even)
     return Spectrum(values, (), bases, A.shape, half)
 
 
@@ -176,7 +155,7 @@ def apply_gain(S: Spectrum, gain: Callable[[Array], Array], b: Array) -> Array:
 
 def laplacian_values(S: Spectrum) -> Array:
     """The eigenvalues of L, the sum of [−1, 2, −1] over the axes, in this eigenbasis."""
-    grids = _grids(S._bases, S._shape, S._half)
+    grids = S.eigenbasis.grids()
     lines = [4 * np.sin(np.pi * grid.indices / grid.period) ** 2 for grid in grids]
     terms = [along(line, axis, S.values) for axis, line in enumerate(lines)]
     return sum(terms[1:], terms[0])

@@ -1,0 +1,1 @@
+"""The C++ kernel for CPUs: its sources, its loader, and the calls into it."""
