@@ -56,7 +56,7 @@ class Axis(NamedTuple):
 
 def whole_axis(n: int, basis: str = "none") -> Axis:
     """An axis with no halos, in an eigenbasis. On very few samples that is the identity."""
-    is_identity = n <= {"ar": 2, "dct1": 1}.get(basis, 0)
+    is_identity = n <= {"fft": 0, "ar": 2}.get(basis, 1)
     return Axis(n, n, n, basis="none" if is_identity else basis)
 
 
