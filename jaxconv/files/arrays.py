@@ -1,21 +1,18 @@
-"""NPY, NPZ and MAT. No pickle is ever loaded."""
+"""NPY and NPZ. No pickle is ever loaded."""
 
+import contextlib
 import zipfile
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from jaxconv.core.errors import InputError, require
+from jaxconv.core.errors import InputError
+from jaxconv.files import description
 from jaxconv.files.dataset import Dataset, Query, check_size
-from jaxconv.files.raw import RawArray
-
-_NUMERIC = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
-)
+from jaxconv.files.raw import RawArray, RawOutput, filling
+from jaxconv.files.windows import transposed
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -33,10 +30,10 @@ def read_npy(query: Query) -> Dataset:
             raise InputError(
                 "It holds pickled Python objects, which are never loaded. Save numbers."
             )
-        if query.lazy and not fortran:
-            return Dataset(RawArray(query.path, file.tell(), shape, dtype))
-    check_size(shape)
-    return Dataset(np.load(query.path, allow_pickle=False))
+        if fortran:
+            stored = RawArray(query.path, file.tell(), shape[::-1], dtype)
+            return Dataset(transposed(stored, range(len(shape))[::-1]))
+        return Dataset(RawArray(query.path, file.tell(), shape, dtype))
 
 
 def write_npy(path: Path, dataset: Dataset, record: str) -> None:
@@ -44,13 +41,15 @@ def write_npy(path: Path, dataset: Dataset, record: str) -> None:
         np.save(file, dataset.data, allow_pickle=False)
 
 
-def create_npy(
-    path: Path, dataset: Dataset, dtype: np.dtype, chunks: tuple, record: str
-) -> RawArray:
+@contextlib.contextmanager
+def create_npy(path: Path, dataset: Dataset, chunks: tuple, record: str) -> Iterator[RawOutput]:
+    dtype = dataset.data.dtype
     header = {"descr": dtype.str, "fortran_order": False, "shape": dataset.data.shape}
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
-        return RawArray(path.absolute(), file.tell(), dataset.data.shape, dtype)
+        offset = file.tell()
+    with filling(RawArray(path.absolute(), offset, dataset.data.shape, dtype)) as output:
+        yield output
 
 
 def read_npz(query: Query) -> Dataset:
@@ -62,63 +61,30 @@ def read_npz(query: Query) -> Dataset:
             raise InputError(
                 "That array holds pickled objects, which are never loaded. Save numbers."
             )
-        name = query.pick({n: h[0] for n, h in headers.items() if h[2].kind in "biufc" and h[0]})
+        arrays = {n: h[0] for n, h in headers.items() if h[2].kind in "biufc" and h[0]}
+        name = query.pick(arrays)
         check_size(headers[name][0])
         data = np.lib.format.read_array(archive.open(name + ".npy"), allow_pickle=False)
-    return Dataset(data, native={"name": name})
+        told = ""
+        if description.KEY in headers and not headers[description.KEY][0]:
+            told = str(np.lib.format.read_array(archive.open(description.KEY + ".npy")))
+    return description.completed(Dataset(data, native=named(name, arrays)), told)
 
 
-def _named(dataset: Dataset, record: str) -> dict[str, Any]:
+def named(name: str, arrays: Collection[str]) -> dict[str, Any]:
+    """The `native` of one array out of several."""
+    return {"name": name, "extras": {"the input's other arrays": ()} if len(arrays) > 1 else {}}
+
+
+def variables(dataset: Dataset, record: str, assumed_axes: str = "") -> dict[str, Any]:
+    """The data under its own name, and any text that goes with it."""
     name = dataset.native.get("name", "")
-    usable = (
-        name.isidentifier()
-        and name[0].isalpha()
-        and name not in ("jaxconv", "file", "allow_pickle")
-    )
-    return {name if usable else "data": dataset.data} | ({"jaxconv": record} if record else {})
+    reserved = ("jaxconv", description.KEY, "file", "allow_pickle")
+    usable = name.isidentifier() and name[0].isalpha() and name not in reserved
+    texts = {"jaxconv": record, description.KEY: description.describe(dataset, assumed_axes)}
+    return {name if usable else "data": dataset.data} | {k: v for k, v in texts.items() if v}
 
 
 def write_npz(path: Path, dataset: Dataset, record: str) -> None:
     with path.open("wb") as file:
-        np.savez(file, **_named(dataset, record))
-
-
-def read_mat(query: Query) -> Dataset:
-    from scipy import io
-
-    with query.path.open("rb") as file:
-        if io.matlab.matfile_version(file)[0] == 2:
-            return _read_hdf5(query)
-        shapes = {name: shape for name, shape, kind in io.whosmat(file) if kind in _NUMERIC}
-        name = query.pick(shapes)
-        check_size(shapes[name])
-        data = io.loadmat(file, variable_names=[name])[name]
-        if data.dtype.kind in "iu":  # MATLAB stores whole doubles as small integers.
-            data = io.loadmat(file, variable_names=[name], mat_dtype=True)[name]
-    return Dataset(data, native={"name": name})
-
-
-def _read_hdf5(query: Query) -> Dataset:
-    h5py = require("h5py", "mat", "A version 7.3 MAT file")
-    with h5py.File(query.path, "r") as file:
-        local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        shapes = {
-            name: file[name].shape[::-1]
-            for name in local
-            if isinstance(file[name], h5py.Dataset)
-            and np.bytes_(file[name].attrs.get("MATLAB_class", "double")).decode() in _NUMERIC
-            and not (file[name].attrs.get("MATLAB_empty") or file[name].external)
-        }
-        name = query.pick(shapes)
-        check_size(shapes[name])
-        data = file[name][()].T
-    return Dataset(
-        data["real"] + 1j * data["imag"] if data.dtype.names else data, native={"name": name}
-    )
-
-
-def write_mat(path: Path, dataset: Dataset, record: str) -> None:
-    from scipy import io
-
-    with path.open("wb") as file:
-        io.savemat(file, _named(dataset, record))
+        np.savez(file, **variables(dataset, record))

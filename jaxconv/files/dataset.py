@@ -1,6 +1,7 @@
 """An array with its meaning, and the rules that every reader shares."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -11,9 +12,12 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.files.metadata import Channel, Optics, Recording
+from jaxconv.files.windows import Box, OnDemand, transposed
 
-SPATIAL = "XYZQI"  # Q and I are TIFF's names for an axis of unknown meaning.
+UNKNOWN = "QI"  # TIFF's names for an axis of unknown meaning.
+SPATIAL = "XYZ" + UNKNOWN
 MAX_SAMPLES = 2**28
+_UNEVEN = 0.1  # How far x may stray from an even grid, in steps. Printed values are rounded.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +29,7 @@ class Dataset:
         axes: A letter per axis: X, Y and Z for space, C for channels, S for colour samples, T for
             time, E for wavelength, and Q where the file does not say.
         spacing: The distance between samples, by axis, in `unit`.
-        unit: "um", "deg", or "" for a text file's own x.
+        unit: "um", "deg", "px" for an oversampled PSF, or "" for a signal's own x.
         color: "rgb" or "cmyk" if the S axis starts with those.
         alpha: Whether the last sample of the S axis is opacity.
         profile: The ICC colour profile.
@@ -39,6 +43,8 @@ class Dataset:
             where the file gives none.
         origin: The position of the first sample, by axis, in `unit`.
         interval: The time between entries of the T axis, in seconds.
+        positions: A signal's x, such as a spectrum's wavelengths, for each sample along X.
+        x_unit: The unit of `positions`, as the file spells it.
 
     >>> jc.files.Dataset(np.zeros((4, 5))).axes
     'YX'
@@ -60,6 +66,8 @@ class Dataset:
     variance: Any = None
     origin: Mapping[str, float] = dataclasses.field(default_factory=dict)
     interval: float | None = None
+    positions: Any = None
+    x_unit: str = ""
 
     def __post_init__(self) -> None:
         ndim = len(self.data.shape)
@@ -81,18 +89,46 @@ class Dataset:
         """
         if self.no_data is None and self.flagged is None:
             return mask
-        found = _Unusable(self.data, self.no_data, (self.flagged, mask), self.data.shape)
+        read = functools.partial(_read_unusable, self.data, self.no_data, (self.flagged, mask))
+        found = OnDemand(read, self.data.shape, np.dtype(bool))
         return found[...] if isinstance(self.data, np.ndarray) else found
+
+    def x_range(self) -> list[float] | None:
+        """A signal's first and last x, if its samples are evenly spaced between them."""
+        x = self.positions
+        if x is None or len(x) < 2:
+            return None
+        stray = np.abs(x - np.linspace(x[0], x[-1], len(x))).max()
+        even = stray < _UNEVEN * abs(x[-1] - x[0]) / (len(x) - 1)
+        return [float(x[0]), float(x[-1])] if even else None
+
+    def transposed(self, order: Sequence[int]) -> "Dataset":
+        """The same dataset, with its axes stored in another order."""
+        if list(order) == sorted(order):
+            return self
+        arrays = {"data": self.data, "flagged": self.flagged, "variance": self.variance}
+        turned = {name: transposed(a, order) for name, a in arrays.items() if a is not None}
+        return dataclasses.replace(self, axes="".join(self.axes[i] for i in order), **turned)
 
     def with_colour_guess(self) -> "Dataset":
         """Take an unlabelled last axis of 3 or 4 for colour, as `deblur` does."""
-        if (
-            set(self.axes[:-2]) != {"Q"}
-            or self.axes[-2:] != "YX"
-            or self.data.shape[-1] not in (3, 4)
-        ):
-            return self
-        return dataclasses.replace(self, axes=self.axes[1:] + "S", color="rgb")
+        axes, shape = self.axes, self.data.shape
+        if axes in ("YXQ", "YXQQ") and shape[2] == 3:  # As in MATLAB.
+            return dataclasses.replace(self, axes="YXS" + axes[3:], color="rgb")
+        if set(axes[:-2]) == {"Q"} and axes[-2:] == "YX" and shape[-1] in (3, 4):
+            return dataclasses.replace(self, axes=axes[1:] + "S", color="rgb")
+        return self
+
+
+def planes_first(axes: str, leading: str = "") -> list[int]:
+    """The order that ends in rows, columns and colours, and starts with the `leading` letters.
+
+    Axes stored after the columns, as MATLAB's are, change more slowly the later they come.
+    """
+    later = range(len(axes) - 1, axes.rfind("X"), -1) if "X" in axes else range(0)
+    order = [*later, *(i for i in range(len(axes)) if i not in later)]
+    ranking = leading + "?YXS"
+    return sorted(order, key=lambda i: ranking.index(axes[i] if axes[i] in ranking else "?"))
 
 
 def is_no_data(values: np.ndarray, no_data: float) -> np.ndarray:
@@ -103,21 +139,11 @@ def is_no_data(values: np.ndarray, no_data: float) -> np.ndarray:
         return values == (values.dtype.type(no_data) if values.dtype.kind == "f" else no_data)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Unusable:
-    """A mask that is worked out a window at a time."""
-
-    data: Any
-    no_data: float | None
-    masks: tuple[Any, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype = np.dtype(bool)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        parts = [np.asarray(mask[index]) != 0 for mask in self.masks if mask is not None]
-        if self.no_data is not None:
-            parts.append(is_no_data(np.asarray(self.data[index]), self.no_data))
-        return np.any(parts, axis=0)
+def _read_unusable(data: Any, no_data: float | None, masks: tuple, box: Box) -> np.ndarray:
+    parts = [np.asarray(mask[box]) != 0 for mask in masks if mask is not None]
+    if no_data is not None:
+        parts.append(is_no_data(data[box], no_data))
+    return np.any(parts, axis=0)
 
 
 class Query(NamedTuple):
@@ -128,15 +154,23 @@ class Query(NamedTuple):
     lazy: bool = False  # Whether an array-like that reads on demand will do.
     decimal: str | None = None
     x_column: bool | None = None
+    resample: bool = False
 
-    def pick(self, shapes: Mapping[str, Sequence[int]]) -> str:
-        """The name of the array that is meant, of those that the file holds."""
+    def pick(self, shapes: Mapping[str, Sequence[int]], titles: Mapping[str, str] = {}) -> str:
+        """The key of the array that is meant. It may be named by its key or by its title."""
         if not shapes:
             raise InputError("It holds no image or numeric array.")
         if self.name in shapes or (self.name is None and len(shapes) == 1):
             return self.name or next(iter(shapes))
-        listing = ", ".join(f"{k} ({'x'.join(map(str, shape))})" for k, shape in shapes.items())
-        problem = "holds several arrays" if self.name is None else f"has no array {self.name!r}"
+        titled = [key for key in shapes if self.name and titles.get(key) == self.name]
+        if len(titled) == 1:
+            return titled[0]
+        listing = ", ".join(
+            f"{key} {titles.get(key, '')}".strip() + f" ({'x'.join(map(str, shape))})"
+            for key, shape in shapes.items()
+        )
+        several = self.name is None or titled
+        problem = "holds several arrays" if several else f"has no array {self.name!r}"
         raise InputError(
             f"It {problem}. Name one, as in {self.path.name}:{next(iter(shapes))}, of: {listing}."
         )
@@ -150,7 +184,7 @@ def check_size(shape: Sequence[int]) -> None:
     if math.prod(map(int, shape)) > int(limit):
         raise InputError(
             f"It declares a shape of {tuple(shape)}, past the limit of {limit} samples. Work on "
-            "TIFF, Zarr or NPY in tiles with --memory, or raise JAXCONV_MAX_SAMPLES."
+            "TIFF, Zarr, NPY, ND2, CZI or LIF in tiles with --memory, or raise JAXCONV_MAX_SAMPLES."
         )
 
 
@@ -158,6 +192,10 @@ def as_picture(dataset: Dataset, name: str, samples: Sequence[int]) -> Any:
     """The data as rows × columns (× samples), for a format that holds one picture."""
     dataset = dataset.with_colour_guess()
     data, axes = dataset.data, dataset.axes
+    if data.ndim > 2 and set("YX") <= set(axes):
+        single = [i for i, axis in enumerate(axes) if data.shape[i] == 1 and axis not in "YX"]
+        axes = "".join(axis for i, axis in enumerate(axes) if i not in single)
+        data = data.squeeze(tuple(single))
     if axes == "SYX":
         data, axes = data.transpose(1, 2, 0), "YXS"
     count = data.shape[-1] if axes == "YXS" else 1
@@ -165,4 +203,4 @@ def as_picture(dataset: Dataset, name: str, samples: Sequence[int]) -> Any:
         raise InputError(
             f"{name} cannot hold axes {axes} of shape {data.shape}. Write a .tif file."
         )
-    return data
+    return ~data if dataset.native.get("white_is_zero") else data

@@ -2,50 +2,86 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.files import arrays, fits, jpeg, png, samples, stores, text, tiff
-from jaxconv.files.atomic import atomic, check_target
-from jaxconv.files.dataset import Dataset, Query
+from jaxconv.files import arrays, fits, jpeg, matlab, png, samples, stores, text, tiff
+from jaxconv.files.atomic import atomic, check_target, is_zarr, status
+from jaxconv.files.dataset import Dataset, Query, check_size
+from jaxconv.files.losses import lost
+from jaxconv.files.microscopes import leica, nikon, zeiss
+from jaxconv.files.storage import Storage, plan_storage
+from jaxconv.files.windows import Box, OnDemand
 
 Location = str | os.PathLike[str]
-_DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
+Layout = tuple[str, Sequence[int]]  # The kind of file, and the order in which it stores the axes.
 
 
 class Format(NamedTuple):
     name: str
     read: Callable[[Query], Dataset]
-    write: Callable[[Path, Dataset, str], None]
-    create: Callable[..., Any] | None = None  # Makes an array on disk that is filled in windows.
+    write: Callable[[Path, Dataset, str], None] | None = None
+    create: Callable[..., Any] | None = None  # A context whose array is filled in windows.
     dtypes: tuple[str, ...] | None = None  # All that it can hold, if that is limited.
     integers: bool = False  # Whether results keep their input's integer type by default.
     named: bool = True  # Whether it can hold several arrays.
+    layout: Callable[[Path, Dataset], Layout] | None = None
+
+    def lay_out(self, path: Path, dataset: Dataset) -> Layout:
+        return self.layout(path, dataset) if self.layout else (self.name, range(len(dataset.axes)))
+
+    def save(self, path: Path, dataset: Dataset, record: str) -> None:
+        assert self.write is not None
+        self.write(path, dataset.transposed(self.lay_out(path, dataset)[1]), record)
+
+    def storage(self, source: Dataset, working: np.dtype, wanted: str | None) -> Storage:
+        return plan_storage(source, working, wanted, self.name, self.dtypes, self.integers)
 
 
 _TABLE = {
     ".png": Format("PNG", png.read, png.write, None, ("uint8", "uint16", "bool"), True, False),
     ".jpg .jpeg": Format("JPEG", jpeg.read, jpeg.write, None, ("uint8",), True, False),
-    ".tif .tiff .btf": Format("TIFF", tiff.read, tiff.write, tiff.create, integers=True),
-    ".fits .fit .fts .fits.gz .fits.fz .fz": Format("FITS", fits.read, fits.write),
+    ".tif .tiff .btf .tf8": Format(
+        "TIFF", tiff.read, tiff.write, tiff.create, integers=True, layout=tiff.layout
+    ),
+    ".fits .fit .fts .fits.gz .fit.gz .fts.gz .fits.fz .fz": Format(
+        "FITS", fits.read, fits.write, layout=fits.layout
+    ),
     ".npy": Format("NPY", arrays.read_npy, arrays.write_npy, arrays.create_npy, named=False),
     ".npz": Format("NPZ", arrays.read_npz, arrays.write_npz),
-    ".mat": Format("MAT", arrays.read_mat, arrays.write_mat),
+    ".mat": Format("MAT", matlab.read, matlab.write),
     ".txt .csv .tsv .dat .asc .xy": Format("text", text.read, text.write, named=False),
-    ".zarr": Format("Zarr", stores.read, stores.write, stores.create),
+    ".zarr": Format("Zarr", stores.read, stores.write, stores.create, layout=stores.layout),
+    ".nd2": Format("ND2", nikon.read),
+    ".czi": Format("CZI", zeiss.read),
+    ".lif": Format("LIF", leica.read),
 }
 FORMATS = {suffix: entry for suffixes, entry in _TABLE.items() for suffix in suffixes.split()}
+_NAMED = re.compile(rf"(.*(?:{'|'.join(map(re.escape, FORMATS))}))/?:(.*)", re.IGNORECASE)
 
 
 def format_of(path: Path) -> Format:
     suffix = next((s for s in FORMATS if path.name.lower().endswith(s)), path.suffix)
+    if suffix not in FORMATS and is_zarr(path):  # Such as image.zarr/0.
+        suffix = ".zarr"
     return FORMATS[check_name(f"file extension in {path}:", suffix, FORMATS)]
+
+
+def writable_format(path: Path) -> Format:
+    entry = format_of(path)
+    if entry.write is None:
+        raise InputError(
+            f"{entry.name} is only read. Give {path} the extension .ome.tif or .ome.zarr."
+        )
+    return entry
 
 
 def locate(location: Location) -> tuple[Path, str | None]:
@@ -53,10 +89,21 @@ def locate(location: Location) -> tuple[Path, str | None]:
     whole = os.fspath(location)
     if whole.startswith(samples.PREFIX):
         return samples.sample_path(whole), None
-    head, colon, name = whole.rpartition(":")
-    if colon and not os.path.exists(whole) and head.lower().endswith(tuple(FORMATS)):
-        return Path(head), name
+    named = _NAMED.fullmatch(whole)
+    if named and not os.path.exists(whole):
+        return Path(named[1]), named[2]
     return Path(whole), None
+
+
+def output_name(location: Location) -> str:
+    """What an input's result is called in a folder of results."""
+    path, name = locate(location)
+    suffix = max((s for s in FORMATS if path.name.lower().endswith(s)), key=len, default="")
+    ending = re.search(rf"(\.ome)?{re.escape(suffix)}$", path.name, re.IGNORECASE)
+    assert ending is not None
+    label = "-" + re.sub(r"[/\\:]", "-", name) if name else ""
+    read_only = suffix and FORMATS[suffix].write is None
+    return path.name[: ending.start()] + label + (".ome.tif" if read_only else ending[0])
 
 
 @contextlib.contextmanager
@@ -66,7 +113,7 @@ def writing(path: Path, entry: Format) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, OverflowError) as error:
         raise InputError(
             f"{entry.name} cannot hold this ({error}). Give {path} another format."
         ) from error
@@ -87,95 +134,78 @@ def _reading(path: Path, entry: Format) -> Iterator[None]:
         ) from error
 
 
-@dataclasses.dataclass(frozen=True)
-class _OnDemand:
-    """An array on disk, whose damage may only show when a window is read."""
-
-    array: Any
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __getitem__(self, index: tuple) -> np.ndarray:
-        with _reading(self.path, format_of(self.path)):
-            return self.array[index]
+def _read_window(array: Any, path: Path, box: Box) -> np.ndarray:
+    """Damage may only show when a window is read."""
+    with _reading(path, format_of(path)):
+        return np.asarray(array[box]).astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def load(location: Location, **options: Any) -> Dataset:
+    """`options` are the fields of a `Query`."""
     path, name = locate(location)
-    if not path.exists():
+    if status(path) is None:
         raise InputError(f"{path} does not exist. Check the path.")
-    entry = format_of(path)
+    entry, query = format_of(path), Query(path.absolute(), name, **options)
     if name is not None and not entry.named:
         raise InputError(f"{path} holds one array. Leave out ':{name}'.")
     with _reading(path, entry):
-        dataset = entry.read(Query(path.absolute(), name, **options))
-    data = dataset.data
-    if isinstance(data, np.ndarray):
-        return dataclasses.replace(
-            dataset, data=data.astype(data.dtype.newbyteorder("="), copy=False)
-        )
-    return dataclasses.replace(dataset, data=_OnDemand(data, path, data.shape, data.dtype))
+        dataset = entry.read(query)
+        whole = not query.lazy or isinstance(dataset.data, np.ndarray)
+        if whole:
+            check_size(dataset.data.shape)
+    read_window = functools.partial(_read_window, dataset.data, path.absolute())
+    data = OnDemand(read_window, dataset.data.shape, dataset.data.dtype.newbyteorder("="))
+    return dataclasses.replace(dataset, data=data[...] if whole else data)
 
 
 def read(
-    location: Location, *, decimal: str | None = None, x_column: bool | None = None
+    location: Location,
+    *,
+    decimal: str | None = None,
+    x_column: bool | None = None,
+    resample: bool = False,
 ) -> Dataset:
-    """Read PNG, JPEG, TIFF, FITS, NPY, NPZ, MAT, Zarr or text, by the file's extension.
+    """Read PNG, JPEG, TIFF, FITS, NPY, NPZ, MAT, Zarr, ND2, CZI, LIF or text, by its extension.
 
-    `file.mat:name` picks one of several arrays, and `sample:camera` is one of scikit-image's
-    pictures. For text, `decimal` is "." or ",", and `x_column` says whether the first column
-    holds positions. Both are found from the file unless it is ambiguous.
+    Args:
+        location: A path. `file.mat:name` picks one of several arrays, and `sample:camera` is one
+            of scikit-image's pictures.
+        decimal: For text, the decimal mark: "." or ",". Needed only where it is ambiguous.
+        x_column: For text, whether the first column holds positions. By default its values decide.
+        resample: For text, interpolate signals whose x is uneven onto an even grid.
+
+    Returns:
+        The array, with its axes, units and metadata.
 
     >>> picture = jc.files.read("sample:coffee")
     >>> picture.axes, picture.data.shape, picture.data.dtype.name
     ('YXS', (400, 600, 3), 'uint8')
     """
-    return load(location, decimal=decimal, x_column=x_column)
+    return load(location, decimal=decimal, x_column=x_column, resample=resample)
 
 
-def storage(
-    entry: Format, source: Any, working: np.dtype, wanted: str | None
-) -> tuple[np.dtype, float]:
-    """The dtype in which to store results from this source, and the factor to apply first.
-
-    The factor is 1, except that floats in 0..1 fill the range of a format that has no floats.
-    """
-    dtype = source.dtype.newbyteorder("=")
-    if wanted is not None:
-        dtype = np.dtype(check_name(f"{entry.name} dtype", wanted, entry.dtypes or _DTYPES))
-    elif entry.dtypes and dtype.name not in entry.dtypes:
-        wide = "uint16" in entry.dtypes and np.nanmax(source) > 300
-        dtype = np.dtype("uint16" if wide else "uint8")
-    elif not entry.integers or dtype.kind in "fc":
-        dtype = working
-    unit = (
-        entry.dtypes and source.dtype.kind in "fb" and dtype.kind == "u" and np.nanmax(source) <= 2
-    )
-    return dtype, float(np.iinfo(dtype).max) if unit else 1.0
-
-
-def convert(values: np.ndarray, dtype: np.dtype, factor: float) -> tuple[np.ndarray, int]:
-    """Round and clip for an integer dtype. Also returns the number of samples clipped."""
-    if dtype.kind in "fc" or (values.dtype == dtype and factor == 1):
-        if values.dtype.kind == "c" and dtype.kind == "f":
-            raise InputError(f"Complex values cannot be stored as {dtype}. Write a .npy file.")
-        return values.astype(dtype, copy=False), 0
-    if values.dtype.kind == "c" or not np.isfinite(values).all():
-        raise InputError(f"Complex or NaN values cannot be stored as {dtype}. Write a .npy file.")
-    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    values = np.rint(values.astype(float if dtype.itemsize > 2 else np.float32) * factor)
-    clipped = int(np.count_nonzero((values < low) | (values > high)))
-    return np.clip(values, low, high).astype(dtype), clipped
+def loss_notice(path: Path, dataset: Dataset) -> str:
+    """A sentence that names what `path` cannot hold of the dataset, or nothing."""
+    kind = format_of(path).lay_out(path, dataset)[0]
+    topics = lost(dataset, kind)
+    return f"{path.name} leaves out what {kind} cannot hold: {', '.join(topics)}." if topics else ""
 
 
 def write(
     location: Location, dataset: Dataset | Any, *, force: bool = False, dtype: str | None = None
 ) -> int:
-    """Write a dataset or an array, atomically. Returns the number of samples that were clipped.
+    """Write a dataset or an array, atomically, and warn of any metadata that the format drops.
 
-    Values are not rescaled, except that floats in 0..1 fill the range of a PNG or JPEG. An
-    existing file needs `force`.
+    Values are not rescaled, except that floats in 0..1 fill the range of a PNG or JPEG.
+
+    Args:
+        location: A path, whose extension picks the format.
+        dataset: A `Dataset`, or an array.
+        force: Replace an existing file.
+        dtype: The type to store. Values are rounded and clipped to fit an integer type.
+
+    Returns:
+        The number of samples that were clipped.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -183,14 +213,18 @@ def write(
     0
     """
     path = Path(location)
-    entry = format_of(path)
+    entry = writable_format(path)
     check_target(path, force)
     dataset = dataset if isinstance(dataset, Dataset) else Dataset(np.asarray(dataset))
-    data = np.asarray(dataset.data)
-    plain = np.dtype("B") if data.dtype.kind == "b" else data.dtype
-    values, clipped = convert(data, *storage(entry, data, plain, dtype))
+    dataset = dataclasses.replace(dataset, data=np.asarray(dataset.data))
+    data = dataset.data
+    storage = entry.storage(dataset, np.dtype("B") if data.dtype.kind == "b" else data.dtype, dtype)
+    values, clipped = storage.convert(data, ...)
+    dataset = dataclasses.replace(dataset, data=values, no_data=storage.no_data)
+    with atomic(path, force) as scratch, writing(path, entry):
+        entry.save(scratch, dataset, "")
     if clipped:
         warnings.warn(f"Clipped {clipped} sample(s) to the range of {values.dtype}.", stacklevel=2)
-    with atomic(path, force) as scratch, writing(path, entry):
-        entry.write(scratch, dataclasses.replace(dataset, data=values), "")
+    if notice := loss_notice(path, dataset):
+        warnings.warn(notice, stacklevel=2)
     return clipped

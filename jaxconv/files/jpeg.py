@@ -1,35 +1,36 @@
-"""JPEG. Pictures are turned upright on reading, so that a PSF's angle is as displayed."""
+"""JPEG."""
 
 from pathlib import Path
 
 import numpy as np
 
 from jaxconv.core.errors import InputError
-from jaxconv.files import tone
+from jaxconv.files import exif, tone
 from jaxconv.files.dataset import Dataset, Query, as_picture, check_size
-from jaxconv.files.metadata import Recording
+from jaxconv.files.metadata import Recording, positive
+from jaxconv.files.orientation import upright
 
 _MICRONS_PER_INCH = 25400
 
 
 def read(query: Query) -> Dataset:
-    from PIL import ImageOps, JpegImagePlugin
+    from PIL import JpegImagePlugin
 
-    with JpegImagePlugin.JpegImageFile(query.path) as stored:
-        check_size((*stored.size, len(stored.mode)))
-        image = ImageOps.exif_transpose(stored)
-        dpi = stored.info.get("dpi", (0, 0))[:: 1 if image.size == stored.size else -1]
-    data, profile = np.asarray(image), image.info.get("icc_profile")
-    curve = tone.from_profile(profile) or tone.from_exif(image.getexif())
-    return Dataset(
+    with JpegImagePlugin.JpegImageFile(query.path) as image:
+        check_size((*image.size, len(image.mode)))
+        data, info = np.array(image), image.info
+    notes = exif.annotations(info.get("exif", b""), info.get("xmp", b""))
+    profile, densities = info.get("icc_profile"), map(positive, info.get("dpi", (0, 0)))
+    stored = Dataset(
         data,
         "YXS"[: data.ndim],
-        {axis: _MICRONS_PER_INCH / float(d) for axis, d in zip("XY", dpi, strict=True) if d > 0},
+        {axis: _MICRONS_PER_INCH / d for axis, d in zip("XY", densities, strict=True) if d},
         color={"RGB": "rgb", "CMYK": "cmyk"}.get(image.mode),
         profile=profile,
-        native={"jpeg": {key: image.info[key] for key in ("exif", "xmp") if key in image.info}},
-        recording=Recording(jpeg=True, **curve),
+        native={"jpeg": notes.native, "extras": notes.extras},
+        recording=Recording(jpeg=True, **(tone.from_profile(profile) or notes.tone)),
     )
+    return upright(stored, notes.orientation)
 
 
 def write(path: Path, dataset: Dataset, record: str) -> None:

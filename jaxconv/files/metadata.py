@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+_INDICES = {"air": 1.0, "dry": 1.0, "water": 1.333, "sil": 1.406, "glyc": 1.47, "oil": 1.515}
+
 
 @dataclasses.dataclass(frozen=True)
 class Channel:
@@ -90,3 +92,17 @@ def positive(value: Any, factor: float | None = 1.0) -> float | None:
     """`value` times `factor`, if both are known. Programs write 0 or -1 for an unknown size."""
     found = number(value)
     return found * factor if found and factor and found > 0 else None
+
+
+def immersion_index(medium: Any) -> float | None:
+    """The usual refractive index of a medium that a file only names."""
+    name = str(medium).strip().lower()
+    return next((index for start, index in _INDICES.items() if name.startswith(start)), None)
+
+
+def modality(*modes: Any) -> str | None:
+    """From the makers' own words for how each channel was acquired."""
+    words = " ".join(map(str, modes)).lower()
+    if "confocal" in words or "spinningdisk" in words:
+        return "confocal"
+    return "widefield" if "widefield" in words else None

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import json
-from collections.abc import Iterator
+import math
+import shutil
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,16 @@ import numpy as np
 
 import jaxconv
 from jaxconv.core.errors import InputError
-from jaxconv.files.atomic import atomic
+from jaxconv.files.atomic import atomic, scratch_for
 from jaxconv.files.dataset import Dataset
-from jaxconv.files.formats import convert, format_of, storage, writing
+from jaxconv.files.formats import Format, loss_notice, writable_format, writing
+from jaxconv.files.storage import Storage
+from jaxconv.files.windows import Reordered
+
+_REHEARSED = 5  # Rows and columns of a trial output. Fewer could be taken for colours.
+_LONGEST = {"JPEG": 65500, "PNG": 10**6}  # Samples along an axis, in libjpeg and libpng.
+_LARGEST = {"MAT": 2**31}  # Bytes in a variable.
+_UNCOMPRESSED = ("TIFF", "NPY", "NPZ", "MAT")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,18 +49,69 @@ class Sink:
     """Stores a window, and returns the number of samples clipped. It can be sent to a worker."""
 
     array: Any
-    factor: float
+    storage: Storage
+    notice: str = ""  # What the format cannot hold, if anything.
     gamma: Gamma | None = None
+
+    @property
+    def factor(self) -> float:
+        return self.storage.factor
 
     def __call__(self, index: tuple, values: np.ndarray) -> int:
         values = self.gamma.encode(values) if self.gamma else values
-        self.array[index], clipped = convert(values, self.array.dtype, self.factor)
+        self.array[index], clipped = self.storage.convert(np.asarray(values), index)
         return clipped
 
 
 def record(command: str, **settings: Any) -> str:
     """One line of ASCII JSON, which every header can hold as text."""
     return json.dumps({"jaxconv": jaxconv.__version__, "command": command, **settings})
+
+
+def _format(path: Path, tiled: bool) -> Format:
+    entry = writable_format(path)
+    if tiled and not entry.create:
+        raise InputError(
+            f"{entry.name} cannot be written in tiles. Write a .tif, .zarr or .npy file."
+        )
+    return entry
+
+
+def _blank(source: Dataset, shape: Sequence[int], storage: Storage) -> Dataset:
+    """What an output will be, but for its values. It takes no memory."""
+    data = np.broadcast_to(np.zeros((), storage.dtype), shape)
+    return dataclasses.replace(
+        source, data=data, no_data=storage.no_data, flagged=None, variance=None
+    )
+
+
+def check_output(
+    path: Path, source: Dataset, working: np.dtype, wanted: str | None, tiled: bool = False
+) -> None:
+    """Find out now, by writing a few blank rows and columns, whether a result can be written."""
+    entry = _format(path, tiled)
+    storage, shape = entry.storage(source, working, wanted), source.data.shape
+    size = math.prod(shape) * storage.dtype.itemsize
+    if max(shape) > _LONGEST.get(entry.name, math.inf) or size > _LARGEST.get(entry.name, math.inf):
+        raise InputError(
+            f"{entry.name} cannot hold a shape as large as {shape}. Write a .tif file."
+        )
+    small = [
+        min(n, _REHEARSED) if a in "YX" else n for a, n in zip(source.axes, shape, strict=True)
+    ]
+    trial = dataclasses.replace(_blank(source, small, storage), positions=None)
+    with scratch_for(path) as scratch:
+        try:
+            with writing(path, entry):
+                entry.save(scratch, trial, "")
+        except InputError as error:
+            raise InputError(str(error).replace(str(tuple(small)), str(shape))) from error
+        free = shutil.disk_usage(scratch.parent).free
+    if entry.name in _UNCOMPRESSED and 0 < free < size:
+        raise InputError(
+            f"{path} needs {size / 1e6:.0f} MB, but its disk has {free / 1e6:.0f} MB free. "
+            "Make room, or write elsewhere."
+        )
 
 
 @contextlib.contextmanager
@@ -65,20 +125,21 @@ def open_output(
     chunks: tuple[int, ...] | None = None,
 ) -> Iterator[Sink]:
     """With `chunks`, windows go straight to the disk. Otherwise they gather in memory."""
-    entry = format_of(path)
-    if chunks and not entry.create:
-        raise InputError(
-            f"{entry.name} cannot be written in tiles. Write a .tif, .zarr or .npy file."
-        )
-    dtype, factor = storage(entry, source.data, working, wanted)
-    with atomic(path, force) as scratch:
+    entry = _format(path, bool(chunks))
+    storage = entry.storage(source, working, wanted)
+    if chunks and storage.dtype.kind == "b":
+        storage = dataclasses.replace(storage, dtype=np.dtype("B"))
+    blank = _blank(source, source.data.shape, storage)
+    notice = loss_notice(path, blank)
+    with atomic(path, force) as scratch, contextlib.ExitStack() as filling:
         if chunks and entry.create:
-            dtype = np.dtype("B") if dtype.kind == "b" else dtype
+            order = entry.lay_out(path, blank)[1]
+            stored = blank.transposed(order), tuple(chunks[i] for i in order)
             with writing(path, entry):
-                array = entry.create(scratch, source, dtype, chunks, note)
-            yield Sink(array, factor)
+                array = filling.enter_context(entry.create(scratch, *stored, note))
+            yield Sink(Reordered(array, order), storage, notice)
         else:
-            sink = Sink(np.zeros(source.data.shape, dtype), factor)
+            sink = Sink(np.zeros(source.data.shape, storage.dtype), storage, notice)
             yield sink
             with writing(path, entry):
-                entry.write(scratch, dataclasses.replace(source, data=sink.array), note)
+                entry.save(scratch, dataclasses.replace(blank, data=sink.array), note)

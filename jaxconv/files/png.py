@@ -9,13 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from jaxconv.core.errors import InputError
+from jaxconv.files import exif, tone
 from jaxconv.files.dataset import Dataset, Query, as_picture, check_size
+from jaxconv.files.metadata import Recording
+from jaxconv.files.orientation import upright
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = 33
-_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt", b"eXIf")
-_RECORD = b"jaxconv\0"
-_MAX_PROFILE = 2**24
+_COLOUR = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_TEXT = (b"tEXt", b"zTXt", b"iTXt")
+_RECORD, _XMP = b"jaxconv\0", b"XML:com.adobe.xmp\0"
+_HEX_EXIF = (b"Raw profile type exif\0", b"Raw profile type APP1\0")  # ImageMagick's and GIMP's.
+_MAX_INFLATED = 2**24
 
 
 def _chunks(raw: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -26,6 +31,28 @@ def _chunks(raw: bytes) -> Iterator[tuple[bytes, bytes]]:
         length, kind = struct.unpack_from(">I4s", raw, position)
         yield kind, raw[position + 8 : position + 8 + length]
         position += length + 12
+
+
+def _inflated(packed: bytes) -> bytes:
+    return zlib.decompressobj().decompress(packed, _MAX_INFLATED)
+
+
+def _text(kind: bytes, body: bytes) -> bytes:
+    rest = body.partition(b"\0")[2]
+    if kind == b"iTXt":  # Two bytes of compression, a language and a translated keyword come first.
+        text = rest[2:].split(b"\0", 2)[-1]
+        return _inflated(text) if rest[0] else text
+    return _inflated(rest[1:]) if kind == b"zTXt" else rest
+
+
+def _annotations(chunks: list[tuple[bytes, bytes]]) -> exif.Annotations:
+    block, xmp = dict(chunks).get(b"eXIf", b""), b""
+    for kind, body in chunks:
+        if kind in _TEXT and body.startswith(_XMP):
+            xmp = _text(kind, body)
+        elif kind in _TEXT and body.startswith(_HEX_EXIF) and not block:
+            block = bytes.fromhex(b"".join(_text(kind, body).split()[2:]).decode())
+    return exif.annotations(block, xmp)
 
 
 def read(query: Query) -> Dataset:
@@ -43,16 +70,26 @@ def read(query: Query) -> Dataset:
     data = imagecodecs.png_decode(raw)
     samples = data.shape[2] if data.ndim == 3 else 1
     across, down, metric = struct.unpack(">IIB", named.get(b"pHYs", bytes(9)))
-    packed = named.get(b"iCCP", b"").partition(b"\0")[2][1:]
-    return Dataset(
+    profile = _inflated(named.get(b"iCCP", b"").partition(b"\0")[2][1:]) or None
+    notes = _annotations(chunks)
+    apart = (_RECORD, _XMP, *_HEX_EXIF)
+    texts = [(kind, body) for kind, body in chunks if kind in _TEXT and not body.startswith(apart)]
+    stored = Dataset(
         data > 0 if (bits, kind, samples) == (1, 0, 1) else data,
         "YXS"[: data.ndim],
         {"X": 1e6 / across, "Y": 1e6 / down} if metric and across and down else {},
         color="rgb" if samples > 2 else None,
         alpha=samples in (2, 4),
-        profile=zlib.decompressobj().decompress(packed, _MAX_PROFILE) or None,
-        native={"png": [c for c in chunks if c[0] in _KEPT and not c[1].startswith(_RECORD)]},
+        profile=profile,
+        native={
+            "png": [chunk for chunk in chunks if chunk[0] in _COLOUR] + texts,
+            "jpeg": notes.native,
+            "extras": notes.extras | ({"the PNG's text": ("PNG",)} if texts else {}),
+        },
+        # sBIT is left out: PNG scales such samples up to its full range.
+        recording=Recording(**(tone.from_png(named, profile) or notes.tone)),
     )
+    return upright(stored, notes.orientation)
 
 
 def write(path: Path, dataset: Dataset, record: str) -> None:
@@ -68,10 +105,13 @@ def write(path: Path, dataset: Dataset, record: str) -> None:
         raw = buffer.getvalue()
     else:
         raw = bytes(imagecodecs.png_encode(data, level=3))
-    chunks = [
-        *dataset.native.get("png", []),
-        *[(b"tEXt", _RECORD + record.encode())] * bool(record),
-    ]
+    chunks, notes = list(dataset.native.get("png", [])), dataset.native.get("jpeg", {})
+    if record:
+        chunks.append((b"tEXt", _RECORD + record.encode()))
+    if "exif" in notes:
+        chunks.append((b"eXIf", notes["exif"].removeprefix(exif.PREFIX)))
+    if "xmp" in notes:
+        chunks.append((b"iTXt", _XMP + bytes(4) + notes["xmp"]))
     if dataset.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(dataset.profile)))
     density = [round(1e6 / dataset.spacing.get(axis, np.inf)) for axis in "XY"]

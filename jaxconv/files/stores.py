@@ -1,57 +1,109 @@
 """Zarr: a plain array, or the finest level of an OME-Zarr image."""
 
+import base64
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxconv.core.errors import require
-from jaxconv.files.dataset import Dataset, Query, check_size
-from jaxconv.files.tiff import MICRONS
+from jaxconv.files import description, ngff, ngff_writing
+from jaxconv.files.dataset import Dataset, Query
 
-_LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "s": "S", "z": "Z", "y": "Y", "x": "X"}
+_NO_DATA = ("_FillValue", "missing_value", "nodata", "no_data")
+_DIMENSIONS = "_ARRAY_DIMENSIONS"  # Where xarray names the axes in Zarr's format 2.
+_OURS = ("jaxconv", "spacing_um", description.KEY, _DIMENSIONS)
+
+
+def _dimensions(array: Any) -> list[Any]:
+    named = getattr(array.metadata, "dimension_names", None)
+    return list(named or array.attrs.get(_DIMENSIONS, []))
+
+
+def _no_data(array: Any) -> float | None:
+    """Zarr's own fill value is 0 unless it was set, so only another value declares anything."""
+    declared = [array.attrs[key] for key in _NO_DATA if key in array.attrs]
+    if array.dtype.kind in "iuf" and array.fill_value:
+        declared.append(array.fill_value)
+    for value in declared:
+        with contextlib.suppress(TypeError, ValueError):
+            return _decoded(value)
+    return None
+
+
+def _decoded(value: Any) -> float:
+    """In Zarr's format 3, xarray writes a float's bytes in base 64."""
+    if isinstance(value, str) and value.endswith("="):
+        return float(np.frombuffer(base64.b64decode(value), "<f8")[0])
+    return float(value)
+
+
+def _plain(array: Any, siblings: int) -> Dataset:
+    attrs = dict(array.attrs)
+    axes = "".join(ngff.LETTERS.get(str(name).lower(), "Q") for name in _dimensions(array))
+    if axes and not set(axes) & set("XY"):
+        axes = axes[:-2] + "YX"[-len(axes) :] if axes.endswith("QQ"[: len(axes)]) else axes
+    extras: dict[str, tuple[str, ...]] = {"the input's other arrays": ()} if siblings else {}
+    if set(attrs) - {*_OURS, *_NO_DATA}:
+        extras["the array's attributes"] = ("Zarr",)
+    native = {"zarr": attrs, "extras": extras}
+    dataset = Dataset(
+        array, axes, attrs.get("spacing_um", {}), native=native, no_data=_no_data(array)
+    )
+    return description.completed(dataset, attrs.get(description.KEY))
 
 
 def read(query: Query) -> Dataset:
     zarr = require("zarr", "large", "Zarr")
-    node = zarr.open(query.path.absolute(), mode="r")
-    names: Any = []
-    spacing = {}
-    if isinstance(node, zarr.Group):
-        images = node.attrs.get("ome", node.attrs).get("multiscales")
-        if images and query.name is None:
-            axes, level = images[0].get("axes", []), images[0]["datasets"][0]
-            names = [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
-            scale = (level.get("coordinateTransformations") or [{}])[0].get("scale", [])
-            for axis, step in zip(axes, scale, strict=False):
-                if axis.get("unit") in MICRONS:
-                    spacing[axis["name"].upper()] = step * MICRONS[axis["unit"]]
-            node = node[level["path"]]
-        else:
-            node = node[query.pick({name: array.shape for name, array in node.arrays()})]
-    attrs: Any = dict(node.attrs)
-    names = names or getattr(node.metadata, "dimension_names", None)
-    names = names or attrs.get("_ARRAY_DIMENSIONS", [])
-    axes = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names)
-    if not query.lazy:
-        check_size(node.shape)
-    spacing = spacing or attrs.get("spacing_um", {})
-    return Dataset(node if query.lazy else node[...], axes, spacing, native={"zarr": attrs})
+    node = zarr.open(query.path, mode="r")
+    if not isinstance(node, zarr.Group):
+        return _plain(node, 0)
+    if image := ngff.read(node, query):
+        return image
+    members = dict(sorted(node.members(max_depth=None)))
+    arrays = {name: array for name, array in members.items() if isinstance(array, zarr.Array)}
+    # xarray stores an axis's coordinates as an array of that axis's name.
+    shapes = {
+        name: array.shape
+        for name, array in arrays.items()
+        if name == query.name or (array.shape and _dimensions(array) != [name])
+    }
+    return _plain(arrays[query.pick(shapes)], len(arrays) - 1)
 
 
-def create(path: Path, dataset: Dataset, dtype: np.dtype, chunks: Any, record: str) -> Any:
-    attrs = dataset.native.get("zarr", {}) | {"jaxconv": record}
+def layout(path: Path, dataset: Dataset) -> tuple[str, Sequence[int]]:
+    if path.name.lower().endswith(".ome.zarr") or "ngff" in dataset.native:
+        return "OME-Zarr", ngff_writing.order(dataset)
+    return "Zarr", range(len(dataset.axes))
+
+
+@contextlib.contextmanager
+def create(path: Path, dataset: Dataset, chunks: Any, record: str) -> Iterator[Any]:
+    """Each chunk is a file of its own, so workers that keep to their chunks share none."""
+    zarr = require("zarr", "large", "Zarr")
+    if layout(path, dataset)[0] == "OME-Zarr":
+        with ngff_writing.create(path, dataset, chunks, record) as array:
+            yield array
+        return
+    attrs = {k: v for k, v in dataset.native.get("zarr", {}).items() if k not in _OURS}
+    attrs["jaxconv"] = record
     if dataset.spacing and dataset.unit == "um":
-        attrs["spacing_um"] = dict(dataset.spacing)
-    return require("zarr", "large", "Zarr").create_array(
+        attrs["spacing_um"] = {axis: float(step) for axis, step in dataset.spacing.items()}
+    if told := description.describe(dataset):
+        attrs[description.KEY] = told
+    yield zarr.create_array(
         path.absolute(),
         shape=dataset.data.shape,
-        dtype=dtype,
-        chunks=chunks,
+        dtype=dataset.data.dtype,
+        chunks=chunks or "auto",
+        fill_value=dataset.no_data,
         attributes=attrs,
         dimension_names=[None if axis == "Q" else axis.lower() for axis in dataset.axes],
     )
 
 
 def write(path: Path, dataset: Dataset, record: str) -> None:
-    create(path, dataset, dataset.data.dtype, "auto", record)[...] = dataset.data
+    with create(path, dataset, None, record) as array:
+        array[...] = dataset.data

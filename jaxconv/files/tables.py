@@ -23,6 +23,8 @@ _NUMBERS = {
     )
     for point, group in (".,", ",.")
 }
+_PADDING = ' \t;,|"\x1a\u00a0'
+_EMPTY_CELL = '""'  # How pandas writes a missing value that is alone in its row.
 _PROBED = 2000  # The lines on which a dialect is tried.
 
 Row = list[float]
@@ -33,6 +35,9 @@ class Table(NamedTuple):
     header: list[str]
     footer: list[str]
     lines: list[int]  # The line number of each row.
+    cells: list[list[str]]  # Each row as it is written.
+    titles: list[str]  # The cells of the last line above the table, if there is one per column.
+    gaps: list[int]  # The numbers of lines that may be rows whose cells are all empty.
 
 
 class Dialect(NamedTuple):
@@ -74,8 +79,12 @@ def decode(raw: bytes) -> str:
 
 
 def _is_blank(line: str) -> bool:
-    text = line.strip(' \t;,|"\x1a\u00a0')
-    return not text or (text.startswith(_COMMENTS) and not _SHEET_ERROR.match(text))
+    return not line.strip(_PADDING)
+
+
+def _is_comment(line: str) -> bool:
+    text = line.strip(_PADDING)
+    return text.startswith(_COMMENTS) and not _SHEET_ERROR.match(text)
 
 
 def _choose_dialect(lines: dict[int, str], decimal: str | None) -> Dialect:
@@ -124,36 +133,82 @@ def _is_damaged(cells: list[str], dialect: Dialect, width: int) -> bool:
     return len(cells) == width and (starts or numbers > 1 or (digits and numbers > 0))
 
 
+def _filled(cells: list[str]) -> int:
+    """The number of cells, without those that trailing separators make."""
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _width(rows: list[list[str]]) -> int:
+    """The number of columns that the most rows agree with, and of those the latest rows'."""
+    forms = collections.Counter((_filled(cells), len(cells)) for cells in reversed(rows))
+
+    def agreeing(width: int) -> int:
+        return sum(count for (least, most), count in forms.items() if least <= width <= most)
+
+    return max((least for least, _ in forms), key=agreeing)
+
+
+def _gaps(everything: list[str], rows: list[int], width: int) -> list[int]:
+    """Blank lines between rows. In a table of several columns, only those with separators."""
+    blank = [n for n in range(rows[0], rows[-1]) if _is_blank(everything[n - 1])]
+    blank = [n for n in blank if width == 1 or len(everything[n - 1].strip(" ")) >= width - 1]
+    double_spaced = len(rows) > 2 and blank == [n + 1 for n in rows[:-1]]
+    return [] if double_spaced else blank
+
+
+def _titles(header: list[str], dialect: Dialect, width: int) -> list[str]:
+    """A row of units may stand below the titles, so the first of the last two that fits counts."""
+    for line in [line for line in header if not _is_blank(line)][-2:]:
+        cells = dialect.cells(line.removeprefix("#").lstrip(" "))
+        beyond = _filled(cells) > width and (_is_comment(line) or dialect.separator == " ")
+        fits = len(cells) >= width and _filled(cells) >= width and not beyond
+        if fits and (width > 1 or line == header[-1]) and not line.startswith("# {"):
+            return cells
+    return []
+
+
 def read_table(text: str, decimal: str | None) -> Table:
-    everything = text.splitlines()
-    lines = {n: line for n, line in enumerate(everything, 1) if not _is_blank(line)}
+    everything = text.replace("\r\r\n", "\n").splitlines()
+    numbered = list(enumerate(everything, 1))
+    lines = {n: line for n, line in numbered if not (_is_blank(line) or _is_comment(line))}
     if not lines:
         raise InputError("It is empty. Export it again.")
     dialect = _choose_dialect(lines, decimal)
     parsed = {n: row for n, line in lines.items() if (row := dialect.row(line))}
     if not parsed:
         raise InputError("It holds no line of numbers alone. Remove any column of text.")
-    for row in parsed.values():  # Trailing separators make no columns.
-        while len(row) > 1 and row[-1] != row[-1]:
-            row.pop()
-    width = collections.Counter(map(len, reversed(parsed.values()))).most_common(1)[0][0]
-    full = [n for n, row in parsed.items() if len(row) == width]
+    cells = {n: dialect.cells(line) for n, line in lines.items()}
+    width = _width([cells[n] for n in parsed])
+    fitting = {n: None for n in parsed if _filled(cells[n]) <= width <= len(cells[n])}
     order = list(lines)
-    first, last = order.index(full[0]), order.index(full[-1])
-    rows = {}
+    first, last = order.index(min(fitting)), order.index(max(fitting))
     for position in range(max(first - 1, 0), min(last + 2, len(order))):
         n = order[position]
-        cells, found = dialect.cells(lines[n]), parsed.get(n)
-        if found and len(found) <= width <= len(cells):
-            rows[n] = found + [np.nan] * (width - len(found))
-        elif first <= position <= last or found or _is_damaged(cells, dialect, width):
+        inside = first <= position <= last
+        if n not in fitting and (inside or n in parsed or _is_damaged(cells[n], dialect, width)):
             raise InputError(
                 f"Line {n}, {lines[n].strip()[:60]!r}, is not a row of {width} number(s) as the "
                 "others are. Mend it, or start it with #."
             )
-    while width > 1 and np.isnan(rows[min(rows)]).all():  # Such as a row of units, "-,-".
+    rows = {n: parsed[n][:width] for n in fitting}
+    while width > 1 and len(rows) > 1 and _is_units(cells[min(rows)]):
         del rows[min(rows)]
-    values = np.array(list(rows.values()))
-    values = values[:, ~np.isnan(values).all(0)] if len(values) > 1 else values
+    if width == 1:
+        below = max((n for n in lines if n < min(rows)), default=0)
+        empty = {n: [np.nan] for n, line in numbered[below:] if line.strip() == _EMPTY_CELL}
+        rows = dict(sorted((rows | empty).items()))
     header, footer = everything[: min(rows) - 1], everything[max(rows) :]
-    return Table(values, header, footer, list(rows))
+    return Table(
+        np.array(list(rows.values())),
+        header,
+        footer,
+        list(rows),
+        [cells.get(n, [""]) for n in rows],
+        _titles(header, dialect, width),
+        [n for n in _gaps(everything, list(rows), width) if n not in rows],
+    )
+
+
+def _is_units(cells: list[str]) -> bool:
+    """Such as "-,-". A first row of NaN is data."""
+    return set(cells) <= {"-", ""}

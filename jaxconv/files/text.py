@@ -1,38 +1,78 @@
 """Signals and PSFs as text: one column or row, columns beside an x column, or a matrix."""
 
+import dataclasses
 import re
 from pathlib import Path
 
 import numpy as np
 
 from jaxconv.core.errors import InputError, check_name
+from jaxconv.files import columns
 from jaxconv.files.dataset import Dataset, Query, check_size
+from jaxconv.files.metadata import Channel
 from jaxconv.files.tables import Table, decode, read_table
 
-_MAX_SIGNALS = 8  # A tall table with no more columns than this holds signals, not an image.
-_UNEVEN = 0.1  # How far x may stray from an even grid, in steps. Printed values are rounded.
+_GAP = 2.5  # A step this many times those around it is a gap, which resampling leaves as NaN.
+_UNIT = re.compile(r"[(\[]([^)\]]+)[)\]]")  # As in "Wavelength (nm)".
 
 
-def _step(table: Table) -> float:
+def _interpolated(x: np.ndarray, signal: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """A cubic spline, which unlike a broken line adds next to no blur of its own."""
+    from scipy import interpolate, ndimage
+
+    known, steps = np.isfinite(signal), np.diff(x)
+    if known.sum() < 2:
+        return np.full(len(grid), np.nan)
+    bridged = (
+        known[:-1] & known[1:] & (steps < _GAP * ndimage.median_filter(steps, 5, mode="mirror"))
+    )
+    sides = (np.searchsorted(x, grid + nudge * steps.min()) - 1 for nudge in (-1e-6, 1e-6))
+    inside = np.any([bridged[side.clip(0, len(steps) - 1)] for side in sides], axis=0)
+    return np.where(inside, interpolate.CubicSpline(x[known], signal[known])(grid), np.nan)
+
+
+def _resampled(table: Table) -> np.ndarray:
+    """Onto an even grid with the same ends and direction, at the median step."""
+    order = np.argsort(table.values[:, 0], kind="stable")
+    x, *signals = table.values[order].T
+    if not np.diff(x).all():
+        line = table.lines[order[np.diff(x).argmin() + 1]]
+        raise InputError(f"Its x column repeats a value at line {line}. Drop one of the two lines.")
+    count = round((x[-1] - x[0]) / np.median(np.diff(x))) + 1
+    check_size((count, len(signals)))
+    grid = np.linspace(x[0], x[-1], count)
+    values = np.column_stack([grid, *(_interpolated(x, signal, grid) for signal in signals)])
+    return values if order[0] < order[-1] else values[::-1]
+
+
+def _signals(table: Table, resample: bool) -> Dataset:
+    """A table whose first column is x."""
+
+    def signals(values: np.ndarray) -> Dataset:
+        data = values[:, 1] if values.shape[1] == 2 else values[:, 1:]
+        return Dataset(data, "XC"[: data.ndim], unit="", positions=values[:, 0])
+
     x = table.values[:, 0]
     if not np.isfinite(x).all():
         line = table.lines[np.isfinite(x).argmin()]
         raise InputError(
             f"Its x column has no number at line {line}. Fill it in, or drop the line."
         )
-    step = (x[-1] - x[0]) / max(len(x) - 1, 1)
-    if not np.abs(x - np.linspace(x[0], x[-1], len(x))).max() < _UNEVEN * abs(step):
-        gaps = np.abs(np.diff(x) - np.median(np.diff(x)))
+    found = signals(table.values)
+    if found.x_range() is None and not resample:
+        line = table.lines[np.abs(np.diff(x) - np.median(np.diff(x))).argmax() + 1]
         raise InputError(
-            f"Its x column is not evenly spaced, worst at line {table.lines[gaps.argmax() + 1]}. "
-            "Resample it onto an even grid, or pass --no-x-column if that column is data."
+            f"Its x column is not evenly spaced, worst at line {line}. Pass --resample (in Python, "
+            "resample=True) to interpolate it, or --no-x-column if that column is data."
         )
-    return abs(float(step))
-
-
-def _is_ordered(column: np.ndarray) -> bool:
-    steps = np.diff(column[np.isfinite(column)])
-    return bool(max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * max(len(steps), 1))
+    found = found if found.x_range() else signals(_resampled(table))
+    x, unit = found.positions, _UNIT.search("".join(table.titles[:1]))
+    return dataclasses.replace(
+        found,
+        spacing={"X": abs(float(x[-1] - x[0])) / (len(x) - 1)},
+        x_unit=unit[1] if unit else "",
+        channels=tuple(map(Channel, table.titles[1:])) if found.axes == "XC" else (),
+    )
 
 
 def read(query: Query) -> Dataset:
@@ -40,20 +80,22 @@ def read(query: Query) -> Dataset:
         check_name("decimal mark", query.decimal, ".,")
     check_size([query.path.stat().st_size // 2])
     table = read_table(decode(query.path.read_bytes()), query.decimal)
-    values, (rows, columns) = table.values, table.values.shape
-    native = {"header": table.header, "footer": table.footer, "row": rows == 1}
-    if min(rows, columns) == 1:
-        return Dataset(values.ravel(), "X", native={"text": native})
-    tall = columns <= _MAX_SIGNALS and rows > (2 if columns == 2 else 2 * columns)
-    ordered = _is_ordered(values[:, 0])
-    if tall and not ordered and query.x_column is None and _is_ordered(values[:, -1]):
-        values, ordered = np.roll(values, 1, 1), True
-        table = table._replace(values=values)
-    if query.x_column or (query.x_column is None and tall and ordered):
-        native["x"] = values[:, 0]
-        data = values[:, 1] if columns == 2 else values[:, 1:]
-        return Dataset(data, "XC"[: data.ndim], {"X": _step(table)}, "", native={"text": native})
-    return Dataset(values, "XC" if tall and rows > 8 * columns else "YX", native={"text": native})
+    table, axes = columns.understood(table, query.x_column)
+    if axes == "x":
+        dataset = _signals(table, query.resample)
+    elif table.gaps:
+        raise InputError(
+            f"Line {table.gaps[0]} is empty, and passing over it would shift the samples below. "
+            "Write NaN there if it stands for missing values, or else delete it."
+        )
+    else:
+        dataset = Dataset(table.values.ravel() if axes == "X" else table.values, axes)
+    native = {"header": table.header, "footer": table.footer, "row": len(table.values) == 1}
+    if dataset.positions is not None:
+        native["x"] = dataset.positions
+    notes = [line for line in table.header + table.footer if line.strip() and "jaxconv" not in line]
+    extras = {"the text around the table": ("text",)} if len(notes) > 1 else {}
+    return dataclasses.replace(dataset, native={"text": native, "extras": extras})
 
 
 def _comment(line: str) -> str:
@@ -62,16 +104,27 @@ def _comment(line: str) -> str:
     return (line if line.startswith("#") else f"# {line}").rstrip() + "\n"
 
 
+def _titles(dataset: Dataset, separator: str) -> list[str]:
+    """The line of column names, for signals that came from another format."""
+    names = [channel.name for channel in dataset.channels]
+    if dataset.positions is not None and (dataset.x_unit or any(names)):
+        names = [f"x ({dataset.x_unit})" if dataset.x_unit else "x", *(names or ["y"])]
+    return [separator.join(re.sub(r'[\s,"]', " ", name) for name in names)] if any(names) else []
+
+
 def write(path: Path, dataset: Dataset, record: str) -> None:
     data, native = dataset.data, dataset.native.get("text", {})
     if data.ndim > 2 or data.dtype.kind == "c":
         raise InputError(f"Text cannot hold {data.dtype} of shape {data.shape}. Write a .npy file.")
+    data = data.T if dataset.axes == "CX" else data
     table = data[None] if native.get("row") else data.reshape(len(data), -1)
     lines = [list(map(str, row)) for row in table]
-    for line, x in zip(lines, native.get("x", []), strict=False):
-        line.insert(0, str(x))
+    if dataset.positions is not None and len(dataset.positions) == len(lines):
+        lines = [[str(x), *line] for x, line in zip(dataset.positions, lines, strict=True)]
     separator = "," if path.suffix.lower() == ".csv" else "\t"
+    header = [record] if record else []
+    header += native.get("header", _titles(dataset, separator))
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(map(_comment, [record] * bool(record) + native.get("header", [])))
+        file.writelines(map(_comment, header))
         file.writelines(separator.join(line) + "\n" for line in lines)
         file.writelines(map(_comment, native.get("footer", [])))

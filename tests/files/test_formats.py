@@ -114,8 +114,8 @@ def test_fits_scaling_extensions_and_header(tmp_path):
     fits.HDUList([*units, fits.CompImageHDU(data.astype("i4"), name="DQ")]).writeto(
         tmp_path / "a.fits"
     )
-    with pytest.raises(jc.InputError, match="several arrays.*SCI,1, DQ,1"):
-        read(tmp_path / "a.fits")
+    with pytest.raises(jc.InputError, match="no array 'ERR'.*SCI,1, DQ,1"):
+        read(f"{tmp_path}/a.fits:ERR")
     np.testing.assert_array_equal(read(f"{tmp_path}/a.fits:2").data, data)
     write(tmp_path / "b.fits", read(f"{tmp_path}/a.fits:sci"))
     with fits.open(tmp_path / "b.fits") as file:

@@ -1,0 +1,6 @@
+"""FITS. The header, the WCS and the other extensions go through unchanged."""
+
+from jaxconv.files.fits.reading import read
+from jaxconv.files.fits.writing import layout, write
+
+__all__ = ["layout", "read", "write"]

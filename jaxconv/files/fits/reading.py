@@ -1,0 +1,108 @@
+"""Find the image in a FITS file, and read it with what the file says about it."""
+
+import gzip
+import io
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxconv.core.errors import InputError, require
+from jaxconv.files import description
+from jaxconv.files.dataset import Dataset, Query, check_size
+from jaxconv.files.fits import companions, keywords
+
+DESCRIPTION = "JAXCONV"  # The keyword for description.py's text.
+_BLOCK = 2880
+_HELD = 2**28  # A file of up to this many bytes stays in memory, to be copied to an output.
+_STRUCTURE = ("SIMPLE", "BITPIX", "NAXIS", "EXTEND", "BSCALE", "BZERO", "CHECKSUM", "DATASUM")
+
+
+def library() -> Any:
+    return require("astropy.io.fits", "fits", "FITS")
+
+
+class Source(NamedTuple):
+    """The file that an image came from, and the image's place in it."""
+
+    content: bytes | Path
+    place: int = 0
+
+    def open(self, **options: Any) -> Any:
+        if isinstance(self.content, Path):
+            return library().open(self.content, memmap=False, **options)
+        padded = self.content + bytes(-len(self.content) % _BLOCK)  # Some programs leave that out.
+        return library().open(io.BytesIO(padded), memmap=False, **options)
+
+
+def _content(path: Path) -> bytes | Path:
+    with path.open("rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    with gzip.open(path) if packed else path.open("rb") as stream:
+        content = stream.read(_HELD + 1)
+    return content if len(content) <= _HELD else path
+
+
+def _check_whole(source: Source) -> None:
+    """Astropy only warns of a short file, whether it lacks data or mere padding."""
+    if isinstance(source.content, Path):
+        return
+    with source.open(disable_image_compression=True) as file:
+        last = file[len(file) - 1]
+        place = last.fileinfo()
+        rest = source.content[place["datLoc"] + place["datSpan"] :]
+        if place["datLoc"] + last.size > len(source.content) or rest.startswith(b"XTENSION"):
+            raise InputError("It is truncated. Copy or export it again.")
+
+
+def _choose(images: dict[str, Any], query: Query) -> int:
+    if query.name is None:
+        science = {key: hdu for key, hdu in images.items() if not companions.is_companion(hdu)}
+        named = {key: hdu for key, hdu in science.items() if hdu.name == "SCI"}
+        images = next((some for some in (named, science) if len(some) == 1), images)
+    elif not query.name.isdigit():
+        wanted = query.name.upper().replace(", ", ",")
+        named = {k: h for k, h in images.items() if wanted in (h.name, f"{h.name},{h.ver}")}
+        images, query = (named, query._replace(name=None)) if named else (images, query)
+    try:
+        return int(query.pick({key: hdu.shape for key, hdu in images.items()}))
+    except InputError as error:
+        names = ", ".join(f"{h.name},{h.ver}" for h in images.values())
+        raise InputError(f"{error} Their extensions are {names}." if images else error) from None
+
+
+def _extras(header: Any, count: int) -> dict[str, tuple[str, ...]]:
+    if count > 1:
+        return {"the FITS header, WCS and other extensions": ("FITS",)}
+    told = any(key and not key.startswith((*_STRUCTURE, DESCRIPTION)) for key in header)
+    return {"the FITS header and WCS": ("FITS",)} if told else {}
+
+
+def read(query: Query) -> Dataset:
+    source = Source(_content(query.path))
+    with warnings.catch_warnings(action="ignore"), source.open() as file:
+        _check_whole(source)
+        images = {str(i): hdu for i, hdu in enumerate(file) if hdu.is_image and hdu.shape}
+        place = _choose(images, query)
+        hdu, others = file[place], list(images.values())
+        check_size(hdu.shape)
+        hdu.verify("silentfix+ignore")
+        file[0].verify("silentfix+ignore")
+        data, header, primary = np.array(hdu.data), hdu.header.copy(), file[0].header.copy()
+        if data.dtype.kind in "iu" and "BLANK" in header:
+            data = np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
+        native = {
+            "fits": (primary if place else None, header),
+            "fits_source": source._replace(place=place) if len(file) > 1 else None,
+            "oversampling": keywords.oversampling([header, primary]),
+            "extras": _extras(header, len(file)),
+        }
+        dataset = Dataset(
+            data,
+            native=native,
+            variance=companions.variance(others, hdu),
+            flagged=companions.flagged(others, hdu, primary),
+            **keywords.fields([header, primary]),
+        )
+    return description.completed(dataset, header.get(DESCRIPTION))

@@ -1,0 +1,1 @@
+"""The makers' own formats, which are read but not written."""
