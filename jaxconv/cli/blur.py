@@ -2,46 +2,37 @@
 
 from typing import Any
 
-from jaxconv.cli.filtering import filter_file
-from jaxconv.cli.options import Output
+from jaxconv.cli.filtering import FilterFlags, Operation, filter_file
+from jaxconv.cli.reading_flags import ReadingFlags
+from jaxconv.core.errors import InputError
 
 
 def blur(
     input: str,
     /,
     *,
-    psf: list[str],
-    output: Output,
-    boundary: str = "reflexive",
-    center: str | None = None,
+    flags: FilterFlags,
     noise: float = 0.0,
     seed: int = 0,
-    axes: str | None = None,
-    decimal: str | None = None,
-    output_dtype: str | None = None,
-    dtype: str = "auto",
-    device: str = "auto",
-    force: bool = False,
+    reading: ReadingFlags = ReadingFlags(),  # noqa: B008
 ) -> None:
-    """Convolve a file with a PSF or a filter, used as given. Other options are as in deblur.
+    """Convolve a file with a PSF or a filter, used as given.
 
     Args:
         input: The file to blur.
-        psf: A file, a model such as disk:radius=3, or a filter such as EMB.
-        output: The file to write.
-        boundary: zero, periodic, reflexive, antireflective, mirror or replicate.
-        noise: Add Gaussian noise of this norm, relative to the blurred data's.
+        noise: Add Gaussian noise of this norm, relative to that of each blurred channel.
         seed: The seed of the noise.
     """
-    given = dict(locals())
+    if seed < 0:
+        raise InputError(f"--seed must be 0 or more, not {seed}.")
 
-    def apply(A: Any, x: Any) -> Any:
+    def apply(A: Any, x: Any, channel: int) -> Any:
         import numpy as np
 
         from jaxconv.core.arrays import check_finite
         from jaxconv.sweeps.problems import add_noise
 
         check_finite(x, input, "Replace them: a convolution would spread them.")
-        return add_noise(np.asarray(A(x)), noise, seed, "gaussian")
+        return add_noise(np.asarray(A(x)), noise, [seed, channel], "gaussian")
 
-    filter_file("blur", apply, given)
+    filter_file(input, Operation("blur", apply, {"noise": noise, "seed": seed}), flags, reading)
