@@ -47,7 +47,8 @@ def completed(dataset: Dataset, description: Any) -> Dataset:
         fields = {k: v for k, v in fields.items() if k == "axes" or known[k] == blank[k]}
         found = dataclasses.replace(dataset, **fields)
         if "x_range" in told and found.positions is None:
-            x = np.linspace(*told["x_range"], num=found.data.shape[found.axes.index("X")])
+            first, last = told["x_range"]
+            x = np.linspace(first, last, found.data.shape[found.axes.index("X")])
             found = dataclasses.replace(found, positions=x)
     except (TypeError, ValueError, KeyError, AttributeError):
         return dataset

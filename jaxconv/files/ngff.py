@@ -53,7 +53,10 @@ def _composed(transforms: list[dict], scale: Any, shift: Any) -> tuple[Any, Any]
             scale, shift = scale * transform["scale"], shift * transform["scale"]
         elif kind == "translation" and "translation" in transform:
             shift = shift + transform["translation"]
-        elif kind == "affine" and np.shape(transform.get("affine")) == (len(scale), len(scale) + 1):
+        elif kind == "affine" and np.shape(transform.get("affine", [])) == (
+            len(scale),
+            len(scale) + 1,
+        ):
             matrix = np.array(transform["affine"], float)
             factors = matrix.diagonal()
             if (matrix[:, :-1] != np.diag(factors)).any():

@@ -33,7 +33,7 @@ def _names(dataset: Dataset) -> str:
     if len(set(names)) < len(names) or not set("yx") <= set(names):
         raise InputError(
             f"OME-Zarr cannot hold the axes {axes}: it has rows, columns, and at most one axis "
-            "each of time, channel and depth. Relabel them with --axes, or write a .tif or .npy file."
+            "each of time, channel and depth. Relabel them with --axes, or write a .npy file."
         )
     return names
 

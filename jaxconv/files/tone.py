@@ -13,9 +13,8 @@ _PROBES = np.linspace(0.05, 0.95, 19)  # Stored values at which two curves are c
 _SRGB = ((_PROBES + 0.055) / 1.055) ** 2.4
 _SAME_CURVE = 0.002  # A plain exponent of 2.2 strays from sRGB by 0.008, a coarse table by less.
 # H.273's transfer characteristics. The video curves (1, 6, 14, 15) are shown with BT.1886's 2.4.
-_CICP: dict[int, str | float] = {4: 2.2, 5: 2.8, 8: 1.0, 13: "srgb"} | dict.fromkeys(
-    (1, 6, 14, 15), 2.4
-)
+_CICP: dict[int, str | float] = {4: 2.2, 5: 2.8, 8: 1.0, 13: "srgb"}
+_CICP.update(dict.fromkeys((1, 6, 14, 15), 2.4))
 _EXIF_BLOCK, _EXIF_COLOR_SPACE, _EXIF_GAMMA = 0x8769, 0xA001, 0xA500
 
 
@@ -32,7 +31,7 @@ def _light(curve: bytes) -> np.ndarray:
             return _PROBES ** (table[0] / 256 if count else 1)
         return np.interp(_PROBES, np.linspace(0, 1, count), table / 65535)
     (kind,) = struct.unpack_from(">H", curve, 8)
-    given = np.frombuffer(curve, ">i4", (1, 3, 4, 5, 7)[kind], 12) / 65536
+    given = (np.frombuffer(curve, ">i4", (1, 3, 4, 5, 7)[kind], 12) / 65536).tolist()
     g, a, b, c, d, e, f = (*given, *(1, 1, 0, 0, 0, 0, 0)[len(given) :])
     power = np.maximum(a * _PROBES + b, 0) ** g
     return power + c if kind < 3 else np.where(d <= _PROBES, power + e, c * _PROBES + f)

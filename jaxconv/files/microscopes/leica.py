@@ -94,9 +94,8 @@ def _channels(element: Element, main: Element, count: int) -> tuple[Channel, ...
         listed, detected if len(detected) == count else [{}] * count, strict=True
     ):
         table = entry.get("LUTName", "")
-        channels.append(
-            Channel(**known | {"name": known.get("name") or table}, color=_COLOURS.get(table))
-        )
+        fields: dict[str, Any] = known | {"name": known.get("name") or table}
+        channels.append(Channel(**fields, color=_COLOURS.get(table)))
     return tuple(channels)
 
 

@@ -70,7 +70,7 @@ def _planes(file: Any, frames: np.ndarray, loops: list[str]) -> dict[str, np.nda
 def _interval(file: Any, planes: dict[str, np.ndarray]) -> float | None:
     """As it was set, or as it came out if frames were taken as fast as could be."""
     periods = [loop.parameters.periodMs for loop in file.experiment if loop.type == "TimeLoop"]
-    times = planes["DeltaT"][:, 0, 0] if planes else []
+    times = planes["DeltaT"][:, 0, 0] if planes else np.zeros(0)
     measured = np.median(np.diff(times)) if len(times) > 1 else None
     return positive(periods and periods[0], 1e-3) or positive(measured)
 

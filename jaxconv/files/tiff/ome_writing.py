@@ -119,7 +119,9 @@ def _add_planes(pixels: Element, dataset: Dataset) -> None:
     """A microscope's reader gives each plane's values as arrays that broadcast to T × Z × C."""
     sizes = [int(pixels.attrib["SizeT"]), int(pixels.attrib["SizeZ"])]
     sizes.append(len(pixels.findall("{*}Channel")))
-    values = {f"Position{axis}": x for axis, x in dataset.origin.items() if dataset.unit == "um"}
+    values: dict[str, Any] = {
+        f"Position{axis}": x for axis, x in dataset.origin.items() if dataset.unit == "um"
+    }
     if "PositionZ" in values:
         values["PositionZ"] += dataset.spacing.get("Z", 0) * np.arange(sizes[1])[:, None]
     measured = dataset.native.get("planes", {})

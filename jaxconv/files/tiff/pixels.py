@@ -71,7 +71,7 @@ def _straightened(samples: np.ndarray, axis: int, colours: int, white: float) ->
 
 
 def _inverted(samples: np.ndarray, axis: int | None, white: int) -> np.ndarray:
-    grey = (...,) if axis is None else (*[slice(None)] * axis, 0)
+    grey: Any = (...,) if axis is None else (*[slice(None)] * axis, 0)
     samples = samples.copy()
     samples[grey] = white - samples[grey] if samples.dtype.kind == "u" else ~samples[grey]
     return samples
@@ -97,7 +97,7 @@ def interpreted(stored: Dataset, page: Any, measured: bool) -> Dataset:
         native["white_is_zero"] = True
     elif name == "miniswhite":
         data = mapped(data, functools.partial(_inverted, axis=axis, white=white), axis)
-    elif name == "ycbcr" and color and not _decodes_to_rgb(page):
+    elif name == "ycbcr" and axis is not None and not _decodes_to_rgb(page):
         middle = (white + 1) // 2
         luma = _ratios(page, _YCBCR_COEFFICIENTS, [0.299, 0.587, 0.114])
         levels = _ratios(page, _REFERENCE_LEVELS, [0, white, middle, white, middle, white])

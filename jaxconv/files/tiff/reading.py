@@ -103,7 +103,7 @@ def _metadata(file: Any, number: int) -> dict[str, Any]:
     own: dict[str, Any] = {"tags": tags.kept(page)}
     if _X_RESOLUTION in page.tags:
         own["resolution"] = page.resolution, int(page.resolutionunit)
-    native = {"tiff": own, "extras": tags.extras(page)}
+    native: dict[str, Any] = {"tiff": own, "extras": tags.extras(page)}
     fields: dict[str, Any] = {"spacing": _spacing(page, {})}
     bits = None
     if series.kind == "ome":
