@@ -11,7 +11,7 @@ from jaxconv.files.formats import read
 from jaxconv.files.metadata import Channel
 from jaxconv.psf.beads import prepare_bead
 from jaxconv.psf.names import FILTERS, as_psf, build, is_named, parse
-from jaxconv.restore.channels import spatial_axes
+from jaxconv.restore.channels import psf_arrays, spatial_axes
 from jaxconv.restore.psf_optics import MICROSCOPES, completed
 from jaxconv.restore.psf_spacing import at_spacing_of, known_spacing, spatial_letters
 
@@ -94,16 +94,6 @@ def _from_optics(text: str, target: Dataset) -> Found:
 def _from_file(text: str, target: Dataset, reading: Reading) -> list[np.ndarray]:
     rank = len(spatial_letters(target))
     source = read(text, decimal=reading.decimal, x_column=None if rank == 1 else False)
-    data, axes = source.data, source.axes
-    if source.native.get("text", {}).get("row") is False and rank > 1:
-        data, axes = data.reshape(len(data), -1), "YX"
-    if source.alpha:
-        data = np.delete(data, -1, axes.index("S"))
-    channel = next((i for i, axis in enumerate(axes) if axis in "CS"), None)
-    psfs = [data] if channel is None else list(np.moveaxis(data, channel, 0))
-    psfs = psfs[:1] if all(np.array_equal(psf, psfs[0]) for psf in psfs) else psfs
-    if psfs[0].ndim > rank:  # MATLAB's vectors have two axes.
-        psfs = [psf.reshape([n for n in psf.shape if n > 1] or [1]) for psf in psfs]
-    axes = "".join(axis for axis in axes if axis not in "CS")[-psfs[0].ndim :]
+    psfs, axes = psf_arrays(source, target)
     psfs = [prepare_bead(psf) if reading.bead else psf for psf in psfs]
     return at_spacing_of(target, source, psfs, axes, reading.resample)
