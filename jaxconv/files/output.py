@@ -5,7 +5,7 @@ import dataclasses
 import json
 import math
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -120,11 +120,15 @@ def open_output(
     source: Dataset,
     working: np.dtype,
     wanted: str | None,
-    note: str,
+    note: str | Callable[[], str],
     force: bool,
     chunks: tuple[int, ...] | None = None,
 ) -> Iterator[Sink]:
-    """With `chunks`, windows go straight to the disk. Otherwise they gather in memory."""
+    """With `chunks`, windows go straight to the disk. Otherwise they gather in memory.
+
+    A `note` that is a function is called when the file's header is written: at once with `chunks`.
+    """
+    worded = note if callable(note) else lambda: note
     entry = _format(path, bool(chunks))
     storage = entry.storage(source, working, wanted)
     if chunks and storage.dtype.kind == "b":
@@ -136,10 +140,10 @@ def open_output(
             order = entry.lay_out(path, blank)[1]
             stored = blank.transposed(order), tuple(chunks[i] for i in order)
             with writing(path, entry):
-                array = filling.enter_context(entry.create(scratch, *stored, note))
+                array = filling.enter_context(entry.create(scratch, *stored, worded()))
             yield Sink(Reordered(array, order), storage, notice)
         else:
             sink = Sink(np.zeros(source.data.shape, storage.dtype), storage, notice)
             yield sink
             with writing(path, entry):
-                entry.save(scratch, dataclasses.replace(blank, data=sink.array), note)
+                entry.save(scratch, dataclasses.replace(blank, data=sink.array), worded())
