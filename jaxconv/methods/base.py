@@ -9,6 +9,7 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.pytrees import Pytree
 from jaxconv.core.solution import Solution
 from jaxconv.operators.base import LinearOperator
+from jaxconv.solvers.strategies import Plan
 
 
 class Reach(NamedTuple):
@@ -75,6 +76,13 @@ class Method(Pytree):
     ) -> tuple[Solution, Array]:
         """Restore b, and return the value that one of `rules` chose too."""
         raise InputError(f"The {rule} rule does not apply to {self.name}.")
+
+    def direct_plan(self) -> Plan | None:
+        """Once resolved: the plan, if all that the method does is filter in one basis.
+
+        The filter is Tikhonov's or a truncation, as `parameter` says. Sweeps batch such methods.
+        """
+        return None
 
     def arrays(self, ndim: int, steps: int | None = None) -> int:
         """An upper estimate of a solve's peak memory, in arrays of the size of x."""

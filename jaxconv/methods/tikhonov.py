@@ -9,7 +9,7 @@ from jaxconv.core.solution import Solution
 from jaxconv.methods.base import Method, Reach
 from jaxconv.operators.base import LinearOperator
 from jaxconv.solvers.rules import RULES, choose_lambda
-from jaxconv.solvers.strategies import PENALTIES, plan
+from jaxconv.solvers.strategies import PENALTIES, Plan, plan
 from jaxconv.solvers.tikhonov import MOST_STEPS, tikhonov
 
 
@@ -30,6 +30,10 @@ class Tikhonov(Method):
     def resolve(self, A: LinearOperator) -> Self:
         chosen = plan(A, **self._arguments())
         return dataclasses.replace(self, strategy=chosen.strategy, basis=chosen.route)
+
+    def direct_plan(self) -> Plan | None:
+        chosen = Plan(str(self.strategy), PENALTIES[self.penalty], self.basis)
+        return None if self.basis == "krylov" else chosen
 
     def solve(
         self,

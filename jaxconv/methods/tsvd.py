@@ -9,7 +9,7 @@ from jaxconv.core.solution import Solution
 from jaxconv.methods.base import Method, refuse_weights
 from jaxconv.operators.base import LinearOperator
 from jaxconv.solvers.filters import tsvd
-from jaxconv.solvers.strategies import plan
+from jaxconv.solvers.strategies import Plan, plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Truncation(Method):
     def resolve(self, A: LinearOperator) -> Self:
         chosen = plan(A, "identity", self.strategy, self.basis, direct=True)
         return dataclasses.replace(self, strategy=chosen.strategy, basis=chosen.route)
+
+    def direct_plan(self) -> Plan:
+        return Plan(str(self.strategy), 0, self.basis)
 
     def solve(
         self,
