@@ -1,0 +1,89 @@
+"""Tables as Markdown and as LaTeX. Whatever a label holds, it stays text."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_CONTROLS = re.compile(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+")
+# Markup, and what a renderer would turn into a link. An underscore within a word is harmless.
+_MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.", re.I)
+_LATEX = {character: "\\" + character for character in "{}$&#%_"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",  # These two would be read as arguments of the \\ before them.
+    "*": "{*}",
+    "−": "$-$",
+    "±": r"$\pm$",
+    "†": r"\dag{}",
+    "λ": r"$\lambda$",
+    "σ": r"$\sigma$",
+}
+
+
+class Cell(NamedTuple):
+    text: str
+    bold: bool = False
+    mark: str = ""  # A footnote's sign.
+
+
+class Table(NamedTuple):
+    """The first column names the rows, and the others hold numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+    note: str
+
+
+def _as_markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", _CONTROLS.sub(" ", text).strip())
+
+
+def _as_latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(c, c) for c in _CONTROLS.sub(" ", text).strip())
+    return re.sub(r"-(?=-)", "-{}", escaped)  # Or two hyphens would become a dash.
+
+
+def markdown(tables: Iterable[Table]) -> str:
+    def cell(found: Cell) -> str:
+        text = _as_markdown(found.text)
+        return (f"**{text}**" if found.bold else text) + found.mark
+
+    blocks = []
+    for title, header, rows, note in tables:
+        lines = [[*map(_as_markdown, header)], [":--", *["--:"] * (len(header) - 1)]]
+        lines += [[*map(cell, row)] for row in rows]
+        body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        blocks += [f"### {_as_markdown(title)}", body, _as_markdown(note)]
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def latex(tables: Iterable[Table]) -> str:
+    def cell(found: Cell) -> str:
+        text = _as_latex(found.text)
+        mark = rf"\rlap{{\textsuperscript{{{_as_latex(found.mark)}}}}}" if found.mark else ""
+        return (rf"\textbf{{{text}}}" if found.bold else text) + mark
+
+    lines = [r"% Needs \usepackage{booktabs}."]
+    for title, header, rows, note in tables:
+        lines += [
+            "",
+            r"\begin{table}[htbp]",
+            r"\centering\small",
+            rf"\caption{{{_as_latex(f'{title}. {note}')}}}",
+            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
+            r"\toprule",
+            " & ".join(map(_as_latex, header)) + r" \\",
+            r"\midrule",
+            *(" & ".join(map(cell, row)) + r" \\" for row in rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+            r"\end{table}",
+        ]
+    return "\n".join(lines) + "\n"
