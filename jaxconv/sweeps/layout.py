@@ -1,0 +1,138 @@
+"""One page layout for every figure: panels of a fixed size, and text that is cut to fit."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
+
+WIDTH = 7.0  # Inches: the text of a two-column paper.
+_FONT = 8
+STYLE: dict[Any, Any] = {
+    "font.size": _FONT,
+    "axes.titlesize": _FONT,
+    "axes.titlepad": 4,
+    "axes.titley": 1.0,
+    "axes.linewidth": 0.6,
+    "xtick.labelsize": _FONT - 1,
+    "ytick.labelsize": _FONT - 1,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "text.parse_math": False,  # A label's $ is a dollar sign.
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+    "savefig.dpi": 150,
+}
+_LINE = 0.15  # The height of a line of text, in inches.
+_HANDLE = 0.6  # What a legend's entry needs beside its text.
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+class Margins(NamedTuple):
+    """Inches around each panel. Its title goes on top of these."""
+
+    left: float
+    right: float
+    bottom: float
+
+
+PLOT, PICTURE = Margins(0.62, 0.16, 0.46), Margins(0.04, 0.04, 0.04)
+
+
+@functools.lru_cache(maxsize=1024)
+def _inches(text: str) -> float:
+    font = FontProperties(size=_FONT)
+    return 1.04 * text_to_path.get_text_width_height_descent(text, font, False)[0] / 72
+
+
+def fitted(text: str, inches: float) -> str:
+    """On one line, with its middle cut out if it is too wide."""
+    text = shown = " ".join(text.split())
+    length = min(len(text), 200)
+    while len(shown) > 200 or (_inches(shown) > inches and length > 4):
+        length = min(length - 1, int(length * inches / _inches(shown[:200])))
+        shown = f"{text[: (length + 1) // 2]}…{text[len(text) - length // 2 :]}"
+    return shown
+
+
+def _tick(value: float, _: Any) -> str:
+    if 1e-3 <= value < 1e4:
+        return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+    digits, _, exponent = f"{value:.1e}".partition("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if digits == "1.0" else f"{digits.removesuffix('.0')}·{power}"
+
+
+def log_axis(axes: Axes, name: str, values: Any) -> None:
+    """Make the axis "x" or "y" logarithmic over the positive values, with at most five labels."""
+    values = np.asarray(values, float).ravel()
+    values = np.log10(values[np.isfinite(values) & (values > 0)])
+    low, high = (values.min(), values.max()) if values.size else (0, 0)
+    spare = max(0.04 * (high - low), 0.06 - (high - low) / 2)
+    low, high = max(low - spare, -300), min(high + spare, 300)
+    decades = np.arange(math.floor(low), math.ceil(high) + 1)
+    choices: list[Any] = [
+        np.outer(10.0**decades, steps).ravel() for steps in ([1], [1, 3], [1, 2, 5])
+    ]
+    choices.append(ticker.MaxNLocator(3).tick_values(10.0**low, 10.0**high))
+    for ticks in choices:
+        ticks = ticks[(ticks >= 10.0**low) & (ticks <= 10.0**high)]
+        if len(ticks) >= 3:
+            break
+    axes.set(**{f"{name}scale": "log", f"{name}lim": (10.0**low, 10.0**high)})
+    axis = getattr(axes, f"{name}axis")
+    axis.set_major_locator(ticker.FixedLocator(ticks[:: math.ceil(len(ticks) / 4) or 1]))
+    axis.set_major_formatter(ticker.FuncFormatter(_tick))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+class Page:
+    """A grid of panels above a legend.
+
+    Args:
+        titles: The lines above each panel. None leaves its place empty.
+        columns: Panels per row.
+        aspect: A panel's height over its width.
+        legend: For each name, the keywords of its line.
+    """
+
+    def __init__(
+        self,
+        titles: Sequence[Sequence[str] | None],
+        columns: int,
+        margins: Margins = PLOT,
+        aspect: float = 0.8,
+        legend: dict[str, dict[str, Any]] | None = None,
+    ) -> None:
+        cell = WIDTH / max(columns, 1.6)
+        width, left = cell - margins.left - margins.right, (WIDTH - columns * cell) / 2
+        above = _LINE * max(len(lines or ()) for lines in titles) + 0.1
+        tall = above + aspect * width + margins.bottom
+        labels = [fitted(name, WIDTH / 2 - _HANDLE) for name in legend or ()]
+        across = int(WIDTH // (max(map(_inches, labels), default=0) + _HANDLE)) or 1
+        below = 1.25 * _LINE * math.ceil(len(labels) / across) + 0.08
+        height = tall * math.ceil(len(titles) / columns) + below
+        self.figure, self.panels = Figure((WIDTH, height)), list[Axes]()
+        for place, lines in enumerate(titles):
+            if lines is not None:
+                x = left + place % columns * cell + margins.left
+                y = height - (place // columns + 1) * tall + margins.bottom
+                box = x / WIDTH, y / height, width / WIDTH, aspect * width / height
+                self.panels.append(self.figure.add_axes(box))
+                room = width + 2 * margins.right - 0.08
+                self.panels[-1].set_title("\n".join(fitted(line, room) for line in lines))
+        if legend:
+            handles = [Line2D([], [], **style) for style in legend.values()]
+            self.figure.legend(
+                handles, labels, loc="lower center", ncols=across, frameon=False, columnspacing=1.2
+            )
+
+
+def columns_for(count: int) -> int:
+    return 2 if count == 4 else min(count, 3)
