@@ -15,7 +15,7 @@ from scipy import stats
 
 import jaxconv as jc
 from experiments.common import PICTURES, header, row
-from jaxconv.sweeps.summary import interval
+from jaxconv.sweeps.curves import interval
 
 
 def study(name: str, variant: str = "", *overrides: str) -> dict[str, Any]:
@@ -63,7 +63,9 @@ def paper() -> None:
         if k[3] == "reblur"
     }
     for lam in ("0.001", "0.01", "0.1", "1.0"):
-        print(f"At 1% noise and λ = {lam}: {span(interval(gaps['tikhonov', '0.01', lam]))}")
+        print(
+            f"At 1% noise and λ = {lam}: {span(interval(gaps['tikhonov', '0.01', lam]).as_dict())}"
+        )
     print(
         "Largest difference under TSVD:",
         max(abs(v).max() for k, v in gaps.items() if k[0] == "tsvd"),

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +93,7 @@ def ssim(
 def default_range(truth: Array | np.ndarray) -> Array:
     """1 for a truth within 0..1, else its own range. A NumPy array stays on the host."""
     xp = truth.__array_namespace__()
-    values = abs(truth) if np.iscomplexobj(truth) else truth
+    values: Any = abs(truth) if np.iscomplexobj(truth) else truth
     low, high = values.min(), values.max()
     return xp.where((low >= 0) & (high <= 1), xp.ones_like(low), high - low)
 

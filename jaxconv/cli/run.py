@@ -16,6 +16,8 @@ def run(
     *,
     output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
     set: list[str] | None = None,
+    plugin: list[Path] | None = None,
+    extend: bool = False,
     dry_run: bool = False,
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
     distributed: bool = False,
@@ -23,12 +25,15 @@ def run(
     processes: int | None = None,
     process_id: int | None = None,
 ) -> int:
-    """Run the sweep that a TOML file describes, or resume it.
+    """Run the sweep that a TOML file describes, or resume or extend it.
 
     Args:
         config: The TOML file.
         output: The run folder.
         set: Override a key, as in sweep.seeds=32. Repeat it for several.
+        plugin: Load a Python file, whose functions the config names as FILE:FUNCTION. Repeat it
+            for several.
+        extend: Add the config's seeds, values, scenes or methods to those in the folder.
         dry_run: Only count the points and estimate the memory.
         report: Write report.html and its figures.
         distributed: Be one of several processes, as SLURM or Open MPI started them.
@@ -45,7 +50,14 @@ def run(
     use_compilation_cache()
     with console.progress() as progress:
         found = runner.run(
-            config, output, overrides=set or (), dry_run=dry_run, report=report, progress=progress
+            config,
+            output,
+            overrides=set or (),
+            plugins=plugin or (),
+            extend=extend,
+            dry_run=dry_run,
+            report=report,
+            progress=progress,
         )
     if hosts.is_leader():
         print(found)

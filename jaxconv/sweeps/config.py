@@ -1,164 +1,36 @@
-"""The config's schema, and errors that name the key at fault."""
+"""Reading a config, with errors that name the key at fault."""
 
 import copy
-import math
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import numpy as np
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, Field
 
 from jaxconv.core.errors import InputError, check_name, unknown_name
-from jaxconv.core.sizes import parse_bytes
 from jaxconv.files.tables import decode
-from jaxconv.kernels.boundaries import parse_boundary
-from jaxconv.solvers.rules import RULES
-from jaxconv.solvers.strategies import PENALTIES, STRATEGIES
-from jaxconv.sweeps.problems import NOISE_KINDS
+from jaxconv.sweeps.plugins import Plugins
+from jaxconv.sweeps.schema import (
+    PARAMETERS,
+    Config,
+    Machine,
+    Pair,
+    Problems,
+    Source,
+    Sweep,
+    Table,
+    check_points,
+)
+from jaxconv.sweeps.scores import METRICS, find_metric
+from jaxconv.sweeps.solvers import find_solver
+from jaxconv.sweeps.sources import anchored
 
 FORMAT = 1
-MAX_POINTS = 1_000_000
-METRICS = ("error", "border_error", "psnr", "ssim", "residual")
-# Each method, and the key that holds its parameter.
-PARAMETERS = {
-    "tikhonov": "lam",
-    "tsvd": "threshold",
-    "tv": "lam",
-    "cgls": "iterations",
-    "gmres": "iterations",
-    "richardson_lucy": "iterations",
-}
-
-
-def check_points(count: int) -> None:
-    if count > MAX_POINTS:
-        raise InputError(
-            f"The sweep has at least {count} points, past the limit of {MAX_POINTS}. "
-            "Split it into several configs."
-        )
-
-
-def _listed(value: Any) -> Any:
-    """A scalar is a list of one, and {from, to, count} is a log-spaced list."""
-    if isinstance(value, dict) and {"from", "to", "count"} & set(value):
-        for key in value:
-            check_name("range key", key, ("from", "to", "count"))
-        ends, count = [value.get("from"), value.get("to")], value.get("count")
-        positive = all(type(end) in (int, float) and 0 < end < math.inf for end in ends)  # type: ignore[operator]
-        if not positive or type(count) is not int or count < 1:
-            raise InputError(
-                "A range is { from = 1e-6, to = 1, count = 40 }, with positive numbers."
-            )
-        check_points(count)
-        return [float(f"{v:.12g}") for v in np.geomspace(*ends, count)]  # type: ignore[call-overload]
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _whole(value: Any) -> Any:
-    return sorted({round(v) for v in _listed(value)}) if isinstance(value, dict) else _listed(value)
-
-
-def _distinct(values: list) -> list:
-    if len(set(map(repr, values))) < len(values):
-        raise InputError("It lists a value twice. Remove one.")
-    return values
-
-
-def _one_of(what: str, names: Collection[str]) -> AfterValidator:
-    return AfterValidator(lambda name: check_name(what, name, names))
-
-
-def _boundary(text: str) -> str:
-    names = [name.strip() for name in text.split(",")]
-    return ",".join(parse_boundary(names, len(names)))
-
-
-def _memory(text: str) -> str:
-    parse_bytes(text)
-    return text
-
-
-def _sources(value: Any) -> Any:
-    return [
-        {"source": os.fspath(v)} if isinstance(v, str | os.PathLike) else v for v in _listed(value)
-    ]
-
-
-Axis = BeforeValidator(_listed), AfterValidator(_distinct), Field(min_length=1)
-Optional = BeforeValidator(_listed), AfterValidator(_distinct)
-Level = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-
-
-class _Table(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
-
-
-class Source(_Table):
-    source: str
-    label: str | None = None
-
-
-class Pair(_Table):
-    observed: str
-    truth: str
-    psf: str
-    label: str | None = None
-
-
-class Problems(_Table):
-    scene: Annotated[list[Source], BeforeValidator(_sources)] = []
-    psf: Annotated[list[Source], BeforeValidator(_sources)] = []
-    pair: Annotated[list[Pair], BeforeValidator(_listed)] = []
-    size: Annotated[int, Field(ge=1)] | None = None
-
-
-class Sweep(_Table):
-    boundary: Annotated[list[Annotated[str, AfterValidator(_boundary)]], *Axis] = ["reflexive"]
-    method: Annotated[list[Annotated[str, _one_of("method", PARAMETERS)]], *Axis] = ["tikhonov"]
-    strategy: Annotated[
-        list[Annotated[str, _one_of("strategy", ("auto", *STRATEGIES, "plain"))]], *Axis
-    ] = ["auto"]
-    penalty: Annotated[list[Annotated[str, _one_of("penalty", PENALTIES)]], *Axis] = ["identity"]
-    basis: Annotated[list[Annotated[str, _one_of("basis", ("auto", "eigen", "svd"))]], *Axis] = [
-        "auto"
-    ]
-    noise: Annotated[list[Level], *Axis] = [0.01]
-    noise_kind: Annotated[list[Annotated[str, _one_of("noise kind", NOISE_KINDS)]], *Axis] = [
-        "gaussian"
-    ]
-    lam: Annotated[list[Level], *Optional] = []
-    threshold: Annotated[list[Level], *Optional] = []
-    iterations: Annotated[
-        list[Annotated[int, Field(ge=1, le=100_000)]],
-        BeforeValidator(_whole),
-        AfterValidator(_distinct),
-    ] = []
-    rule: Annotated[list[Annotated[str, _one_of("rule", RULES)]], *Optional] = []
-    seeds: Annotated[int, Field(ge=1)] | None = None
-    seed: Annotated[list[Annotated[int, Field(ge=0, lt=2**53)]], *Optional] = []
-    metrics: Annotated[list[Annotated[str, _one_of("metric", METRICS)]], *Axis] = ["error", "psnr"]
-
-
-class Machine(_Table):
-    dtype: Annotated[str, _one_of("dtype", ("auto", "float32", "float64"))] = "auto"
-    device: Annotated[str, _one_of("device", ("auto", "cpu", "gpu", "tpu"))] = "auto"
-    memory: Annotated[str, AfterValidator(_memory)] = "1GB"
-
-
-class Config(_Table):
-    format: int
-    title: str = "jaxconv sweep"
-    problem: Problems
-    sweep: Sweep
-    run: Machine = Machine()
-
-
-_TABLES: dict[str, type[_Table]] = {"": Config, "problem": Problems, "sweep": Sweep, "run": Machine}
+_DEFAULT_NOISE = 0.01
+_TABLES: dict[str, type[Table]] = {"": Config, "problem": Problems, "sweep": Sweep, "run": Machine}
 
 
 def _explain(error: Any) -> str:
@@ -171,7 +43,7 @@ def _explain(error: Any) -> str:
             return f"{key}: this key belongs {f'in [{homes[0]}]' if homes[0] else 'at the top'}."
         return f"{key}: {unknown_name('key', path[-1], table.model_fields)}"
     if error["type"] == "missing":
-        return f"{key} is missing. Add it{', as format = 1' * (key == 'format')}."
+        return f"{key} is missing. Add it{', as format = 1' if key == 'format' else ''}."
     if error["type"] == "value_error":
         return f"{key}: {error['ctx']['error']}"
     return f"{key}: {error['msg'].replace('Input', 'it')}, not {error['input']!r:.60}."
@@ -185,7 +57,9 @@ def _override(raw: dict[str, Any], text: str) -> None:
         value = tomllib.loads(f"value = {written}")["value"]
     except tomllib.TOMLDecodeError:
         value = written
-    *parents, name = key.split(".")
+    *parents, name = (part.strip("\"'") for part in key.split("."))
+    if parents[:1] == ["options"]:
+        parents.insert(0, "sweep")
     parents = parents or [t for t, table in _TABLES.items() if t and name in table.model_fields]
     for parent in parents:
         raw = raw.setdefault(parent, {})
@@ -195,46 +69,75 @@ def _override(raw: dict[str, Any], text: str) -> None:
     raw[name] = value
 
 
-def _complete(config: Config) -> Config:
-    """Check the keys against each other, and spell out the seeds."""
-    problem, sweep = config.problem, config.sweep
-    if bool(problem.scene) != bool(problem.psf) or not (problem.scene or problem.pair):
-        raise InputError("problem needs both scene and psf, or a pair.")
+def _check_methods(sweep: Sweep, plugins: Plugins) -> None:
+    """Each method has values for its parameter, and no key is left that nothing reads."""
+    try:
+        solvers = {name: find_solver(name, plugins) for name in sweep.method}
+    except InputError as error:
+        raise InputError(f"sweep.method: {error}") from None
+    for name, options in sweep.options.items():
+        if name not in solvers:
+            raise InputError(f"sweep.options.{name} is not used. Add it to sweep.method.")
+        try:
+            solvers[name].check_options(options)
+        except InputError as error:
+            raise InputError(f"sweep.options.{name}: {error}") from None
+    for name, solver in solvers.items():
+        key = solver.parameter
+        by_rule = key != "iterations" and set(sweep.rule) & set(solver.rules)
+        if key and not sweep.values(name, key) and not by_rule:
+            raise InputError(f"sweep.{key} is missing. The method {name} needs it.")
+    for key in PARAMETERS:
+        if getattr(sweep, key) and all(solver.parameter != key for solver in solvers.values()):
+            raise InputError(
+                f"sweep.{key} is not used: it is not the parameter of {' or '.join(solvers)}. "
+                "Remove it, or add a method that sweeps it."
+            )
+
+
+def ordered_metrics(names: Sequence[str]) -> list[str]:
+    """The error, the other built-in metrics in their fixed order, and then the user's."""
+    built_in = [name for name in METRICS if name == "error" or name in names]
+    return built_in + [name for name in names if name not in METRICS]
+
+
+def _complete(sweep: Sweep, plugins: Plugins) -> Sweep:
+    """Check the keys against each other, and spell out the defaults that depend on others."""
     if sweep.seeds and sweep.seed:
         raise InputError("sweep.seeds is a count and sweep.seed a list. Give only one of them.")
-    for method in sweep.method:
-        if not getattr(sweep, PARAMETERS[method]) and not (method == "tikhonov" and sweep.rule):
-            raise InputError(
-                f"sweep.{PARAMETERS[method]} is missing. The method {method} needs it."
-            )
-    for key in set(PARAMETERS.values()) - {PARAMETERS[method] for method in sweep.method}:
-        if getattr(sweep, key):
-            users = [method for method, used in PARAMETERS.items() if used == key]
-            raise InputError(
-                f"sweep.{key} is not used. Remove it, or add {' or '.join(users)} to sweep.method."
-            )
     check_points(sweep.seeds or 0)
-    metrics = [name for name in METRICS if name == "error" or name in sweep.metrics]
+    _check_methods(sweep, plugins)
+    names = ordered_metrics(sweep.metrics)
+    try:
+        ranked = [name for name in names if find_metric(name, plugins).sign]
+    except InputError as error:
+        raise InputError(f"sweep.metrics: {error}") from None
+    if sweep.best_by is not None:
+        check_name("sweep.best_by", sweep.best_by, ranked)
     update = {
         "seed": sweep.seed or list(range(sweep.seeds or 1)),
         "seeds": None,
-        "metrics": metrics,
+        "metrics": names,
+        "noise": sweep.noise if sweep.noise or sweep.noise_std else [_DEFAULT_NOISE],
     }
-    return config.model_copy(update={"sweep": sweep.model_copy(update=update)})
+    return sweep.model_copy(update=update)
 
 
-def load_config(source: Any, overrides: Sequence[str] = ()) -> tuple[Config, Path]:
-    """The checked config, and the folder that its paths are relative to."""
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(re.sub(r"\r\n?", "\n", decode(path.read_bytes())))
+    except OSError as error:
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
+
+
+def load_config(source: Any, overrides: Sequence[str], plugins: Plugins) -> Config:
+    """The checked config, in which every source has a label and every path is absolute."""
     if isinstance(source, Mapping):
         raw, base, where = copy.deepcopy(dict(source)), Path(), "config"
     else:
-        base, where = Path(source).parent, os.fspath(source)
-        try:
-            raw = tomllib.loads(re.sub(r"\r\n?", "\n", decode(Path(source).read_bytes())))
-        except OSError as error:
-            raise InputError(f"Cannot read the config {where}: {error.strerror}.") from error
-        except ValueError as error:
-            raise InputError(f"{where} is not valid TOML: {error}.") from error
+        raw, base, where = _read(Path(source)), Path(source).parent, os.fspath(source)
     try:
         for text in overrides:
             _override(raw, text)
@@ -242,7 +145,12 @@ def load_config(source: Any, overrides: Sequence[str] = ()) -> tuple[Config, Pat
             raise InputError(
                 f"format is {raw['format']!r}, but this jaxconv reads format {FORMAT}. Upgrade it."
             )
-        return _complete(Config.model_validate(raw)), base
+        config = Config.model_validate(raw)
+        problem = config.problem
+        if bool(problem.scene) != bool(problem.psf) or not (problem.scene or problem.pair):
+            raise InputError("problem needs both scene and psf, or a pair.")
+        update = {"sweep": _complete(config.sweep, plugins), "problem": anchored(problem, base)}
+        return config.model_copy(update=update)
     except pydantic.ValidationError as error:
         problems = sorted(error.errors(), key=lambda entry: entry["type"] == "missing")
         raise InputError(f"{where}: {_explain(problems[0])}") from None

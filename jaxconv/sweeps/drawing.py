@@ -1,19 +1,22 @@
-"""What the report's figures share: names, colours and grids of panels."""
+"""What the report's figures share: which cases they show, and in which colours."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+import collections
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxconv.sweeps.points import FIXED, Case
-from jaxconv.sweeps.summary import Curve
+from jaxconv.sweeps.batching import grouped
+from jaxconv.sweeps.curves import Curve
+from jaxconv.sweeps.naming import Names
+from jaxconv.sweeps.points import Case
+from jaxconv.sweeps.solvers import AUTO, FIXED
 
 MAX_PANELS = 12
-MAX_PROBLEMS = 4  # That get pictures of their own.
+MAX_CASES = 20  # That are drawn. More cannot be told apart.
+MAX_PROBLEMS = 3  # That get pictures of their own.
 
 
 class Plate(NamedTuple):
@@ -23,81 +26,42 @@ class Plate(NamedTuple):
     figure: Figure
 
 
-def plain(text: str) -> str:
-    return text.replace("$", r"\$")  # Or Matplotlib would read it as mathematics.
-
-
-def grouped(curves: Iterable[Curve], key: Callable[[Curve], Any]) -> dict[Any, list[Curve]]:
-    groups = defaultdict(list)
-    for curve in curves:
-        groups[key(curve)].append(curve)
-    return groups
-
-
-def problem_name(curve: Curve) -> str:
-    scene = curve.group.scene
-    return plain(scene.name if scene.measured else f"{scene.name}, {scene.psf_name}")
-
-
-def level_name(curve: Curve) -> str:
-    kind, noise, _ = curve.draw
-    return (
-        kind
-        if kind == "measured"
-        else f"{100 * noise:.3g}% {'Poisson ' * (kind == 'poisson')}noise"
-    )
-
-
 def few(items: Sequence[Any], most: int) -> list[Any]:
+    """At most so many, evenly spread."""
     return [items[i] for i in sorted(set(np.linspace(0, len(items) - 1, most).round().astype(int)))]
 
 
-def panel_grid(groups: dict[Any, list[Curve]]) -> tuple[Figure, list[tuple[Any, list[Curve]]]]:
-    shown = few(list(groups.values()), MAX_PANELS)
-    columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    rows = math.ceil(len(shown) / columns)
-    figure = Figure((max(4.2 * columns, 6.5), 3.2 * rows + 0.8), layout="constrained")
-    return figure, [(figure.add_subplot(rows, columns, i + 1), c) for i, c in enumerate(shown)]
+def swept(curve: Curve) -> Case:
+    """The case whose parameter a rule chooses."""
+    asked = curve.variant.asked
+    return asked if asked.rule == AUTO else asked._replace(rule=FIXED)
 
 
-def legend(figure: Figure) -> None:
-    entries: dict[str, Any] = {}
-    for axis in figure.axes:
-        handles, labels = axis.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        list(entries.values()),
-        list(entries),
-        loc="outside lower center",
-        ncols=min(len(entries), 3),
-        frameon=False,
-    )
+def _best_cases(curves: Sequence[Curve]) -> set[Case]:
+    """By their error's mean ratio to the least on the same data."""
+    ratios = collections.defaultdict(list)
+    for rivals in grouped(curves, lambda curve: (curve.group.scene, curve.level)).values():
+        errors = np.array([curve.at_best().mean() for curve in rivals]) + np.finfo(float).tiny
+        for curve, error in zip(rivals, errors, strict=True):
+            ratios[swept(curve)].append(np.log(error) - np.log(errors.min()))
+    return set(sorted(ratios, key=lambda case: np.mean(ratios[case]))[:MAX_CASES])
 
 
 class Painter:
-    """A run's curves, with one name and one colour for each case in every figure."""
+    """The curves that are drawn, with one name and one style for each case in every figure."""
 
-    def __init__(self, curves: Sequence[Curve], dtype: np.dtype) -> None:
-        self.curves, self.dtype = curves, dtype
-        cases = list(dict.fromkeys(self.base(curve.case) for curve in curves))
-        varying = [i for i in range(5) if len({case[i] for case in cases} - {""}) > 1] or [0, 1]
-        self._names = {
-            case: " ".join(filter(None, (case[i] for i in varying))) or case.method
-            for case in cases
-        }
-        names, colours = (
-            list(dict.fromkeys(self._names.values())),
-            matplotlib.color_sequences["tab10"],
-        )
+    def __init__(self, curves: Sequence[Curve]) -> None:
+        self.names, shown = Names(curves), _best_cases(curves)
+        self.curves = [curve for curve in curves if swept(curve) in shown]
+        colours = matplotlib.color_sequences["tab10"]
+        # The dashes differ too, for print in grey and for lines that lie on each other.
         self._styles = {
-            name: {"color": colours[i % 10], "linestyle": ("-", "--", "-.", ":")[(i + i // 10) % 4]}
-            for i, name in enumerate(names)
+            case: {"color": colours[i % 10], "linestyle": ("-", "--", "-.", ":")[(i + i // 10) % 4]}
+            for i, case in enumerate(dict.fromkeys(map(swept, self.curves)))
         }
 
-    @staticmethod
-    def base(case: Case) -> Case:
-        return case._replace(rule=FIXED)
+    def style(self, curve: Curve) -> dict[str, Any]:
+        return self._styles[swept(curve)]
 
-    def style(self, case: Case) -> dict[str, Any]:
-        name = self._names[self.base(case)]
-        return {"label": name, **self._styles[name]}
+    def legend(self, curves: Sequence[Curve]) -> dict[str, dict[str, Any]]:
+        return {self.names.case(swept(curve)): self.style(curve) for curve in curves}

@@ -1,170 +1,198 @@
 """The report's pictures of single problems: restorations, L-curves and Picard plots."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
-from jaxconv.solvers.rules import spectral_curve
-from jaxconv.solvers.strategies import PENALTIES, Plan
-from jaxconv.sweeps.drawing import (
-    MAX_PROBLEMS,
-    Painter,
-    Plate,
-    few,
-    grouped,
-    legend,
-    level_name,
-    plain,
-    problem_name,
-)
-from jaxconv.sweeps.evaluation import noise_of, solve_point
-from jaxconv.sweeps.points import FIXED, is_spectral, operator
-from jaxconv.sweeps.summary import Curve
-from jaxconv.transforms.spectrum import spectrum
+from jaxconv.core.devices import find_devices
+from jaxconv.sweeps.batching import grouped
+from jaxconv.sweeps.coefficients import Norms
+from jaxconv.sweeps.curves import Curve
+from jaxconv.sweeps.drawing import MAX_PROBLEMS, Painter, Plate, few
+from jaxconv.sweeps.evaluation import Restoring
+from jaxconv.sweeps.filters import Basis, gains
+from jaxconv.sweeps.layout import PICTURE, PLOT, Page, log_axis
+from jaxconv.sweeps.naming import condition_of, level_name
+from jaxconv.sweeps.points import observe
+from jaxconv.sweeps.programs import Devices
+from jaxconv.sweeps.routes import lean_operator
+from jaxconv.sweeps.study import Study
+from jaxconv.transforms.spectrum import gram_terms
+
+_ACROSS = 5  # Pictures in a row.
+_ERROR_RANGE = 0.2  # Of the truth's range: where an error map's colours end.
 
 
-def pictures(painter: Painter) -> Iterator[Plate]:
-    problems = list(grouped(painter.curves, problem_name).values())
+class Tile(NamedTuple):
+    title: list[str]
+    image: np.ndarray
+
+
+def pictures(study: Study, painter: Painter) -> Iterator[Plate]:
+    problems = list(grouped(painter.curves, lambda curve: curve.group.scene).values())
     for number, curves in enumerate(few(problems, MAX_PROBLEMS), 1):
-        yield _setting(curves[0], number)
-        yield _restorations(painter, curves, number)
-        if direct := [c for c in curves if is_spectral(c.case)]:
-            yield _diagnostics(painter, [c for c in direct if c.case == direct[0].case], number)
+        scene, names = curves[0].group.scene, painter.names
+        about = f"{names.scene(scene)}, {names.blur(condition_of(curves[0]))}"
+        draw = _restored_signals if len(scene.shape) == 1 else _restored_images
+        plates = [_setting(painter, curves[0]), draw(study, painter, curves)]
+        if direct := [curve for curve in curves if curve.group.is_spectral]:
+            own = [curve for curve in direct if curve.variant is direct[0].variant]
+            plates.append(_diagnostics(study, painter, own))
+        for name, title, caption, figure in plates:
+            yield Plate(f"{name}-{number}", f"{title}: {about}", caption, figure)
 
 
-def _observed(painter: Painter, curve: Curve) -> np.ndarray:
-    return (curve.group.scene.images[1] + noise_of(curve.group, curve.draw)).astype(painter.dtype)
+def _devices(study: Study) -> Devices:
+    return Devices(find_devices(study.config.run.device))
 
 
-def _restored(painter: Painter, curve: Curve) -> np.ndarray:
-    A, case = operator(curve.group.scene, curve.case, painter.dtype), painter.base(curve.case)
-    value = curve.parameter if curve.case.rule == FIXED else float(curve.parameters[0])
-    found, _ = solve_point(
-        A, jax.device_put(_observed(painter, curve)), case, value, None, int(value)
-    )
-    return np.asarray(A.crop(found.x))
+def _observed(curve: Curve) -> np.ndarray:
+    return observe(curve.group.scene, curve.group.draws[curve.draws[0]])
 
 
-def _setting(curve: Curve, number: int) -> Plate:
-    scene, figure = curve.group.scene, Figure((8, 3.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    if scene.psf.ndim == 1:
-        left.plot(scene.whole)
-        right.plot(np.arange(len(scene.psf)) - len(scene.psf) // 2, scene.psf, ".-")
-        for edge in (0, scene.shape[0] - 1):
-            left.axvline(
-                edge + (len(scene.whole) - scene.shape[0]) // 2, color="black", linestyle=":"
-            )
-    else:
-        _show(left, scene.whole, scene.whole)
-        _show(right, scene.psf, scene.psf)
-    left.set_title(plain(scene.name))
-    right.set_title(plain(scene.psf_name))
-    return Plate(
-        f"problem-{number}",
-        f"Problem {number}",
-        "The scene and the PSF. The data is the part of the blur that saw no boundary.",
-        figure,
-    )
+def _restored(study: Study, curve: Curve) -> np.ndarray:
+    restoring = Restoring(study, curve.group, _devices(study))
+    return restoring.restore(curve.draws[0], curve.rows[curve.best["error"]])
 
 
-def _restorations(painter: Painter, curves: list[Curve], number: int) -> Plate:
-    truth = curves[0].group.scene.images[0]
-    levels = few(list(grouped(curves, lambda c: c.draw).values()), 3 if truth.ndim == 1 else 2)
-    levels = [few([c for c in level if c.case.rule == FIXED] or level, 4) for level in levels]
-    rows, columns = (
-        (3, len(levels)) if truth.ndim == 1 else (2 * len(levels), 1 + max(map(len, levels)))
-    )
-    figure = Figure(
-        (4.2 * columns, 8) if truth.ndim == 1 else (2.9 * columns, 3 * rows),
-        layout="constrained",
-    )
-    grid = figure.subplots(rows, columns, squeeze=False)
+def _plane(image: np.ndarray) -> np.ndarray:
+    return image[tuple(n // 2 for n in image.shape[:-2])]
+
+
+def _show(axes: Axes, image: np.ndarray, limits: Any, colours: str = "gray") -> None:
+    axes.imshow(_plane(image), colours, vmin=np.min(limits), vmax=np.max(limits))
+    axes.set_axis_off()
+
+
+def _setting(painter: Painter, curve: Curve) -> Plate:
+    scene, is_signal = curve.group.scene, curve.group.scene.psf.ndim == 1
+    titles = [[painter.names.scene(scene)], ["PSF"]]
+    images = [scene.whole, scene.psf]
+    if scene.other_psf is not None:
+        titles, images = [*titles, ["restoring PSF"]], [*images, scene.other_psf]
+    page = Page(titles, len(titles), PLOT if is_signal else PICTURE, aspect=0.6)
+    for number, (axes, image) in enumerate(zip(page.panels, images, strict=True)):
+        if not is_signal:
+            _show(axes, image, image)
+        elif number:
+            axes.plot(np.arange(len(image)) - len(image) // 2, image, ".-")
+        else:
+            axes.plot(image)
+            for edge in (0, scene.shape[0] - 1):
+                axes.axvline(edge + (len(image) - scene.shape[0]) // 2, color="k", linestyle=":")
+    caption = "The scene and the PSF. The data is the part of the blur that saw no boundary."
+    return Plate("problem", "Problem", caption, page.figure)
+
+
+def _levels(curves: list[Curve], levels: int, cases: int) -> list[list[Curve]]:
+    """A few noise levels, each with a few of its cases. A rule stands in only for no oracle."""
+    found = []
+    for own in few(list(grouped(curves, lambda curve: curve.level).values()), levels):
+        plain = [c for c in own if c.is_swept or not c.variant.solver.parameter]
+        found.append(few(plain or own, cases))
+    return found
+
+
+_RESTORED = "The first seed, at the oracle parameter where the sweep has one."
+
+
+def _restored_signals(study: Study, painter: Painter, curves: list[Curve]) -> Plate:
+    truth, levels = curves[0].group.scene.images[0], _levels(curves, 3, 4)
+    kinds = ("observed", "restored", "error")
+    titles = [[kind, level_name(level[0].level)] for kind in kinds for level in levels]
+    shown = {"truth": {"color": "0.7"}} | painter.legend([c for level in levels for c in level])
+    page = Page(titles, len(levels), PLOT._replace(bottom=0.28), aspect=0.65, legend=shown)
     for i, level in enumerate(levels):
-        b, results = _observed(painter, level[0]), [_restored(painter, curve) for curve in level]
-        if truth.ndim == 1:
-            for axis, name in zip(grid[:, i], ("observed", "restored", "error"), strict=True):
-                axis.plot(truth * (name != "error"), color="0.7")
-                axis.set_title(f"{name}, {level_name(level[0])}", fontsize=10)
-            grid[0, i].plot(b, color="black", linewidth=0.8)
-            for curve, x in zip(level, results, strict=True):
-                grid[1, i].plot(x, linewidth=1, **painter.style(curve.case))
-                grid[2, i].plot(x - truth, linewidth=1, **painter.style(curve.case))
-            continue
-        names = [
-            f"observed, {level_name(level[0])}",
-            *(painter.style(c.case)["label"] for c in level),
-        ]
-        for axis in grid[2 * i : 2 * i + 2].flat:
-            axis.set_axis_off()
-        for j, (name, x) in enumerate(zip(names, [b, *results], strict=True)):
-            _show(grid[2 * i, j], x, truth, name)
-            error = np.linalg.norm(x - truth) / np.linalg.norm(truth)
-            _show(
-                grid[2 * i + 1, j],
-                x - truth,
-                np.array([-0.2, 0.2]) * np.ptp(truth),
-                f"error {error:.4f}",
-                "RdBu_r",
-            )
-    if truth.ndim == 1:
-        legend(figure)
-    caption = "The first seed, at the oracle parameter where the sweep has one."
-    caption += " Error maps run from −20% (blue) to +20% (red) of the truth's range." * (
-        truth.ndim > 1
-    )
-    return Plate(f"restorations-{number}", f"Restorations of problem {number}", caption, figure)
+        observed, restored, error = page.panels[i :: len(levels)]
+        for axes, line in ((observed, truth), (restored, truth), (error, 0 * truth)):
+            axes.plot(line, color="0.7")
+            axes.locator_params(nbins=4)
+        observed.plot(_observed(level[0]), color="black", linewidth=0.6)
+        for curve in level:
+            x = _restored(study, curve)
+            restored.plot(x, linewidth=0.8, **painter.style(curve))
+            error.plot(x - truth, linewidth=0.8, **painter.style(curve))
+    return Plate("restorations", "Restorations", _RESTORED, page.figure)
 
 
-def _diagnostics(painter: Painter, curves: list[Curve], number: int) -> Plate:
-    figure, case = Figure((9, 3.8), layout="constrained"), curves[0].case
-    left, right = figure.subplots(1, 2)
-    A = operator(curves[0].group.scene, case, painter.dtype)
-    S, how = (
-        spectrum(A, case.basis),
-        Plan(case.strategy, PENALTIES[case.penalty or "identity"], case.basis),
-    )
-    sizes = np.abs(np.asarray(S.values)).ravel()
-    order, lams = (
-        np.argsort(-sizes),
-        np.logspace(-8, 1, 46, dtype=painter.dtype) * sizes.max() ** 2,
-    )
+def _restored_images(study: Study, painter: Painter, curves: list[Curve]) -> Plate:
+    truth, rows = curves[0].group.scene.images[0], []
+    for level in _levels(curves, 2, 2 * _ACROSS - 1):
+        tiles = [Tile(["observed", level_name(level[0].level)], _observed(level[0]))]
+        for curve in level:
+            method, _, rest = painter.names.case(curve.variant.asked).partition(" ")
+            tiles.append(Tile([method, rest] if rest else [method], _restored(study, curve)))
+        rows += [tiles[start : start + _ACROSS] for start in range(0, len(tiles), _ACROSS)]
+    across, titles = max(3, *map(len, rows)), []
+    for row in rows:
+        errors = [np.linalg.norm(tile.image - truth) / np.linalg.norm(truth) for tile in row]
+        for lines in ([tile.title for tile in row], [[f"error {e:.4f}"] for e in errors]):
+            titles += [*lines, *[None] * (across - len(row))]
+    height, width = _plane(truth).shape
+    page = Page(titles, across, PICTURE, aspect=min(max(height / width, 0.4), 1.3))
+    panels, reach = iter(page.panels), _ERROR_RANGE * np.ptp(truth)
+    for row in rows:
+        for tile in row:
+            _show(next(panels), tile.image, truth)
+        for tile in row:
+            _show(next(panels), tile.image - truth, [-reach, reach], "RdBu_r")
+    caption = f" Error maps run from −{_ERROR_RANGE:.0%} (blue) to +{_ERROR_RANGE:.0%} (red)"
+    caption += " of the truth's range."
+    return Plate("restorations", "Restorations", _RESTORED + caption, page.figure)
+
+
+def _l_curve(fields: list[np.ndarray], gram: dict, floor: Any, lams: np.ndarray) -> np.ndarray:
+    """The norms of the residual and of the penalty at each λ, from the data's coefficients."""
+
+    def residual(values: Any, weights: Any, c: Any) -> tuple[Any, Any]:
+        lost = 1 - values * gains(values, floor, weights, lams[:, None], 0)
+        return lost, lost * c
+
+    def penalty(values: Any, weights: Any, c: Any) -> tuple[Any, Any]:
+        gain = np.sqrt(weights) * gains(values, floor, weights, lams[:, None], 0)
+        return gain, gain * c
+
+    norms = Norms(fields, np.zeros_like(fields[2])[None], gram)
+    return np.sqrt(np.abs([norms.quadratics(f, len(lams))[0, :, 0] for f in (residual, penalty)]))
+
+
+def _diagnostics(study: Study, painter: Painter, curves: list[Curve]) -> Plate:
+    curves, group, variant = few(curves, 4), curves[0].group, curves[0].variant
+    chosen, devices, A = variant.solver.filter, _devices(study), lean_operator(group)
+    assert chosen is not None
+    basis = Basis(A, variant.case.basis, devices, jax.ShapeDtypeStruct(A.shape, study.dtype))
+    S, floor, roughness = basis.diagonalize(devices.copies(A))
+    values, weights = np.asarray(S.values)[0], chosen.weights(np.asarray(roughness)[0])
+    sizes = np.abs(values).ravel()
+    order, grid = np.argsort(-sizes), np.logspace(-8, 1, 31) * sizes.max() ** 2
     edges = np.unique(np.geomspace(1, len(sizes) + 1, 150).astype(int)) - 1
 
-    def binned(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values[order], edges[:-1]) / np.diff(edges)
+    def binned(array: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(np.abs(array).ravel()[order], edges[:-1]) / np.diff(edges)
 
-    trace = jax.jit(lambda b, lams: jax.lax.map(spectral_curve(A, b, how), lams))
-    right.loglog(edges[1:], binned(sizes), color="black", label="values")
-    for curve in few(curves, 4):
-        b = _observed(painter, curve)
-        best = curve.parameter ** (2 if case.method == "tsvd" else 1)
-        points = np.sqrt(
-            np.asarray(trace(b, np.append(lams, best).astype(painter.dtype)))[:, :2] * b.size
-        )
-        (line,) = left.loglog(*points[:-1].T, label=level_name(curve))
-        left.plot(*points[-1], "o", color=line.get_color())
-        right.loglog(
-            edges[1:], binned(np.abs(np.asarray(S.analyze(b))).ravel()), color=line.get_color()
-        )
-    left.set(title="L-curve", xlabel="residual norm", ylabel="penalty norm")
-    right.set(title="Picard plot", xlabel="rank of the value", ylabel="|value| and |coefficient|")
-    legend(figure)
-    caption = f"For {case.boundary}, {case.strategy}. A dot marks the oracle. "
+    styles: dict[str, Any] = {
+        level_name(curve.level): {"color": f"C{i}"} for i, curve in enumerate(curves)
+    }
+    page = Page([["L-curve"], ["Picard plot"]], 2, legend={"values": {"color": "k"}} | styles)
+    (left, right), traces, heights = page.panels, [], [binned(values)]
+    right.plot(edges[1:], heights[0], color="k")
+    for curve, style in zip(curves, styles.values(), strict=True):
+        c = np.asarray(basis.analyze(S, devices.copies(_observed(curve).astype(study.dtype))))[0]
+        lams = np.append(grid, curve.parameter() ** (2 if chosen.truncates else 1))
+        gram = gram_terms(basis.diagonalize.outputs[0])
+        traces.append(_l_curve([values, weights, c], gram, np.asarray(floor)[0], lams))
+        heights.append(binned(c))
+        left.plot(*traces[-1][:, :-1], **style)
+        left.plot(*traces[-1][:, -1], "o", **style)
+        right.plot(edges[1:], heights[-1], **style)
+    for axes, x, y in ((left, *np.hstack(traces)), (right, edges[1:], heights)):
+        log_axis(axes, "x", x)
+        log_axis(axes, "y", y)
+    left.set(xlabel="residual norm", ylabel="penalty norm")
+    right.set(xlabel="rank of the value", ylabel="|value| and |coefficient|")
+    caption = f"For {painter.names.case(variant.asked)}. A dot marks the oracle. "
     caption += "Noise rules where the coefficients level off."
-    return Plate(
-        f"diagnostics-{number}", f"L-curve and Picard plot of problem {number}", caption, figure
-    )
-
-
-def _show(
-    axis: Any, image: np.ndarray, reference: np.ndarray, title: str = "", colours: str = "gray"
-) -> None:
-    while image.ndim > 2:
-        image = image[len(image) // 2]
-    axis.imshow(image, colours, vmin=reference.min(), vmax=reference.max())
-    axis.set_title(title, fontsize=9)
-    axis.set_axis_off()
+    return Plate("diagnostics", "L-curve and Picard plot", caption, page.figure)

@@ -4,54 +4,70 @@ import base64
 import importlib.resources
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
+import matplotlib
 import tomli_w
 
 from jaxconv.files.atomic import atomic
 from jaxconv.restore.jobs import Progress
-from jaxconv.sweeps.config import PARAMETERS
-from jaxconv.sweeps.drawing import MAX_PANELS, MAX_PROBLEMS, Painter
+from jaxconv.sweeps import drawing, layout, paper
+from jaxconv.sweeps.curves import Curve
 from jaxconv.sweeps.figures import figures
 from jaxconv.sweeps.folder import write_text
 from jaxconv.sweeps.pictures import pictures
-from jaxconv.sweeps.summary import Curve, distinct_settings
+from jaxconv.sweeps.ranking import Ranking
+from jaxconv.sweeps.record import Record
+from jaxconv.sweeps.study import Study
+
+_OPEN_TABLES = 4  # With more conditions than this, each one's tables start folded.
+
+
+def _plates(folder: Path, study: Study, curves: Sequence[Curve]) -> Iterator[dict[str, str]]:
+    """Draw and save each figure."""
+    painter = drawing.Painter(curves)
+    for name, title, caption, figure in itertools.chain(figures(painter), pictures(study, painter)):
+        for suffix in ("png", "pdf"):
+            with atomic(folder / f"{name}.{suffix}") as scratch:
+                figure.savefig(scratch)
+        png = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+        yield {"name": name, "title": title, "caption": caption, "png": png}
 
 
 def write_report(
     folder: Path,
-    record: dict[str, Any],
+    study: Study,
+    record: Record,
     summary: dict[str, Any],
     curves: Sequence[Curve],
-    dtype: np.dtype,
+    rankings: Sequence[Ranking],
     progress: Progress,
 ) -> None:
-    plates, painter = [], Painter(curves, dtype)
-    with warnings.catch_warnings(action="ignore"):  # Of missing glyphs, and zeros on log axes.
-        for plate in itertools.chain(figures(painter), pictures(painter)) if curves else ():
-            for suffix in ("png", "pdf"):
-                with atomic(folder / f"{plate.name}.{suffix}") as scratch:
-                    plate.figure.savefig(scratch, dpi=100)
-            picture = base64.b64encode((folder / f"{plate.name}.png").read_bytes()).decode()
-            plates.append(
-                {"name": plate.name, "title": plate.title, "caption": plate.caption, "png": picture}
-            )
-            progress("drawing", len(plates) / (len(plates) + 3))
-    values = distinct_settings(summary["best"])
+    problems = min(len({curve.group.scene for curve in curves}), drawing.MAX_PROBLEMS)
+    plates: list[dict[str, str]] = []
+    progress("drawing", 0)
+    # Matplotlib warns of missing glyphs, and of zeros on logarithmic axes.
+    with warnings.catch_warnings(action="ignore"), matplotlib.rc_context(layout.STYLE):
+        for plate in _plates(folder, study, curves) if curves else ():
+            plates.append(plate)
+            progress("drawing", len(plates) / (3 + 3 * problems))
     template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
+    sweep = record["config"]["sweep"]
+    keys = ("boundary", "strategy", "penalty", "basis")
     text = page.render(
         record=record,
         summary=summary,
         plates=plates,
-        varying=[key for key, found in values.items() if len(found) > 1],
-        shared={key: found[0] for key, found in values.items() if len(found) == 1 and found[0]},
-        parameters=PARAMETERS,
-        limits=(MAX_PANELS, MAX_PROBLEMS),
+        tables=[(paper.overview(ranking), list(paper.details(ranking))) for ranking in rankings],
+        unfolded=len(rankings) <= _OPEN_TABLES,
+        shared={
+            key: sweep[key][0] for key in keys if sweep[key][1:] == [] and sweep[key] != ["auto"]
+        },
+        limits=drawing,
         config=tomli_w.dumps(record["config"]),
     )
     write_text(folder / "report.html", text)

@@ -1,37 +1,48 @@
 """`run`: from a config to a run folder."""
 
+import contextlib
 import dataclasses
-import functools
 import json
 import math
 import os
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxconv.core.devices import computing, find_devices
 from jaxconv.core.errors import InputError
-from jaxconv.core.sizes import parse_bytes
 from jaxconv.restore.jobs import Progress
-from jaxconv.sweeps import evaluation, hosts
-from jaxconv.sweeps.config import PARAMETERS, load_config
-from jaxconv.sweeps.folder import Results, describe_run, opened, resolved, write_text
-from jaxconv.sweeps.points import Group, expand
-from jaxconv.sweeps.scenes import Loader
-from jaxconv.sweeps.summary import curves, distinct_settings, summarise
+from jaxconv.sweeps import hosts, work
+from jaxconv.sweeps.config import load_config
+from jaxconv.sweeps.curves import find_curves, warn_of_grid_ends
+from jaxconv.sweeps.extending import extended
+from jaxconv.sweeps.folder import Folder, write_text
+from jaxconv.sweeps.paper import write_paper_tables
+from jaxconv.sweeps.parts import Results
+from jaxconv.sweeps.plugins import Paths, Plugins
+from jaxconv.sweeps.ranking import rank
+from jaxconv.sweeps.record import Record
+from jaxconv.sweeps.study import Study, prepared
+from jaxconv.sweeps.summary import best_lines, summarise
 from jaxconv.sweeps.table import write_table
-
-_PRINTED = 24
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """What `run` returns. `memory` estimates the bytes per device. `summary` is summary.json."""
+    """What `run` returns.
+
+    Attributes:
+        folder: The run folder. None for a dry run.
+        points: How many points the sweep has.
+        groups: How many sets of points are computed together.
+        memory: An estimate of the bytes per device.
+        skipped: A line for each combination that is not defined.
+        failed: How many points failed.
+        summary: What summary.json holds.
+        reused: How many points the folder held already.
+    """
 
     folder: Path | None
     points: int
@@ -40,51 +51,52 @@ class Run:
     skipped: list[str]
     failed: int = 0
     summary: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    reused: int = 0
 
     def __str__(self) -> str:
         size = f"memory about {math.ceil(self.memory / 1e6)}MB per device"
-        lines = [f"{self.points} points in {self.groups} compiled group(s), {size}"]
+        lines = [f"{self.points} points in {self.groups} group(s), {size}"]
+        if self.reused:
+            lines.append(f"{self.reused} of them were in the folder already")
         lines += [f"skipped {line}" for line in self.skipped]
-        best = self.summary.get("best", [])
-        keys = [
-            k for k, found in distinct_settings(best).items() if len(found) > 1 and k != "noise"
-        ]
-        for row in best[:_PRINTED]:
-            name = PARAMETERS[row["method"]]
-            words = [row[key] for key in keys if row[key]] + [f"noise {row['noise']}"] * (
-                row["noise"] is not None
-            )
-            lines.append(
-                f"{', '.join(words)}: error {row['error']['mean']:.4f} "
-                f"at {row['parameter']} {name} {row[name]:.3g}"
-            )
-        lines += [f"and {len(best) - _PRINTED} more in summary.json"] * (len(best) > _PRINTED)
-        lines += [f"{self.failed} points failed: see the message column"] * bool(self.failed)
-        return "\n".join(lines + [f"results are in {self.folder}"] * bool(self.folder))
+        lines += best_lines(self.summary.get("best", []))
+        if self.failed:
+            lines.append(f"{self.failed} points failed: see the message column")
+        if self.folder:
+            lines.append(f"results are in {self.folder}")
+        return "\n".join(lines)
 
 
-def _sweep(
-    group: Group,
-    chunks: Sequence[Sequence[int]],
-    names: Sequence[str],
-    shape: evaluation.Shape,
-    devices: Sequence[Any],
-    dtype: np.dtype,
-) -> Iterator[tuple[Sequence[int], np.ndarray, list[str]]]:
-    """Each chunk's draws, values and failures. The next noise is drawn while XLA is at work."""
-    draw = functools.partial(
-        evaluation.draw_noises, group, count=shape.draws * len(devices), dtype=dtype
-    )
-    with ThreadPoolExecutor(1) as pool:
-        upcoming = pool.submit(draw, chunks[0])
-        compiled = evaluation.Compiled(group, names, shape, devices, dtype)
-        for i, draws in enumerate(chunks, 1):
-            noises, messages = upcoming.result()
-            if i < len(chunks):
-                upcoming = pool.submit(draw, chunks[i])
-            values = compiled(noises)[: len(draws)]
-            values[[bool(message) for message in messages]] = np.nan
-            yield draws, values, messages
+def _fill(study: Study, path: Path, team: hosts.Team, progress: Progress) -> tuple[Results, int]:
+    """All the study's points, and how many of them the folder held already."""
+    results = Results(path, study.groups, study.columns)
+    results.refresh()
+    missing = [block for group in range(len(study.groups)) for block in results.missing(group)]
+    work.compute(study, missing, path, team, progress)
+    team.wait_until(results.refresh)
+    return results, study.points - sum(len(block.draws) * len(block.rows) for block in missing)
+
+
+def _conclude(
+    study: Study, results: Results, path: Path, record: Record, report: bool, progress: Progress
+) -> dict[str, Any]:
+    """The summary. The first process also writes it, the tables and the report."""
+    curves = find_curves(study, results)
+    failed = sum(int((~np.isfinite(values[..., 0])).sum()) for values in results.values)
+    counts = {"points": study.points, "failed": failed, "skipped": study.skipped}
+    summary = {"format": record["first_format"]} | counts | summarise(curves)
+    if not hosts.is_leader():
+        return summary
+    warn_of_grid_ends(curves)
+    write_table(path / "results.csv", study, results, blanks=record["first_format"] == 1)
+    write_text(path / "summary.json", json.dumps(summary, indent=1))
+    rankings = rank(curves, study.metrics)
+    write_paper_tables(path, rankings)
+    if report:
+        from jaxconv.sweeps.report import write_report
+
+        write_report(path, study, record, summary, curves, rankings, progress)
+    return summary
 
 
 def run(
@@ -92,73 +104,79 @@ def run(
     folder: str | os.PathLike[str] | None = None,
     *,
     overrides: Sequence[str] = (),
+    plugins: Paths = (),
+    extend: bool = False,
     dry_run: bool = False,
     report: bool = True,
     progress: Progress = lambda stage, share: None,
 ) -> Run:
-    """Run a sweep into a folder, or resume it there.
+    """Run a sweep into a folder, or resume or extend it there.
 
-    `config` is a TOML file, or a dict of the same form. `overrides` are texts such as
-    "sweep.seeds=32". `dry_run` only counts. All of this process's devices are used, and under
-    `jax.distributed` all processes, which must share the folder's disk.
+    All of this process's devices are used, and under `jax.distributed` all processes, which must
+    share the folder's disk.
+
+    Args:
+        config: A TOML file, or a dict of the same form.
+        folder: The run folder.
+        overrides: Texts such as "sweep.seeds=32".
+        plugins: Python files to load. The config names their functions as "file:function". A
+            method is `(A, b, lam) -> array or Solution`, and a metric `(x, truth) -> number`.
+        extend: Add the config's values to those that the folder has, on every axis, and compute
+            only the points that are new.
+        dry_run: Only count the points and estimate the memory.
+        report: Whether to write report.html and its figures.
+        progress: Called with a stage's name and the share of it that is done.
+
+    Returns:
+        The counts of points, and the summary.
 
     >>> problem = {"scene": "builtin:mixed", "psf": "disk:radius=5"}
     >>> sweep = {"lam": [0.01, 0.1], "seeds": 8}
     >>> jc.run({"format": 1, "problem": problem, "sweep": sweep}, dry_run=True).points
     16
     """
-    settings, base = load_config(config, overrides)
-    loader, machine, names = Loader(base), settings.run, settings.sweep.metrics
-    with jax.enable_x64(find_devices(machine.device)[0].platform != "tpu"):
-        scenes = loader.scenes(settings.problem)
-    with computing(machine.dtype, machine.device, loader.wide) as (dtype, _):
-        groups, skipped = expand(settings.sweep, scenes, dtype)
-        devices = find_devices(machine.device)
-        # Several CPU devices share one memory.
-        budget = parse_bytes(machine.memory) / (len(devices) if devices[0].platform == "cpu" else 1)
-        shares = [math.ceil(len(group.draws) / jax.process_count()) for group in groups]
-        shapes = [
-            evaluation.chunk_shape(g, names, budget, devices, n, dtype)
-            for g, n in zip(groups, shares, strict=True)
-        ]
-        points = sum(len(group.rows) * len(group.draws) for group in groups)
-        outline = Run(None, points, len(groups), max(shape.bytes for shape in shapes), skipped)
+    if folder is None and not dry_run:
+        raise InputError("Name a folder for the run, or pass dry_run=True.")
+    with contextlib.ExitStack() as stack:
+        team = stack.enter_context(hosts.Team())
+
+        def watched(stage: str, share: float) -> None:
+            team.check()
+            progress(stage, share)
+
+        loaded = Plugins(plugins)
+        settings = load_config(config, overrides, loaded)
+        found = None
+        if folder is not None and (extend or not dry_run):
+            found = Folder(Path(folder), settings)
+        if extend and found and found.stored:
+            settings = extended(found.stored.config, settings)
+        study = stack.enter_context(prepared(settings, loaded))
+        memory = max(work.memory_plan(study, group)[1] for group in study.groups)
+        outline = Run(None, study.points, len(study.groups), memory, study.skipped)
+        if found is None:
+            return outline
+        record = found.record_for(study, extend)
         if dry_run:
             return outline
-        if folder is None:
-            raise InputError("Name a folder for the run, or pass dry_run=True.")
-        path = Path(folder)
-        record = describe_run(resolved(settings, base, path, dtype), loader.hashes, devices)
-        with opened(path, record):
-            results = Results(path, groups, len(names) + 2)
-            results.refresh()
-            todo = [
-                [d for d in np.flatnonzero(~done).tolist() if hosts.is_mine(g, d)]
-                for g, done in enumerate(results.done)
-            ]
-            finished, total = 0, sum(map(len, todo))
-            for g, (group, shape, mine) in enumerate(zip(groups, shapes, todo, strict=True)):
-                size = shape.draws * len(devices)
-                chunks = [mine[i : i + size] for i in range(0, len(mine), size)]
-                for part in _sweep(group, chunks, names, shape, devices, dtype) if mine else ():
-                    results.store(g, *part)
-                    finished += len(part[0])
-                    progress("sweeping", finished / total)
-            while not results.refresh():  # The other processes are still at work.
-                time.sleep(0.2)
-            found = curves(groups, results)
-            failed = sum(int((~np.isfinite(values[..., 0])).sum()) for values in results.values)
-            summary = {
-                "format": record["format"],
-                "points": points,
-                "failed": failed,
-                "skipped": skipped,
-            } | summarise(found)
-            if hosts.is_leader():
-                write_table(path / "results.csv", groups, results, names)
-                write_text(path / "summary.json", json.dumps(summary, indent=1))
-                if report:
-                    from jaxconv.sweeps.report import write_report
-
-                    write_report(path, record, summary, found, dtype, progress)
-    return dataclasses.replace(outline, folder=path, failed=failed, summary=summary)
+        if hosts.is_leader():
+            stack.enter_context(found.held(record))
+            team.announce("opened")
+        else:
+            team.wait_for("opened")
+            found.confirm(record)
+        results, reused = _fill(study, found.path, team, watched)
+        summary = _conclude(study, results, found.path, record, report, watched)
+        if hosts.is_leader():
+            if not report and reused < study.points and (found.path / "report.html").exists():
+                warnings.warn(
+                    "report.html and its figures do not show the new points. Run again with the "
+                    "report to redraw them.",
+                    stacklevel=2,
+                )
+            team.announce("finished")
+        else:
+            team.wait_for("finished")
+    return dataclasses.replace(
+        outline, folder=found.path, failed=summary["failed"], summary=summary, reused=reused
+    )

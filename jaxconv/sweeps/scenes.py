@@ -4,25 +4,24 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import json
 import os
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from jaxconv.core.arrays import check_finite, check_real
 from jaxconv.core.devices import is_wide
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.files import samples
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import read
 from jaxconv.operators.convolution import Convolution
 from jaxconv.psf.names import as_psf
-from jaxconv.restore.psf_sources import is_psf_file, read_psfs
-from jaxconv.sweeps.config import Problems
+from jaxconv.restore.psf_sources import read_psfs
 from jaxconv.sweeps.problems import make_problem
+from jaxconv.sweeps.schema import TRUE_PSF, Problems, Source
+from jaxconv.sweeps.sources import BUILTIN
 
-_BUILTIN = "builtin:"
 _LUMINANCE = (0.2125, 0.7154, 0.0721)
 
 
@@ -65,47 +64,52 @@ class Scene:
 
     name: str
     psf_name: str
+    key: str  # What it holds, whatever its labels and wherever its files lie.
     psf: np.ndarray
     whole: np.ndarray  # The scene before it is cropped, or a pair's truth.
     observed: np.ndarray | None = None
+    restoring_name: str = TRUE_PSF
+    other_psf: np.ndarray | None = None  # What the methods get, if not the true PSF.
 
     @property
     def measured(self) -> bool:
         return self.observed is not None
 
     @property
+    def restoring_psf(self) -> np.ndarray:
+        return self.psf if self.other_psf is None else self.other_psf
+
+    @property
     def shape(self) -> tuple[int, ...]:
         margin = [0 if self.measured else k - 1 for k in self.psf.shape]
         return tuple(n - m for n, m in zip(self.whole.shape, margin, strict=True))
 
-    @functools.cached_property
+    @property
     def images(self) -> tuple[np.ndarray, np.ndarray]:
         """The truth in the field of view, and its blur."""
-        if self.observed is not None:
-            return self.whole, self.observed
-        problem = make_problem(self.whole, self.psf)
-        return problem.truth, problem.blurred
+        return _blurred(self) if self.observed is None else (self.whole, self.observed)
 
 
-def _is_file(text: str, is_psf: bool, base: Path) -> bool:
-    if is_psf:
-        return (base / text).is_file() or is_psf_file(text)
-    return not text.startswith((_BUILTIN, samples.PREFIX))
-
-
-def relocate(text: str, is_psf: bool, base: Path, folder: Path) -> str:
-    """The same source, for a config that lies in another folder."""
-    if not _is_file(text, is_psf, base):
-        return text
-    return Path(os.path.relpath((base / text).resolve(), folder.resolve())).as_posix()
+@functools.lru_cache(maxsize=1)  # The work goes scene by scene, and a folder may hold thousands.
+def _blurred(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    problem = make_problem(scene.whole, scene.psf)
+    return problem.truth, problem.blurred
 
 
 class Loader:
     """Reads a config's sources, and notes the hash of each array and whether any needs float64."""
 
-    def __init__(self, base: Path) -> None:
-        self.base, self.wide = base, False
+    def __init__(self) -> None:
+        self.wide = False
         self.hashes: dict[str, str] = {}
+
+    def content(self, text: str) -> str:
+        """The hash of a source that was read, or else the text that defines it."""
+        return self.hashes.get(text, text)
+
+    def _key(self, **sources: str) -> str:
+        given = {role: self.content(text) for role, text in sources.items() if text != TRUE_PSF}
+        return json.dumps(given, sort_keys=True)
 
     def _note(self, text: str, array: np.ndarray) -> None:
         digest = hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes())
@@ -113,15 +117,13 @@ class Loader:
 
     def image(self, text: str, size: int | None) -> np.ndarray:
         """In grey, with unsigned 8-bit and 16-bit values scaled to 0..1, cropped to `size`."""
-        if text.startswith(_BUILTIN):
+        if text.startswith(BUILTIN):
             make, length = _SCENES[
-                check_name("built-in scene", text.removeprefix(_BUILTIN), _SCENES)
+                check_name("built-in scene", text.removeprefix(BUILTIN), _SCENES)
             ]
             x = make(np.linspace(0, 1, length))
         else:
-            dataset = read(
-                self.base / text if _is_file(text, False, self.base) else text
-            ).with_colour_guess()
+            dataset = read(text).with_colour_guess()
             data = dataset.data
             self._note(text, data)
             check_real(data, f"The scene {text}")
@@ -141,35 +143,49 @@ class Loader:
         ]
 
     def psf(self, text: str, image: np.ndarray) -> np.ndarray:
-        if _is_file(text, True, self.base):
-            psf, *others = read_psfs(str(self.base / text), Dataset(image, "Q" * image.ndim))
+        if os.path.isabs(text):
+            psf, *others = read_psfs(text, Dataset(image, "Q" * image.ndim))
             if others:
                 raise InputError(f"{text} holds several PSFs. A sweep takes one at a time.")
             self._note(text, psf)
         else:
-            psf = np.asarray(as_psf(text, image.ndim))
+            psf = np.asarray(as_psf(text, image.ndim, image.shape))
         check_real(psf, f"The PSF {text}")
         Convolution(psf, image.shape, structure="general")
         return psf.reshape((1,) * (image.ndim - psf.ndim) + psf.shape).astype(float)
 
+    def _restored_with(self, scene: Scene, entry: Source, sources: dict[str, str]) -> Scene:
+        psf = None if entry.source == TRUE_PSF else self.psf(entry.source, scene.whole)
+        key = self._key(**sources, restoring_psf=entry.source)
+        return dataclasses.replace(scene, key=key, restoring_name=str(entry.label), other_psf=psf)
+
     def scenes(self, problems: Problems) -> list[Scene]:
-        found, image = [], functools.cache(self.image)
-        for scene, blur in itertools.product(problems.scene, problems.psf):
-            whole = image(scene.source, problems.size)
-            psf = self.psf(blur.source, whole)
-            found.append(Scene(scene.label or scene.source, blur.label or blur.source, psf, whole))
-            if min(found[-1].shape) < 1:
-                raise InputError(f"The PSF {blur.source} is larger than the scene {scene.source}.")
+        """Every problem of a config whose sources are labelled and absolute."""
+        image = functools.cache(functools.partial(self.image, size=problems.size))
+        loaded = []
+        for entry, blur in itertools.product(problems.scene, problems.psf):
+            whole = image(entry.source)
+            scene = Scene(
+                str(entry.label), str(blur.label), "", self.psf(blur.source, whole), whole
+            )
+            if min(scene.shape) < 1:
+                raise InputError(f"The PSF {blur.label} is larger than the scene {entry.label}.")
+            loaded.append((scene, {"scene": entry.source, "psf": blur.source}))
         for pair in problems.pair:
-            truth, observed = (image(text, problems.size) for text in (pair.truth, pair.observed))
+            truth, observed = image(pair.truth), image(pair.observed)
             if truth.shape != observed.shape:
                 raise InputError(
                     f"{pair.truth} and {pair.observed} differ in shape. Crop them alike."
                 )
             psf = self.psf(pair.psf, observed)
-            found.append(
-                Scene(pair.label or pair.observed, pair.label or pair.psf, psf, truth, observed)
+            scene = Scene(str(pair.label), str(pair.psf_label), "", psf, truth, observed)
+            loaded.append(
+                (scene, {"scene": pair.truth, "psf": pair.psf, "observed": pair.observed})
             )
-        if len({(scene.name, scene.psf_name) for scene in found}) < len(found):
+        found = [
+            self._restored_with(scene, entry, sources)
+            for (scene, sources), entry in itertools.product(loaded, problems.restoring_psf)
+        ]
+        if len({(s.name, s.psf_name, s.restoring_name) for s in found}) < len(found):
             raise InputError("Two problems have the same names. Remove one, or give it a label.")
         return found

@@ -1,0 +1,68 @@
+"""Folders of format 1, whose parts know a point only by its position in the config."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxconv.sweeps import parts
+from jaxconv.sweeps.extending import same_entry
+from jaxconv.sweeps.plugins import Plugins
+from jaxconv.sweeps.record import Stored, describe
+from jaxconv.sweeps.schema import Config
+from jaxconv.sweeps.study import Study, prepared
+
+
+def _relocated(old: Any, given: list) -> Any:
+    """A stored source, with its files where the new config has them, since they may have moved."""
+    for new in given:
+        if same_entry(old, new):
+            paths = {key: text for key, text in new if os.path.isabs(getattr(old, key) or "")}
+            if len([entry for entry in given if entry.label == old.label]) == 1:
+                return old.model_copy(update=paths | {"label": old.label})
+    return old
+
+
+def upgraded(stored: Stored, given: Config) -> tuple[Stored, Study]:
+    """The record as today's format has it, and the study whose positions the parts use.
+
+    The old record does not say which hash belongs to which source, so the inputs are read again.
+    """
+    problem = stored.config.problem
+    update = {
+        key: [_relocated(entry, getattr(given.problem, key)) for entry in getattr(problem, key)]
+        for key in ("scene", "psf", "pair")
+    }
+    update["pair"] = [
+        p.model_copy(update={"psf_label": p.psf_label or p.psf}) for p in update["pair"]
+    ]
+    machine = stored.config.run.model_copy(update={"device": given.run.device})
+    config = stored.config.model_copy(
+        update={"problem": problem.model_copy(update=update), "run": machine}
+    )
+    with prepared(config, Plugins()) as study:
+        found, expected = study.loader.hashes.values(), stored.record["inputs"].values()
+        if list(dict.fromkeys(found)) != list(dict.fromkeys(expected)):
+            raise stored.refusal("the input files differ")
+        kept = {key: stored.record[key] for key in ("versions", "devices", "processes")}
+        record = describe(study, stored.folder) | kept | {"first_format": 1}
+    return Stored(stored.folder, record, config), study
+
+
+def convert_parts(stored: Stored, study: Study) -> None:
+    """Write each numbered part again under its settings. Doing so twice does no harm."""
+    for path in sorted((stored.folder / "parts").glob("*.npz")):
+        if not parts.NUMBERED.fullmatch(path.name):
+            continue
+        try:
+            with np.load(path, allow_pickle=False) as part:
+                number, draws = int(part["group"]), part["draws"].tolist()
+                values, messages = part["values"], part["messages"].astype(object)
+            group = study.groups[number]
+            shape = len(draws), len(group.rows), len(study.columns)
+            if values.shape != shape or max(draws) >= len(group.draws):
+                raise ValueError(f"It holds {values.shape} values, where {shape} belong.")
+        except Exception as error:
+            raise parts.damaged(path) from error
+        block = parts.Block(number, draws, list(range(shape[1])), study.columns)
+        parts.store(stored.folder, group, block, values, np.repeat(messages[:, None], shape[1], 1))

@@ -1,0 +1,179 @@
+"""Score spectral filters from their coefficients, without restoring any image.
+
+The transforms run on the devices, an image at a time. The sums run on the host in float64, where
+the order of their terms stays far below the digits of a result. So a point does not depend on
+which others the run has.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxconv.metrics import default_range
+from jaxconv.sweeps.batching import batches, grouped
+from jaxconv.sweeps.coefficients import Norms
+from jaxconv.sweeps.evaluation import Scores
+from jaxconv.sweeps.filters import Basis, Filter, gains
+from jaxconv.sweeps.parts import CHOSEN, CONVERGED, Block
+from jaxconv.sweeps.points import Draw, Group, observe
+from jaxconv.sweeps.problems import white_noise
+from jaxconv.sweeps.programs import Devices, Program
+from jaxconv.sweeps.routes import lean_operator
+from jaxconv.sweeps.study import Study
+from jaxconv.transforms.spectrum import Spectrum, gram_terms, scene_coefficients
+
+_COLUMNS = {"error", "psnr", "residual", CHOSEN, CONVERGED}
+
+
+class Step(NamedTuple):
+    """The most noises and filters that meet in one matrix product."""
+
+    noises: int
+    rows: int
+
+    def memory(self, group: Group) -> float:
+        """The coefficients are kept along each axis, and the gains a line at a time."""
+        shape, size = group.scene.shape, math.prod(group.scene.shape)
+        noises, rows = min(self.noises, len(group.draws)), min(self.rows, len(group.rows))
+        stacks = (4 + noises) * (3 + len(shape)) * size
+        lines = (6 * rows + 5 * noises) * max(shape)
+        projections = 16 * rows * (1 + noises) * size / min(shape)
+        return (stacks + lines + projections) * (16 if "periodic" in group.operator.boundary else 8)
+
+
+# Larger steps than the first gain little. The others are for a small budget of memory.
+STEPS = (Step(32, 64), Step(8, 32), Step(2, 4), Step(1, 1))
+
+
+def applies(study: Study, group: Group) -> bool:
+    """Whether the columns need no images. The unknown boundary's crop is not diagonal."""
+    diagonal = group.is_spectral and "unknown" not in group.operator.boundary
+    return diagonal and set(study.columns) <= _COLUMNS
+
+
+def _analyze_scene(_: None, S: Spectrum, x: Array) -> Array:
+    return scene_coefficients(S, x)
+
+
+def _wide(array: Any) -> np.ndarray:
+    return np.asarray(array, np.result_type(array.dtype, float))
+
+
+class Fields(NamedTuple):
+    """Arrays with an entry per mode."""
+
+    values: np.ndarray
+    roughness: np.ndarray
+    blurred: np.ndarray  # The coefficients of the data without noise.
+    truth: np.ndarray
+
+
+def _error_terms(gain: np.ndarray, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+    return gain, gain * fields.blurred - fields.truth
+
+
+def _residual_terms(gain: np.ndarray, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+    lost = 1 - gain * fields.values
+    return lost, lost * fields.blurred
+
+
+class Shortcut:
+    """Gaussian noise of any level is a multiple of one array per seed, so levels cost nothing."""
+
+    def __init__(self, study: Study, group: Group, devices: Devices, step: Step) -> None:
+        self._study, self._group, self._devices, self._step = study, group, devices, step
+        self._operator, basis = lean_operator(group), group.variants[0].case.basis
+        image = jax.ShapeDtypeStruct(group.scene.shape, study.dtype)
+        self._basis = Basis(self._operator, basis, devices, image)
+        S = self._basis.diagonalize.outputs[0]
+        self._gram, self._analyze_scene = gram_terms(S), self._basis.analyze
+        if basis == "svd":
+            self._analyze_scene = devices.program(_analyze_scene, None, S, image)
+        self.programs = [self._basis.analyze, self._basis.diagonalize, self._analyze_scene]
+
+    def source(self, draw: int) -> Hashable:
+        """Draws of one source are multiples of one noise."""
+        found = self._group.draws[draw]
+        return found.seed if found.noise_kind == "gaussian" else found
+
+    def sources_per_part(self, rows: int) -> int:
+        return self._step.noises
+
+    def _noise(self, draws: Sequence[Draw]) -> tuple[np.ndarray, np.ndarray]:
+        """The noise of one source, and the multiple of it that each of its draws has."""
+        scene, clean = self._group.scene, self._group.scene.images[1]
+        if draws[0].noise_kind != "gaussian":
+            return observe(scene, draws[0]) - clean, np.ones(1)
+        noise = white_noise(clean.shape, draws[0].seed)
+        ratio = np.sqrt(np.square(clean).sum() / np.square(noise).sum())
+        return noise, np.array([draw.noise_std or draw.noise * ratio for draw in draws])
+
+    def _coefficients(self, analyze: Program, S: Spectrum, images: list[np.ndarray]) -> np.ndarray:
+        images = [image.astype(self._study.dtype) for image in images]
+        stacks = (self._devices.each(list(b)) for b in batches(images, self._devices.count))
+        return _wide(np.concatenate([analyze(S, stack) for stack in stacks])[: len(images)])
+
+    def _norms(self, noises: list[np.ndarray]) -> tuple[Norms, float]:
+        """The noises in the operator's basis, and the level below which its values are zeros."""
+        S, floor, roughness = self._basis.diagonalize(self._devices.copies(self._operator))
+        truth, clean = self._group.scene.images
+        analysed = self._coefficients(self._basis.analyze, S, [clean, *noises])
+        target = self._coefficients(self._analyze_scene, S, [truth])[0]
+        fields = Fields(_wide(S.values)[0], _wide(roughness)[0], analysed[0], target)
+        return Norms(fields, analysed[1:], self._gram), _wide(floor)[0]
+
+    def _quadratics(self, norms: Norms, floor: float, rows: list[int], terms: Any) -> np.ndarray:
+        """As `Norms.quadratics`, for the gains and biases that `terms` makes of each row."""
+
+        def filters(chosen: Filter, column: np.ndarray, *lines: np.ndarray) -> Any:
+            fields = Fields(*lines)
+            weights = chosen.weights(fields.roughness)
+            return terms(gains(fields.values, floor, weights, *chosen.cut(column)), fields)
+
+        found = []
+        for variant, own in itertools.groupby((self._group.rows[r] for r in rows), lambda r: r[0]):
+            for batch in batches([value for _, value in own], self._step.rows):
+                column = _wide(np.array(batch, self._study.dtype))[:, None]
+                block = functools.partial(filters, variant.solver.filter, column)
+                found.append(norms.quadratics(block, len(batch)))
+        return np.concatenate(found, 1)
+
+    def evaluate(self, block: Block, folder: Path, tick: Callable[[int], None]) -> Scores:
+        """`tick` is told how many points have just been done."""
+        group, found = self._group, Scores.empty(block, self._study.columns)
+        (truth, clean), count = group.scene.images, len(block.draws)
+        noises: list[np.ndarray] = []
+        sources, scales = np.zeros(count, int), np.full(count, np.nan)
+        for places in grouped(range(count), lambda i: self.source(block.draws[i])).values():
+            try:
+                noise, scales[places] = self._noise([group.draws[block.draws[i]] for i in places])
+            except ValueError as error:
+                noise, found.messages[places] = np.zeros_like(clean), str(error)
+            sources[places] = len(noises)
+            noises.append(noise)
+        norms, floor = self._norms(noises)
+
+        def norms_of(terms: Any) -> np.ndarray:
+            bias, cross, power = self._quadratics(norms, floor, block.rows, terms)[..., sources]
+            return np.sqrt(np.abs(bias + scales * cross + scales**2 * power)).T
+
+        errors, peak = norms_of(_error_terms), default_range(truth.astype(self._study.dtype))
+        columns = {
+            "error": errors / np.linalg.norm(truth),
+            "psnr": 20 * np.log10(float(peak) * math.sqrt(truth.size) / errors),
+            CONVERGED: np.ones(()),
+        }
+        if "residual" in found.columns:
+            data = (clean + scale * noises[k] for k, scale in zip(sources, scales, strict=True))
+            columns["residual"] = norms_of(_residual_terms) / [[np.linalg.norm(b)] for b in data]
+        for name in columns.keys() & found.columns:
+            found.columns[name][:] = columns[name].astype(self._study.dtype)
+        tick(count * len(block.rows))
+        return found

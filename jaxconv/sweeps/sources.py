@@ -1,0 +1,107 @@
+"""Where a config's scenes and PSFs lie: its paths, folders and globs."""
+
+import glob
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from jaxconv.core.errors import InputError
+from jaxconv.files import samples
+from jaxconv.files.formats import FORMATS, locate
+from jaxconv.restore.psf_sources import is_psf_file
+from jaxconv.sweeps.schema import TRUE_PSF, Problems, Source
+
+BUILTIN = "builtin:"
+SOURCE_KEYS = ("scene", "psf", "restoring_psf")
+
+
+def has_suffix(name: str) -> bool:
+    return name.lower().endswith(tuple(FORMATS))
+
+
+def _is_path(text: str, is_psf: bool, base: Path) -> bool:
+    if is_psf:
+        return text != TRUE_PSF and (os.path.isfile(base / text) or is_psf_file(text))
+    return not text.startswith((BUILTIN, samples.PREFIX))
+
+
+def _matches(text: str, base: Path) -> list[str] | None:
+    """The data files that a folder or a glob stands for, in order. None if it is neither."""
+    if os.path.isdir(base / text) and not has_suffix(Path(text).name):
+        pattern, array = os.path.join(glob.escape(text), "*"), ""
+    elif glob.escape(text) != text and not os.path.exists(locate(base / text)[0]):
+        path, name = locate(text)
+        pattern, array = str(path), f":{name}" if name else ""
+    else:
+        return None
+    found = [p for p in glob.glob(pattern, root_dir=base, recursive=True) if has_suffix(p)]
+    if not found:
+        raise InputError(f"No data file matches {base / text}. Check the path.")
+    return sorted(Path(path).as_posix() + array for path in found)
+
+
+def _expanded(entry: Source, is_psf: bool, base: Path) -> Iterator[Source]:
+    found = _matches(entry.source, base) if _is_path(entry.source, is_psf, base) else None
+    if found is None:
+        yield Source(source=entry.source, label=entry.label or entry.source)
+    for path in found or ():
+        yield Source(source=path, label=f"{entry.label} {Path(path).stem}" if entry.label else path)
+
+
+def _moved(problems: Problems, move: Callable[[str, bool], str]) -> Problems:
+    """Apply `move(text, is_psf)` to every source."""
+    update: dict[str, list] = {
+        key: [
+            entry.model_copy(update={"source": move(entry.source, key != "scene")})
+            for entry in getattr(problems, key)
+        ]
+        for key in SOURCE_KEYS
+    }
+    fields = ("observed", "truth", "psf")
+    update["pair"] = [
+        pair.model_copy(update={key: move(getattr(pair, key), key == "psf") for key in fields})
+        for pair in problems.pair
+    ]
+    return problems.model_copy(update=update)
+
+
+def absolute(problems: Problems, base: Path) -> Problems:
+    return _moved(
+        problems,
+        lambda text, is_psf: (
+            os.path.realpath(base / text) if _is_path(text, is_psf, base) else text
+        ),
+    )
+
+
+def anchored(problems: Problems, base: Path) -> Problems:
+    """With an entry per file, a label on each entry, and absolute paths."""
+    update: dict[str, list] = {
+        key: [
+            found
+            for entry in getattr(problems, key)
+            for found in _expanded(entry, key != "scene", base)
+        ]
+        for key in SOURCE_KEYS
+    }
+    update["pair"] = [
+        pair.model_copy(
+            update={
+                "label": pair.label or pair.observed,
+                "psf_label": pair.psf_label or pair.label or pair.psf,
+            }
+        )
+        for pair in problems.pair
+    ]
+    return absolute(problems.model_copy(update=update), base)
+
+
+def relative_source(text: str, folder: Path) -> str:
+    if not os.path.isabs(text):
+        return text
+    return Path(os.path.relpath(text, os.path.realpath(folder))).as_posix()
+
+
+def relative(problems: Problems, folder: Path) -> Problems:
+    """The same sources, for a config that lies in the folder."""
+    return _moved(problems, lambda text, _: relative_source(text, folder))

@@ -1,0 +1,146 @@
+"""Compute the points that a folder lacks: compile all the code first, then go part by part."""
+
+import collections
+import math
+import os
+import shutil
+import time
+from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from pathlib import Path
+
+import numpy as np
+
+from jaxconv.core.devices import find_devices
+from jaxconv.core.errors import InputError
+from jaxconv.core.sizes import parse_bytes
+from jaxconv.restore.jobs import Progress
+from jaxconv.sweeps import evaluation, parts, shortcut
+from jaxconv.sweeps.batching import batches
+from jaxconv.sweeps.hosts import Team
+from jaxconv.sweeps.points import Group
+from jaxconv.sweeps.programs import Devices, Program
+from jaxconv.sweeps.study import Study
+
+Evaluator = evaluation.Restoring | shortcut.Shortcut
+_COMPILERS = 8  # Threads, at most. Each compilation takes some hundred MB.
+
+
+def memory_plan(study: Study, group: Group) -> tuple[shortcut.Step | None, float]:
+    """The shortcut's step, if the group takes the shortcut, and the bytes per device."""
+    devices = find_devices(study.config.run.device)
+    sharing = len(devices) if devices[0].platform == "cpu" else 1  # CPUs have one memory.
+    plans: list[tuple[shortcut.Step | None, float]]
+    if shortcut.applies(study, group):
+        plans, sharing = [(step, step.memory(group)) for step in shortcut.STEPS], 1
+    else:
+        plans = [(None, evaluation.memory(group, study.dtype))]
+    for step, needed in plans:
+        if needed * sharing <= parse_bytes(study.config.run.memory):
+            return step, needed
+    least = math.ceil(plans[-1][1] * sharing / 1e6)
+    raise InputError(f"One point of {group.scene.name} needs {least}MB. Raise run.memory.")
+
+
+def _evaluator(study: Study, group: Group) -> Evaluator:
+    devices, step = Devices(find_devices(study.config.run.device)), memory_plan(study, group)[0]
+    if step:
+        return shortcut.Shortcut(study, group, devices, step)
+    return evaluation.Restoring(study, group, devices)
+
+
+def _my_parts(block: parts.Block, group: Group, evaluator: Evaluator, team: Team) -> Iterator:
+    """This process's share. Whose a draw is does not depend on what is done already."""
+    numbers: dict[Hashable, int] = {}
+    for draw in range(len(group.draws)):
+        numbers.setdefault(evaluator.source(draw), len(numbers))
+    mine = collections.defaultdict(list)
+    for draw in block.draws:
+        if team.owns(block.group + (number := numbers[evaluator.source(draw)])):
+            mine[number].append(draw)
+    size = evaluator.sources_per_part(len(block.rows))
+    for batch in batches(list(mine.values()), size):
+        yield block._replace(draws=[draw for draws in batch for draw in draws])
+
+
+def _compile(programs: Sequence[Program], progress: Progress) -> None:
+    """XLA compiles on every core, while this thread hands it the next program."""
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _COMPILERS))
+    try:
+        futures: list[Future] = []
+        for program in programs:
+            progress("compiling", sum(future.done() for future in futures) / len(programs))
+            futures.append(pool.submit(program.lower()))
+        for count, future in enumerate(as_completed(futures), 1):
+            future.result()
+            progress("compiling", count / len(programs))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Clock:
+    """The share of the time that has passed. Each kind of point is timed on its own."""
+
+    def __init__(self, points: collections.Counter) -> None:
+        self._points, self._done = points, collections.Counter[Hashable]()
+        self._spent, self._last = collections.defaultdict[Hashable, float](float), time.monotonic()
+
+    def share_after(self, kind: Hashable, count: int) -> float:
+        now = time.monotonic()
+        self._spent[kind] += now - self._last
+        self._done[kind] += count
+        self._last = now
+        rates = {known: self._spent[known] / done for known, done in self._done.items()}
+        guess = sum(rates.values()) / len(rates)
+        left = sum((n - self._done[k]) * rates.get(k, guess) for k, n in self._points.items())
+        return 1 - left / (left + sum(self._spent.values())) if left else 1.0
+
+
+def _check_disk(study: Study, blocks: Sequence[parts.Block], folder: Path) -> None:
+    needed = study.dtype.itemsize * sum(
+        len(block.draws) * len(block.rows) * math.prod(study.groups[block.group].scene.shape)
+        for block in blocks
+        if parts.SAVED in block.columns
+    )
+    if needed > shutil.disk_usage(folder).free:
+        raise InputError(
+            f"The restored arrays need {needed / 1e9:.1f}GB, more than {folder} has free. "
+            "Save fewer points, or set run.save = false."
+        )
+    if needed:
+        (folder / "arrays").mkdir(exist_ok=True)
+
+
+def compute(
+    study: Study, missing: Sequence[parts.Block], folder: Path, team: Team, progress: Progress
+) -> None:
+    """Compute and store this process's share of the missing points."""
+    _check_disk(study, missing, folder)
+    evaluators: dict[int, Evaluator] = {}
+    todo: list[tuple[Hashable, parts.Block]] = []
+    for block in missing:
+        progress("compiling", 0)
+        group = study.groups[block.group]
+        if block.group not in evaluators:
+            evaluators[block.group] = _evaluator(study, group)
+        kind: Hashable = group.variants[0].case, group.scene.shape
+        todo += [(kind, part) for part in _my_parts(block, group, evaluators[block.group], team)]
+    programs = dict.fromkeys(p for _, part in todo for p in evaluators[part.group].programs)
+    _compile([program for program in programs if program.executable is None], progress)
+    points, firsts = collections.Counter[Hashable](), dict[Hashable, parts.Block]()
+    for kind, part in todo:
+        points[kind] += len(part.draws) * len(part.rows)
+        firsts.setdefault(kind, part)
+    # One part of each kind goes first, so that the estimate of the time is soon a good one.
+    todo.sort(key=lambda task: task[1] is not firsts[task[0]])
+    clock = Clock(points)
+    progress("sweeping", 0)
+    for kind, part in todo:
+
+        def tick(count: int, kind: Hashable = kind) -> None:
+            progress("sweeping", clock.share_after(kind, count))
+
+        with np.errstate(all="ignore"):  # A point that overflows is recorded as failed.
+            found = evaluators[part.group].evaluate(part, folder, tick)
+        values = np.stack([found.columns[name] for name in part.columns], -1)
+        parts.store(folder, study.groups[part.group], part, values, found.messages)

@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import scene
+from studies import config, rows
+
+import jaxconv as jc
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize(
+    "override, message",
+    [
+        ("sweep.boundry=zero", "sweep.boundry: .*Did you mean 'boundary'"),
+        ("sweep.boundary=reflexiv", "sweep.boundary: .*Did you mean 'reflexive'"),
+        ("sweep.psf=BOX", r"belongs in \[problem\]"),
+        ("lam=-1", "sweep.lam: .*greater than or equal to 0"),
+        ("lam=[1,1]", "twice"),
+        ("lam={from=0,to=1,count=3}", "positive"),
+        ("noise=true", "sweep.noise"),
+        ("method=cgls", "sweep.iterations is missing"),
+        ("strategy=homogeneous", "No combination"),
+        ("method=tikonov", "sweep.method: .*Did you mean 'tikhonov'"),
+        ("metrics=snr", "sweep.metrics: .*Did you mean 'psnr'"),
+        ("best_by=ssim", "best_by 'ssim'"),
+        ("options.tv.nonnegative=true", "sweep.options.tv is not used"),
+        ("options.tikhonov.penalti=gradient", "Did you mean 'penalty'"),
+        ("options.tikhonov.lam=-1", "lam: .*greater than or equal to 0"),
+        ("sweep={method='tv',lam=1,options.tv.nonnegative='no'}", "valid boolean, not 'no'"),
+        ("scene=nowhere/*.png", "No data file matches"),
+        ("format=2", "Upgrade"),
+        ("memory=1kB", "run.memory"),
+        ("seeds=1000000000000", "past the limit"),
+        ("seeds=600000", "past the limit"),
+        ("lam={from=1,to=2,count=1000000000000}", "past the limit"),
+    ],
+)
+def test_bad_configs(override, message, tmp_path):
+    with pytest.raises(jc.InputError, match=message):
+        jc.run(config(lam=[0.1, 1]), tmp_path / "run", overrides=[override])
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem
+)
+def test_shipped_configs_expand(path):
+    assert jc.run(path, dry_run=True).points > 100
+
+
+def test_both_bases_of_one_operator_are_swept():
+    given = config("sample:camera", method="tsvd", threshold=0.1, basis=["eigen", "svd"])
+    found = jc.run(given, dry_run=True)
+    assert (found.points, found.skipped) == (2, [])
+
+
+def test_a_folder_or_a_glob_of_scenes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("my [set]").mkdir()
+    for seed, name in enumerate(["b.npy", "a.npy", ".hidden.npy"]):
+        np.save(f"my [set]/{name}", scene((300,), seed).astype("f"))
+    Path("my [set]/notes.pdf").write_text("not a scene")
+    for number, pattern in enumerate(["my [set]", "**/*.npy"]):
+        jc.run(config(pattern, lam=0.1), f"run{number}", report=False)
+        table = rows(tmp_path / f"run{number}")
+        assert [row["scene"] for row in table] == ["my [set]/a.npy", "my [set]/b.npy"]
+        assert table[0]["error"] != table[1]["error"]

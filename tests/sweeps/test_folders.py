@@ -1,0 +1,134 @@
+"""Resuming and extending, in folders of every format."""
+
+import json
+import random
+import shutil
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import scene
+from studies import assert_same_table, config, launch, rows
+
+import jaxconv as jc
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best .* end of its grid")
+HERE = Path(__file__).parent
+
+
+def lines(folder):
+    return (folder / "results.csv").read_bytes().splitlines()
+
+
+def test_other_folders_are_refused(tmp_path):
+    np.save(tmp_path / "x.npy", scene((50,)))
+    given = config(str(tmp_path / "x.npy"), lam=0.1)
+    jc.run(given, tmp_path / "run", report=False)
+    before = (tmp_path / "run/results.csv").read_bytes()
+    for overrides in (["lam=0.2"], ["problem.psf=disk:radius=2"]):
+        with pytest.raises(jc.InputError, match="another config"):
+            jc.run(given, tmp_path / "run", overrides=overrides)
+    with pytest.raises(jc.InputError, match="not a run folder"):
+        jc.run(given, tmp_path)
+    np.save(tmp_path / "x.npy", scene((50,), 1))
+    with pytest.raises(jc.InputError, match="input files"):
+        jc.run(given, tmp_path / "run")
+    with pytest.raises(jc.InputError, match="input files"):
+        jc.run(given, tmp_path / "run", extend=True)
+    assert (tmp_path / "run/results.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "more, added",
+    [
+        ("seeds=3", 4),
+        ("lam=[0.003, 0.01, 0.1]", 2),
+        ("noise=[0.01, 0.1]", 8),
+        ("scene=['builtin:steps', 'builtin:mixed']", 8),
+        ("boundary=['reflexive', 'antireflective']", 8),
+        ("penalty=['identity', 'gradient']", 6),
+    ],
+)
+def test_an_extended_run_keeps_its_rows_and_equals_a_fresh_one(more, added, tmp_path):
+    sweep = {"method": ["tikhonov", "cgls"], "lam": [0.01, 0.1], "iterations": 3, "rule": "gcv"}
+    given = config(boundary="antireflective", seeds=2, **sweep)
+    jc.run(given, tmp_path / "run", report=False)
+    before = lines(tmp_path / "run")
+    with pytest.raises(jc.InputError, match="Pass --extend"):
+        jc.run(given, tmp_path / "run", overrides=[more])
+    found = jc.run(given, tmp_path / "run", overrides=[more], extend=True, report=False)
+    assert (found.reused, found.points) == (8, 8 + added)
+    assert set(before) < set(lines(tmp_path / "run"))
+    jc.run(given, tmp_path / "fresh", overrides=[more], report=False)
+    assert lines(tmp_path / "run") == lines(tmp_path / "fresh")
+    assert jc.run(tmp_path / "run/config.toml", tmp_path / "run", report=False).reused == 8 + added
+
+
+def test_extending_adds_to_what_the_config_no_longer_lists(tmp_path):
+    jc.run(config(lam=0.1), tmp_path, report=False)
+    (before,) = rows(tmp_path)
+    more = config("builtin:steps", method="cgls", iterations=3, seed=[7], metrics="residual")
+    found = jc.run(more, tmp_path, extend=True, report=False)
+    after = rows(tmp_path)
+    assert found.points == len({(r["scene"], r["method"], r["seed"]) for r in after}) == 8
+    assert before.items() < after[0].items() and all(float(row["residual"]) > 0 for row in after)
+    with pytest.raises(jc.InputError, match="problem.size differs"):
+        jc.run(more, tmp_path, overrides=["size=100"], extend=True)
+
+
+def test_an_option_can_be_added_to_a_method(tmp_path):
+    given = config(method="richardson_lucy", iterations=3)
+    jc.run(given, tmp_path, report=False)
+    more = ["options.richardson_lucy.background=0.1"]
+    assert jc.run(given, tmp_path, overrides=more, extend=True, report=False).reused == 1
+    assert [row["options"] for row in rows(tmp_path)] == ["none", "background=0.1"]
+
+
+def test_a_killed_extension_resumes(tmp_path):
+    given = config(lam=[0.01, 0.1], seeds=3000)
+    jc.run(given, tmp_path / "whole", report=False)
+    jc.run(given, tmp_path / "killed", overrides=["seeds=2"], report=False)
+    before, target = lines(tmp_path / "killed"), random.Random(0).randrange(2, 30)
+    process = launch(tmp_path, given, "killed", "--extend")
+    while process.poll() is None and len(list(tmp_path.glob("killed/parts/*.npz"))) < target:
+        time.sleep(0.002)
+    process.kill()
+    assert process.wait() == -9 and lines(tmp_path / "killed") == before
+    assert 2 * 2 < jc.run(given, tmp_path / "killed", extend=True, report=False).reused < 6000
+    assert lines(tmp_path / "killed") == lines(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_a_stored_run_opens_resumes_and_extends(name, tmp_path):
+    folder = shutil.copytree(HERE / name, tmp_path / "run")
+    found = jc.run(folder / "config.toml", folder, report=False)
+    assert found.reused == found.points and lines(folder) == lines(HERE / name)
+    stored = json.loads((HERE / name / "summary.json").read_text())["best"]
+    assert found.summary["best"] == [row | {"error": pytest.approx(row["error"])} for row in stored]
+    found = jc.run(folder / "config.toml", folder, overrides=["seeds=3"], extend=True, report=False)
+    assert 3 * found.reused == 2 * found.points and set(lines(HERE / name)) < set(lines(folder))
+
+    folder = shutil.copytree(HERE / name, tmp_path / "unfinished")
+    max(folder.glob("parts/*")).unlink()
+    assert 0 < jc.run(folder / "config.toml", folder, report=False).reused < found.reused
+    assert_same_table(HERE / name, folder)
+
+
+def test_every_kind_of_group_of_format_1_finds_its_settings(tmp_path):
+    """The parts are the release's, and so is expected.csv, which it wrote from them."""
+    folder = shutil.copytree(HERE / "format-1-every-case", tmp_path / "copy") / "run"
+    found = jc.run(folder / "config.toml", folder, report=False)
+    assert found.reused == found.points
+    for ours, theirs in zip(rows(folder), rows(folder.parent, "expected.csv"), strict=True):
+        if theirs["iterations"] and theirs["rule"] == "fixed":
+            theirs["converged"] = "True"
+        assert ours == theirs
+
+
+def test_a_damaged_part_is_named(tmp_path):
+    jc.run(config(lam=0.1), tmp_path, report=False)
+    (part,) = tmp_path.glob("parts/*")
+    part.write_bytes(part.read_bytes()[:100])
+    with pytest.raises(jc.InputError, match=f"{part.name} is damaged"):
+        jc.run(config(lam=0.1), tmp_path, report=False)

@@ -1,0 +1,123 @@
+import hashlib
+import json
+
+import numpy as np
+import pytest
+import tomli_w
+from studies import config, rows
+
+import jaxconv as jc
+from jaxconv.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best .* end of its grid")
+CODE = """
+import pathlib, time
+import numpy as np
+import jaxconv as jc
+
+pathlib.Path(__file__).with_name("imported").touch()
+naps = []
+
+def ridge(A, b, lam, penalty="identity"):
+    return jc.tikhonov(A, b, lam, penalty)
+
+def dense(A, b, lam):
+    if lam > 0.5:
+        raise ArithmeticError("=too much")
+    M = np.asarray(A.to_dense(), float)
+    return np.linalg.solve(M.T @ M + lam * np.eye(len(M)), M.T @ np.asarray(b))
+
+def slow(A, b, lam):
+    naps.append(float(lam))
+    time.sleep(lam)
+    return b
+
+def short(A, b, lam):
+    return b[1:]
+
+def worst(x, truth):
+    x -= truth
+    return np.abs(x).max()
+
+def likeness(x, truth):
+    return np.corrcoef(x, truth)[0, 1]
+
+likeness.higher_is_better = True
+"""
+
+
+@pytest.fixture
+def mine(tmp_path):
+    (tmp_path / "mine.py").write_text(CODE)
+    return tmp_path / "mine.py"
+
+
+def test_plugins_that_are_tikhonov_give_its_rows(mine, tmp_path):
+    methods = ["tikhonov", "mine:ridge", "mine:dense"]
+    given = config(method=methods, lam=[1e-3, 0.1], seeds=2, metrics=["psnr", "ssim", "residual"])
+    jc.run(given, tmp_path / "run", plugins=[mine], report=False)
+    keys = ("seed", "lam", "error", "psnr", "ssim", "residual")
+    found = np.array([[float(row[k]) for k in keys] for row in rows(tmp_path / "run")])
+    built_in, *others = found.reshape(3, 4, -1)
+    np.testing.assert_allclose(others, [built_in] * 2, 1e-4)
+    record = json.loads((tmp_path / "run/run.json").read_text())
+    assert record["plugins"] == {"mine": hashlib.sha256(mine.read_bytes()).hexdigest()}
+    mine.write_text(CODE + "# changed")
+    with pytest.raises(jc.InputError, match="mine.py has changed"):
+        jc.run(given, tmp_path / "run", plugins=mine, extend=True)
+
+
+@pytest.mark.parametrize("sweep", [{"method": "mine:ridge"}, {"metrics": "mine:worst"}])
+def test_a_config_alone_never_loads_code(sweep, mine, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "c.toml").write_text(tomli_w.dumps(config(lam=0.1, **sweep)))
+    command = ["run", "c.toml", "-o", "run", "--no-report"]
+    assert main(command) == 1 and "--plugin mine.py" in capsys.readouterr().err
+    assert {path.name for path in tmp_path.iterdir()} == {"c.toml", "mine.py"}
+    assert main([*command, "--plugin", "mine.py"]) == 0
+    (tmp_path / "imported").unlink()
+    (tmp_path / "c.toml").write_text(tomli_w.dumps(config(lam=0.1)))
+    assert main([*command, "--extend"]) == 1 and not (tmp_path / "imported").exists()
+
+
+def test_keywords_are_options_and_metrics_say_what_is_best(mine, tmp_path):
+    given = config(method=["tikhonov", "mine:ridge"], lam=[1e-6, 0.01, 10], penalty="gradient")
+    given["sweep"] |= {"metrics": ["mine:worst", "mine:likeness"]}
+    overrides = ['options."mine:ridge".penalty=gradient', "save=true"]
+    jc.run(given, tmp_path / "run", overrides=overrides, plugins=mine, report=False)
+    table = rows(tmp_path / "run")
+    for key in ("error", "mine:worst", "mine:likeness"):
+        values = [float(row[key]) for row in table]
+        assert values[:3] == pytest.approx(values[3:], 1e-3)
+    assert np.load(tmp_path / "run" / table[1]["file"]).mean() > 0.3  # `worst` changed a copy.
+    best = {row["metric"]: row for row in rows(tmp_path / "run", "table.csv")}
+    assert float(best["mine:likeness"]["mean"]) == pytest.approx(max(values))
+
+
+def test_a_point_that_raises_fails_alone(mine, tmp_path):
+    given = config(method=["mine:dense", "mine:short"], lam=[0.1, 1])
+    assert jc.run(given, tmp_path / "run", plugins=mine, report=False).failed == 3
+    fine, raised, short, _ = (row["message"] for row in rows(tmp_path / "run"))
+    assert (fine, raised) == ("", "ArithmeticError: =too much") and "of shape (284,)" in short
+
+
+def test_seconds_are_those_of_each_solve(mine, tmp_path):
+    given = config(method=["mine:slow", "tikhonov"], lam=[0.02, 0.05], metrics="seconds")
+    jc.run(given, tmp_path / "run", plugins=mine, report=False)
+    seconds = [float(row["seconds"]) for row in rows(tmp_path / "run")]
+    assert seconds[0] >= 0.02 and seconds[1] >= 0.05 and min(seconds) > 0
+
+
+@pytest.mark.parametrize(
+    "code, message",
+    [
+        ("def f(:", "SyntaxError"),
+        ("x = 1\n1 / 0", "line 2: ZeroDivision"),
+        ("rigde = min", "'rigde'"),
+    ],
+)
+def test_a_broken_plugin_is_explained(code, message, mine):
+    mine.write_text(code)
+    with pytest.raises(jc.InputError, match=message):
+        jc.run(config(method="mine:ridge", lam=0.1), plugins=mine, dry_run=True)
