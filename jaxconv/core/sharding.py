@@ -44,11 +44,10 @@ def _open_mesh(tree: Any) -> Any:
 
 
 def _batch_spec(x: Array, ndim: int, mesh: Any) -> PartitionSpec | None:
-    """How the batch axes are split over the mesh. None if they are not, or not they alone."""
+    """How the batch axes are split over the mesh. None leaves the splitting to XLA."""
     batch = x.ndim - ndim
     if AxisType.Explicit in mesh.axis_types:
-        spec = tuple(jax.typeof(x).sharding.spec)
-        return None if any(spec[batch:]) else PartitionSpec(*spec[:batch])
+        return PartitionSpec(*tuple(jax.typeof(x).sharding.spec)[:batch])
     # Under Auto axes a traced array does not tell. Splitting the first axis is right in any case.
     for count in range(len(mesh.axis_names), 0, -1):
         if batch and len(x) % math.prod(mesh.axis_sizes[:count]) == 0:
@@ -90,20 +89,10 @@ def _with_status(found: Solution, converged: Any, iterations: Any, consistent: A
     )
 
 
-def _by_compiler(function: Callable[..., Any], arguments: tuple, mesh: Any) -> Any:
-    """Leave the partitioning to XLA. A result of the data's shape is split as the data is."""
-    if AxisType.Explicit not in mesh.axis_types:
-        return function(*arguments)
-    data = jax.tree.leaves(arguments[1])[0]
-    whole = NamedSharding(mesh, PartitionSpec())
-    bare = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jax.typeof(a).dtype), arguments)
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        results = jax.eval_shape(function, *bare)
-    layout = jax.tree.map(
-        lambda result: jax.typeof(data).sharding if result.shape == data.shape else whole, results
-    )
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=layout)(*arguments)
+def _split_like(data: Array, found: Any) -> Any:
+    """Split the results that have the data's shape as its type says that it is split."""
+    layout = jax.typeof(data).sharding
+    return jax.tree.map(lambda a: jax.reshard(a, layout) if a.shape == data.shape else a, found)
 
 
 def over_batch(
@@ -125,10 +114,11 @@ def over_batch(
     if mesh is None:
         return function(*arguments)
     data = jax.tree.leaves(items)[0]
-    spec = _batch_spec(data, ndim or len(operator.shape), mesh) if apart else None
+    spec = _batch_spec(data, (ndim or len(operator.shape)) if apart else data.ndim, mesh)
     if spec is None:
-        return _by_compiler(function, arguments, mesh)
-    return _on_shards(function, arguments, mesh, spec)
+        return function(*arguments)
+    found = _on_shards(function, arguments, mesh, spec)
+    return _split_like(data, found) if AxisType.Explicit in mesh.axis_types else found
 
 
 def compiled_over_batch(*static: str, apart: bool = True) -> Callable[[Callable], Callable]:
