@@ -41,15 +41,18 @@ def _has_numeric_titles(table: Table) -> bool:
     if first != [str(i) for i in range(len(first))]:
         return False
     below = [cell for cells in table.cells[1:] for cell in cells if cell]
-    if any(re.fullmatch(r"-?\d+[.,]0", cell) for cell in below):  # Then data would be 0.0, not 0.
+    whole = any(re.fullmatch(r"-?\d+", cell) for cell in below)
+    # A program that writes 2.0 further down would have written 0.0 here, were it data.
+    pointed = not whole and any(re.fullmatch(r"-?\d+[.,]0", cell) for cell in below)
+    continues_x = len(first) > 1 and _is_ramp(table.values[:, 0])
+    breaks_x = not continues_x and len(body) >= _FEW and _is_ramp(body[:, 0])
+    if len(first) > 1 and (breaks_x or (pointed and not continues_x)):
         return True
-    if len(first) > 1 and len(body) >= _FEW and _is_ramp(body[:, 0]):
-        return not _is_ramp(table.values[:, 0])
-    whole = [bool(re.fullmatch(r"-?\d+", cell)) for cell in below]
-    if (not any(whole) and len(body) >= _FEW) or (len(first) >= _FEW and not _is_ramp(body[0])):
+    unlike = (not whole and len(body) >= _FEW) or (len(first) >= _FEW and not _is_ramp(body[0]))
+    if pointed or (unlike and not continues_x):
         raise InputError(
             f"Line {table.lines[0]} counts from 0 as pandas' column names do, but may be data. "
-            "If it is a header, start it with #. If it is data, put a line of titles above it."
+            "If it is a header, start it with #. If it is data, write 0.0 for its 0."
         )
     return False
 

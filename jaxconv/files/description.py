@@ -44,7 +44,8 @@ def completed(dataset: Dataset, description: Any) -> Dataset:
         fields = {name: told[name] for name in _PLAIN if name in told}
         fields["channels"] = tuple(Channel(**channel) for channel in told.get("channels", ()))
         fields["optics"] = Optics(**told.get("optics", {}))
-        fields = {k: v for k, v in fields.items() if k == "axes" or known[k] == blank[k]}
+        if fields.get("axes", dataset.axes) == dataset.axes:  # Else the format's are mislabelled.
+            fields = {name: value for name, value in fields.items() if known[name] == blank[name]}
         found = dataclasses.replace(dataset, **fields)
         if "x_range" in told and found.positions is None:
             first, last = told["x_range"]

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,12 @@ def _plain(array: Any, siblings: int) -> Dataset:
 
 
 def read(query: Query) -> Dataset:
+    with warnings.catch_warnings():  # Other files may lie in a store, such as OME's XML.
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        return _read(query)
+
+
+def _read(query: Query) -> Dataset:
     zarr = require("zarr", "large", "Zarr")
     node = zarr.open(query.path, mode="r")
     if not isinstance(node, zarr.Group):

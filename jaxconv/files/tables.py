@@ -157,14 +157,15 @@ def _gaps(everything: list[str], rows: list[int], width: int) -> list[int]:
 
 
 def _titles(header: list[str], dialect: Dialect, width: int) -> list[str]:
-    """A row of units may stand below the titles, so the first of the last two that fits counts."""
-    for line in [line for line in header if not _is_blank(line)][-2:]:
-        cells = dialect.cells(line.removeprefix("#").lstrip(" "))
-        beyond = _filled(cells) > width and (_is_comment(line) or dialect.separator == " ")
-        fits = len(cells) >= width and _filled(cells) >= width and not beyond
-        if fits and (width > 1 or line == header[-1]) and not line.startswith("# {"):
-            return cells
-    return []
+    """The last line above the table, or the one before it if that is a line of units."""
+    lines = [line for line in header if not _is_blank(line) and not line.startswith("# {")][-2:]
+    rows = [dialect.cells(line.removeprefix("#").lstrip(" ")) for line in lines]
+    if not rows or _filled(rows[-1]) < width:
+        return []
+    if _filled(rows[-1]) > width and (_is_comment(lines[-1]) or dialect.separator == " "):
+        return []  # Prose.
+    alike = _filled(rows[0]) == _filled(rows[-1]) and not _is_comment(lines[0])
+    return rows[0] if alike else rows[-1]
 
 
 def read_table(text: str, decimal: str | None) -> Table:

@@ -67,11 +67,12 @@ def _signals(table: Table, resample: bool) -> Dataset:
         )
     found = found if found.x_range() else signals(_resampled(table))
     x, unit = found.positions, _UNIT.search("".join(table.titles[:1]))
+    names = table.titles[1:]
     return dataclasses.replace(
         found,
         spacing={"X": abs(float(x[-1] - x[0])) / (len(x) - 1)},
         x_unit=unit[1] if unit else "",
-        channels=tuple(map(Channel, table.titles[1:])) if found.axes == "XC" else (),
+        channels=tuple(map(Channel, names)) if len(set(names)) > 1 else (),
     )
 
 
@@ -108,7 +109,8 @@ def _titles(dataset: Dataset, separator: str) -> list[str]:
     """The line of column names, for signals that came from another format."""
     names = [channel.name for channel in dataset.channels]
     if dataset.positions is not None and (dataset.x_unit or any(names)):
-        names = [f"x ({dataset.x_unit})" if dataset.x_unit else "x", *(names or ["y"])]
+        names = names or ["y"] * dataset.data[0].size
+        names.insert(0, f"x ({dataset.x_unit})" if dataset.x_unit else "x")
     return [separator.join(re.sub(r'[\s,"]', " ", name) for name in names)] if any(names) else []
 
 

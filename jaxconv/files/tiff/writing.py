@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -28,11 +29,11 @@ def layout(path: Path, dataset: Dataset) -> tuple[str, Sequence[int]]:
     planar = "Y" in axes and "X" in axes
     named = ".ome." in path.name.lower()
     if named and not planar:
-        raise InputError(f"OME-TIFF cannot hold the axes {axes}. Write a plain .tif or .npy file.")
+        raise InputError(f"OME-TIFF cannot hold the axes {axes}. Write a .npy or .csv file.")
     if "imagej" in native and not named and _fits_imagej(dataset):
         return "ImageJ TIFF", range(len(axes))
     described = dataset.channels or dataset.interval or dataset.optics != Optics()
-    described = described and dataset.unit == "um" and set(axes) <= set("TZCYXS")
+    described = described and dataset.unit == "um" and re.fullmatch("[TZC]*YXS?", axes)
     is_ome = planar and (named or "ome" in native or "imagej" in native or described)
     turned = (is_ome or "mat" in dataset.native) and not axes.endswith("SYX")
     return "OME-TIFF" if is_ome else "TIFF", planes_first(axes) if turned else range(len(axes))
