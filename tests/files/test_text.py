@@ -1,4 +1,5 @@
 import numpy as np
+import pandas
 import pytest
 
 import jaxconv as jc
@@ -87,3 +88,65 @@ def test_output_keeps_x_and_makes_no_formula(tmp_path):
     write(tmp_path / "b.csv", parse(tmp_path, "=1+1,=2+2\n" + table(",")))
     np.testing.assert_array_equal(np.loadtxt(tmp_path / "b.csv", delimiter=",").T, [X, Y])
     assert (tmp_path / "b.csv").read_text().startswith("# =1+1,'=2+2\n")
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        ('I\n""\n2\n""\n4\n""\n', [np.nan, 2, np.nan, 4, np.nan]),
+        ("0\n0.5\n1.0\n0.5\n0\n", [0, 0.5, 1, 0.5, 0]),
+        ("0,1\n0.1,0.9\n0.2,0.8\n0.3,0.7\n0.4,0.6\n", [1, 0.9, 0.8, 0.7, 0.6]),
+        ("1\n\n2\n\n3\n\n", [1, 2, 3]),
+        ("0,\n1,\n2,7.5\n3,\n4,\n", [np.nan, np.nan, 7.5, np.nan, np.nan]),
+        ("0,nan\n1,nan\n2,nan\n", [np.nan] * 3),
+        ("1,,2\n3,,4\n1,,2\n", [[1, np.nan, 2], [3, np.nan, 4], [1, np.nan, 2]]),
+        (";0;;5\n;1;;7\n;;;\n;2;;6\n", [5, 7, 6]),
+    ],
+)
+def test_samples_keep_their_place(text, expected, tmp_path):
+    np.testing.assert_array_equal(parse(tmp_path, text).data, expected)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("1\n2\n\n4\n5\n", "Line 3 is empty.*shift"),
+        ("1,2,1\n,,\n2,4,2\n1,2,1\n", "Line 2 is empty"),
+        ("x,y\n0,\n1,\n2,\n", "column 'y' is empty"),
+        ("x,a,b\n0,,1\n1,,5\n2,,2\n", "column 'a' is empty"),
+        ("0\n0.25\n0.75\n0.5\n0.25\n", "Line 1 counts from 0"),
+    ],
+)
+def test_doubtful_cells_are_refused(text, message, tmp_path):
+    with pytest.raises(jc.InputError, match=message):
+        parse(tmp_path, text)
+
+
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("names", [["x", "y"], None])
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_what_pandas_writes(separator, names, index, tmp_path):
+    signal = pandas.DataFrame(np.c_[X, Y], columns=names).to_csv(sep=separator, index=index)
+    found = parse(tmp_path, signal)
+    assert (found.data.tolist(), found.positions.tolist()) == (Y, X)
+    if names or index:  # Otherwise its header, a lone 0, is refused as doubtful.
+        alone = pandas.Series(Y, name=names and "y").to_csv(sep=separator, index=index)
+        assert parse(tmp_path, alone).data.tolist() == Y
+    matrix = np.outer([1, 2, 1.5], [1, 4, 1])
+    text = pandas.DataFrame(matrix).to_csv(sep=separator, index=index)
+    np.testing.assert_array_equal(parse(tmp_path, text).data, matrix)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_an_uneven_x_is_resampled_on_request(direction, tmp_path):
+    x = np.delete(np.linspace(1, 3, 200) ** 2, range(100, 110))[::direction]
+    text = "".join(f"{a} {np.sin(3 * a)}\n" for a in x)
+    with pytest.raises(jc.InputError, match="--resample"):
+        parse(tmp_path, text)
+    found = parse(tmp_path, text, resample=True)
+    grid, known = found.positions, np.isfinite(found.data)
+    np.testing.assert_allclose(grid, np.linspace(x[0], x[-1], len(grid)))
+    np.testing.assert_allclose(found.data[known], np.sin(3 * grid[known]), atol=1e-4)
+    np.testing.assert_array_equal(~known, (grid > 3.98) & (grid < 4.433))
+    with pytest.raises(jc.InputError, match="repeats a value at line 191"):
+        parse(tmp_path, text + f"{x[-1]} 0\n", resample=True)
