@@ -41,6 +41,15 @@ JAXCONV_INLINE void store(T* to, Vector<T> value) {
   *reinterpret_cast<typename VectorOf<T>::Unaligned*>(to) = value;
 }
 
+// Keep GCC from loading a value again for each use, which it takes to be free.
+template <class V>
+JAXCONV_INLINE V in_register(V value) {
+#if defined(__AVX2__) && !defined(JAXCONV_VECTOR_BYTES)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // The first `count` lanes, and zeros in the others.
 template <class T>
 JAXCONV_INLINE Vector<T> load_some(const T* from, Index count) {
@@ -124,7 +133,6 @@ struct Cell {
     return {re * b.re - im * b.im, re * b.im + im * b.re};
   }
   JAXCONV_INLINE Cell times_i() const { return {-im, re}; }
-  JAXCONV_INLINE Cell conjugate() const { return {re, -im}; }
 
   // Copies go vector by vector. GCC would move a plain structure in 16-byte pieces.
   Cell() = default;

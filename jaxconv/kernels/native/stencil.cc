@@ -5,24 +5,25 @@
 namespace jaxconv {
 namespace {
 
-constexpr int kVectors = 4;  // Two rows of this many sums hide the latency of a multiply-add.
+constexpr int kWidestBlock = 8;  // In vectors.
 
 // A tile of the extended input, in scratch memory. Rows have room for vectors that overshoot.
 template <class T>
 class Patch {
  public:
   explicit Patch(const Tiling& tiling)
-      : pitch(round_up(longest(tiling, 2), kLanes<T>) + (kVectors + 1) * kLanes<T>),
+      : pitch(round_up(longest(tiling, 2), kLanes<T>) + (kWidestBlock + 2) * kLanes<T>),
         plane(pitch * longest(tiling, 1)),
         tiling_(tiling),
-        memory_(plane * longest(tiling, 0) * sizeof(T)) {}
+        memory_((plane * longest(tiling, 0) + kLanes<T>) * sizeof(T)) {}
 
   const Index pitch, plane;
-  T* row(Index i, Index j) const { return memory_.data<T>() + i * plane + j * pitch; }
+  T* row(Index i, Index j) const { return origin_ + i * plane + j * pitch; }
 
-  void fill(const T* x, const Tile& tile) const {
+  void fill(const T* x, const Tile& tile) {
     const Window &planes = tile.spans[0]->in, &rows = tile.spans[1]->in;
     const Span& columns = *tile.spans[2];
+    origin_ = memory_.data<T>() + modulo(-columns.in.offset, kLanes<T>);  // To align the copies.
     const Index height = tile.spans[1]->length, width = columns.length + kLanes<T>;
     for (Index i = 0; i < tile.spans[0]->length; ++i) {
       const bool inside = holds(planes, i);
@@ -47,7 +48,7 @@ class Patch {
   }
   JAXCONV_INLINE static void clear(T* to, Index count) {
     Index i = 0;
-    do store(to + i, Vector<T>{});
+    do store(to + i, in_register(Vector<T>{}));
     while ((i += kLanes<T>) < count);
   }
   static void add(T* to, const T* from, const Term& term, Index count) {
@@ -68,22 +69,22 @@ class Patch {
 
   const Tiling& tiling_;
   const Scratch memory_;
+  T* origin_ = nullptr;
 };
 
 template <class T>
 class Stencil {
   using V = Vector<T>;
-  static constexpr Index kBlock = kVectors * kLanes<T>;
+  static constexpr int kRows = 4;  // With two vectors each, enough sums to hide their latency.
+  static constexpr int kTallest = 7;  // So many weights fit the registers beside those sums.
 
  public:
-  explicit Stencil(const Tiling& tiling)
-      : tiling_(tiling),
-        patch_(tiling),
-        taps_{tiling.axes[0].taps, tiling.axes[1].taps, tiling.axes[2].taps},
-        lines_(2 * patch_.pitch * sizeof(T)) {}
+  Stencil(const Tiling& tiling, const T* x)
+      : tiling_(tiling), x_(x), patch_(tiling), lines_(kRows * patch_.pitch * sizeof(T)) {}
 
-  void apply(const T* x, const T* weights, T* y, const Tile& tile) const {
-    patch_.fill(x, tile);
+  void apply(const T* weights, T* y, const Tile& tile, const Tile& next) {
+    patch_.fill(x_, tile);
+    weights_ = weights;
     const Window &planes = tile.spans[0]->out, &rows = tile.spans[1]->out;
     const Span& columns = *tile.spans[2];
     const auto target = [&](Index i, Index j) {
@@ -91,13 +92,20 @@ class Stencil {
     };
     // Compute plane i of the results. Set plane `onto` to it or, with a weight, add it there.
     const auto fold_plane = [&](Index i, Index onto, Index weight) {
-      const Index end = rows.offset + rows.count;
-      Index j = rows.offset;
-      for (; j + 2 <= end; j += 2)
-        emit<2>(patch_.row(i, j), weights, {target(onto, j), target(onto, j + 1)}, columns, weight);
-      if (j < end) emit<1>(patch_.row(i, j), weights, {target(onto, j)}, columns, weight);
+      for (Index j = rows.offset, end = j + rows.count; j < end;) {
+        foresee(next, i - planes.offset, j - rows.offset - rows.count);
+        const bool overlaps = j + kRows > end;  // That is harmless where rows are set.
+        if (overlaps && (weight || rows.count < kRows)) {
+          emit<1>(patch_.row(i, j), target(onto, j), columns, weight);
+          ++j;
+        } else {
+          j = std::min(j, end - kRows);
+          emit<kRows>(patch_.row(i, j), target(onto, j), columns, weight);
+          j += kRows;
+        }
+      }
       for (const Term& term : rows.terms)
-        emit<1>(patch_.row(i, term.halo), weights, {target(onto, term.inside)}, columns,
+        emit<1>(patch_.row(i, term.halo), target(onto, term.inside), columns,
                 term.weight * (weight ? weight : 1));
     };
     for (Index i = planes.offset; i < planes.offset + planes.count; ++i) fold_plane(i, i, 0);
@@ -105,68 +113,106 @@ class Stencil {
   }
 
  private:
-  // Compute some rows, fold their ends in, and set the targets to them or add a multiple.
-  template <int Rows>
-  void emit(const T* from, const T* weights, std::array<T*, Rows> targets, const Span& columns,
-            Index weight) const {
-    const Window& out = columns.out;
-    if (!weight && out.terms.empty() && out.count >= kBlock)
-      return correlate<Rows>(from + out.offset, weights, targets, out.count);
-    std::array<T*, Rows> lines;
-    for (int r = 0; r < Rows; ++r) lines[r] = lines_.data<T>() + r * patch_.pitch;
-    correlate<Rows>(from, weights, lines, std::max(columns.results, kBlock));
-    for (int r = 0; r < Rows; ++r) {
-      T* const to = targets[r];
-      const T *const line = lines[r], *const inside = line + out.offset;
-      const T factor = T(weight ? weight : 1);
-      if (weight)
-        for (Index i = 0; i < out.count; ++i) to[i] += factor * inside[i];
-      else
-        copy_row(to, inside, out.count);
-      for (const Term& term : out.terms)
-        to[term.inside - out.offset] += factor * T(term.weight) * line[term.halo];
-    }
+  // Choose the rows of the next tile that are fetched from memory during this arithmetic.
+  void foresee(const Tile& next, Index plane, Index from_end) {
+    const Window &planes = next.spans[0]->in, &rows = next.spans[1]->in;
+    const Index i = std::max<Index>(std::min(plane, planes.count - 1), 0);
+    const Index j = std::max<Index>(rows.count + from_end, 0);
+    ahead_ = x_ + tiling_.input_row(next, i, j) + next.spans[2]->in.first;
   }
 
+  // Compute some rows, fold their ends in, and set the target to them or add a multiple.
   template <int Rows>
-  __attribute__((noinline)) void correlate(const T* from, const T* weights,
-                                           std::array<T*, Rows> to, Index count) const {
-    const auto [depth, height, width] = taps_;
-    const Index pitch = patch_.pitch, plane = patch_.plane;
+  void emit(const T* from, T* to, const Span& columns, Index weight) const {
+    constexpr Index kBlock = block_vectors(Rows) * kLanes<T>;
+    const Window& out = columns.out;
+    const Index pitch = patch_.pitch, stride = tiling_.axes[2].outputs, end = out.offset + out.count;
+    T* const lines = lines_.data<T>();
+    const T factor = T(weight ? weight : 1);
+    if (!weight && out.count >= kBlock) {
+      correlate<Rows>(from + out.offset, to, stride, out.count);
+      if (out.terms.empty()) return;
+      correlate<Rows>(from, lines, pitch, round_up(out.offset, kBlock));
+      correlate<Rows>(from + end, lines + end, pitch, round_up(columns.results - end, kBlock));
+    } else {
+      correlate<Rows>(from, lines, pitch, std::max(columns.results, kBlock));
+      for (int r = 0; r < Rows; ++r) {
+        T* const row = to + r * stride;
+        const T* const line = lines + r * pitch + out.offset;
+        for (Index i = 0; i < out.count; ++i) row[i] = (weight ? row[i] : 0) + factor * line[i];
+      }
+    }
+    for (const Term& term : out.terms)
+      for (int r = 0; r < Rows; ++r)
+        to[r * stride + term.inside - out.offset] +=
+            factor * T(term.weight) * lines[r * pitch + term.halo];
+  }
+
+  static constexpr int block_vectors(int rows) { return rows == 1 ? kWidestBlock : 2; }
+
+  // The kernel is taken in bands of the largest height that divides its own.
+  template <int Rows, int Height = Rows == 1 ? 1 : kTallest>
+  JAXCONV_INLINE void correlate(const T* from, T* to, Index stride, Index count) const {
+    if constexpr (Height > 1)
+      if (tiling_.axes[1].taps % Height) return correlate<Rows, Height - 1>(from, to, stride, count);
+    if constexpr (Height == 3)  // The commonest kernel is so short that its loops would dominate.
+      if (tiling_.axes[0].taps == 1 && tiling_.axes[1].taps == 3 && tiling_.axes[2].taps == 3)
+        return in_bands<Rows, Height, true>(from, to, stride, count);
+    in_bands<Rows, Height, false>(from, to, stride, count);
+  }
+
+  template <int Rows, int Height, bool Square>
+  __attribute__((noinline)) void in_bands(const T* from, T* to, Index stride, Index count) const {
+    constexpr int kVectors = block_vectors(Rows);
+    constexpr Index kBlock = kVectors * kLanes<T>;
+    const Index depth = Square ? 1 : tiling_.axes[0].taps;
+    const Index height = Square ? Height : tiling_.axes[1].taps;
+    const Index width = Square ? Height : tiling_.axes[2].taps, pitch = patch_.pitch, plane = patch_.plane;
+    const Index source_pitch = tiling_.axes[2].inputs;
+    const T *const weights = weights_, *const ahead = ahead_;
+    if (depth < 1 || height < 1 || width < 1) __builtin_unreachable();
     for (Index next = 0; next < count; next += kBlock) {
       const Index start = std::min(next, count - kBlock);
       V sums[Rows][kVectors] = {};
-      for (Index i = 0; i < depth; ++i) {
-        const T *row = from + i * plane + start, *w = weights + i * height * width;
-        accumulate<0, 1>(sums, row, w, width);
-        for (Index j = 1; j < height; ++j) accumulate<0, Rows>(sums, row += pitch, w += width, width);
-        if constexpr (Rows == 2) accumulate<1, 2>(sums, row + pitch, w + width, width);
-      }
+      for (Index i = 0; i < depth; ++i)
+        for (Index j = 0; j < height; j += Height)
+          accumulate<Height>(sums, from + i * plane + j * pitch + start, pitch,
+                             weights + (i * height + j) * width, width);
       JAXCONV_UNROLL
       for (int r = 0; r < Rows; ++r) {
+        __builtin_prefetch(ahead + r * source_pitch + start, 0, 2);
+        __builtin_prefetch(to + (r + Rows) * stride + start, 1, 2);
         JAXCONV_UNROLL
-        for (int v = 0; v < kVectors; ++v) store(to[r] + start + v * kLanes<T>, sums[r][v]);
+        for (int v = 0; v < kVectors; ++v) store(to + r * stride + start + v * kLanes<T>, sums[r][v]);
       }
     }
   }
 
-  // One row of the input serves the rows of results from Begin to End, each with its own weights.
-  template <int Begin, int End>
-  JAXCONV_INLINE static void accumulate(V (*sums)[kVectors], const T* row, const T* w, Index width) {
-    Index k = 0;
-    do {
+  // Add `Height` rows of weights. Each vector of samples serves every sum that it reaches.
+  template <int Height, int Rows, int Vectors>
+  JAXCONV_INLINE static void accumulate(V (&sums)[Rows][Vectors], const T* from,
+                                        Index pitch, const T* weights, Index width) {
+#pragma GCC unroll 3
+    for (Index k = 0; k < width; ++k, ++from, ++weights) {
+      T column[Height];
       JAXCONV_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        const V samples = load(row + k + v * kLanes<T>);
+      for (int j = 0; j < Height; ++j) column[j] = weights[j * width];
+      JAXCONV_UNROLL
+      for (int j = 0; j < Rows + Height - 1; ++j) {
         JAXCONV_UNROLL
-        for (int r = Begin; r < End; ++r) sums[r][v] += samples * w[k - r * width];
+        for (int v = 0; v < Vectors; ++v) {
+          const V samples = in_register(load(from + j * pitch + v * kLanes<T>));
+          JAXCONV_UNROLL
+          for (int r = 0; r < Rows; ++r)
+            if (0 <= j - r && j - r < Height) sums[r][v] += samples * column[j - r];
+        }
       }
-    } while (++k < width);
+    }
   }
 
   const Tiling& tiling_;
-  const Patch<T> patch_;
-  const std::array<Index, 3> taps_;
+  const T *const x_, *weights_ = nullptr, *ahead_ = nullptr;
+  Patch<T> patch_;
   const Scratch lines_;
 };
 
@@ -186,10 +232,11 @@ void stencil(const Call& call) {
     std::reverse(group, group + taps);
   const Team team = call.team.for_work(double(y.size) * (double(taps) + kTrafficTaps) / 3);
   team.share(tiling.count(), [&](Index begin, Index end) {
-    const Stencil<T> worker(tiling);
+    Stencil<T> worker(tiling, x.data<T>());
     for (Index index = begin; index < end; ++index) {
       const Tile tile = tiling[index];
-      worker.apply(x.data<T>(), &weights[tiling.group_start(tile, kernel)], y.data<T>(), tile);
+      worker.apply(&weights[tiling.group_start(tile, kernel)], y.data<T>(), tile,
+                   tiling[std::min(index + 1, end - 1)]);
     }
   });
 }
@@ -235,7 +282,7 @@ void kernel_gradient(const Call& call) {
   std::vector<double> totals(groups * parts * padded);
   const Team team = call.team.for_work(double(y.size) * (double(taps) + kTrafficTaps) / 3);
   team.share(groups * parts, [&](Index begin, Index end) {
-    const Patch<T> patch(tiling);
+    Patch<T> patch(tiling);
     std::vector<Index> offsets(padded);
     for (Index t = 0; t < taps; ++t)  // The kernel's last tap meets the patch's first sample.
       offsets[taps - 1 - t] = t / width / height * patch.plane + t / width % height * patch.pitch + t % width;
