@@ -53,12 +53,10 @@ def prepare_kernel(kernel: Array, shape: Shape, settings: Pass) -> Callable[[Arr
     if _is_long_signal(shape, kernel.shape, settings):
         frames = _Frames(settings, len(kernel))
         oriented = jnp.flip(kernel) if settings.transposed else kernel
-        return Partial(frames, prepare_kernel(oriented, (frames.length,), _VALID_BY_FFT))
-    if (
-        _is_native(kernel, kernel.ndim)
-        and jax.default_backend() == "cpu"
-        and library.status().build
-    ):
+        batch = (shape[-1] // frames.length, frames.length)
+        return Partial(frames, prepare_kernel(oriented, batch, _VALID_BY_FFT))
+    is_native = _is_native(kernel, kernel.ndim) and routines.can_transform(shape, kernel.ndim)
+    if is_native and jax.default_backend() == "cpu" and library.status().build:
         static = _fft_axes(shape, kernel.shape, settings), settings.transposed
         return Partial(_Prepared(settings), kernel, *_response(static, lax.stop_gradient(kernel)))
     return _prepare_in_jax(kernel, shape, settings)
@@ -176,7 +174,7 @@ class _Convolution(_Bilinear):
             return [
                 routines.stencil(x, kernel, _axes(x.shape, taps, static), not static.transposed)
             ]
-        if routines.is_lone_signal(x, len(taps)):
+        if not routines.can_transform(x.shape[1:], len(taps)):
             return None
         axes = _fft_axes(x.shape, taps, static)
         [gain] = response or _response.native((axes, static.transposed), kernel)

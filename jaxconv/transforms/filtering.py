@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxconv.core.arrays import lift, like
 from jaxconv.kernels.native import routines
-from jaxconv.kernels.native.axes import whole_axis
 from jaxconv.kernels.primitive import Arrays, Operation, Optionals
 from jaxconv.transforms.bases import Eigenbasis
+from jaxconv.transforms.coefficients import analyze, native_axes, synthesis_transposed
 
 if TYPE_CHECKING:
     from jaxconv.transforms.spectrum import Spectrum
@@ -75,13 +75,15 @@ def _any_complex(arrays: Arrays) -> bool:
     return any(jnp.iscomplexobj(array) for array in arrays)
 
 
-def _in_jax(basis: Eigenbasis, into: Optionals, out: Optionals, *inputs: Array) -> list[Array]:
-    def scaled(gain: Gain, c: Array) -> Array:
-        return c if gain is None else jnp.multiply(*[lift(gain, c), lift(c, gain)])
+def _weighted_sum(gains: Optionals, coefficients: Arrays) -> Array:
+    pairs = zip(gains, coefficients, strict=True)
+    terms = [c if gain is None else lift(gain, c) * lift(c, gain) for gain, c in pairs]
+    return functools.reduce(jnp.add, terms)
 
-    terms = [scaled(gain, basis.analyze(x)) for gain, x in zip(into, inputs, strict=True)]
-    total = functools.reduce(jnp.add, terms)
-    return [basis.synthesize(scaled(gain, total)) for gain in out]
+
+def _in_jax(basis: Eigenbasis, into: Optionals, out: Optionals, *inputs: Array) -> list[Array]:
+    total = _weighted_sum(into, [basis.analyze(x) for x in inputs])
+    return [basis.synthesize(_weighted_sum([gain], [total])) for gain in out]
 
 
 class _Wiring(NamedTuple):
@@ -116,13 +118,9 @@ class _Filtering(Operation):
         return jax.linear_transpose(backwards, *[inputs[0]] * len(out))(inputs)
 
     def native(self, static: _Wiring, *arrays: Array) -> Arrays | None:
-        names, shape, _ = static.basis
-        # The kernel keeps half of the spectrum along its last axis.
-        last = (static.basis.axes("fft") or [-1])[-1]
-        if len(shape) > routines.MAX_RANK or routines.is_lone_signal(arrays[0], len(shape)):
+        if not routines.can_transform(arrays[0].shape[1:], len(static.basis.shape)):
             return None
-        axes = [whole_axis(n, name) for n, name in zip(shape, names, strict=True)]
-        axes.append(axes.pop(last))
+        axes, last = native_axes(static.basis)
         inputs, into, out = static.split([jnp.moveaxis(array, last, -1) for array in arrays])
         outputs = routines.mix(inputs, [*into, *out], axes, static.transposed)
         return [jnp.moveaxis(y, -1, last) for y in outputs]
@@ -147,10 +145,30 @@ class _Filtering(Operation):
 
     def cotangents(self, static: _Wiring, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
         inputs, into, out = static.split(arrays)
-        if any(isinstance(gain, jax.ShapeDtypeStruct) for gain in into + out):
-            return super().cotangents(static, arrays, pulls)
-        found = _bind(static.basis, not static.transposed, pulls, out, into)
-        return [*found, *[None] * (len(arrays) - len(inputs))]
+        linear = [isinstance(array, jax.ShapeDtypeStruct) for array in arrays]
+        if not any(linear[len(inputs) :]):
+            found = _bind(static.basis, not static.transposed, pulls, out, into)
+            return [*found, *[None] * (len(arrays) - len(inputs))]
+
+        # Σ pull · output is the sum of the product of one factor from each side.
+        maps = (
+            (synthesis_transposed, analyze)
+            if static.transposed
+            else (analyze, synthesis_transposed)
+        )
+        sides = [
+            (into, [maps[0](static.basis, x) for x in inputs]),
+            (out, [maps[1](static.basis, y) for y in pulls]),
+        ]
+        gradients: list[Gain] = [None] * len(inputs)
+        for (gains, coefficients), other in zip(sides, reversed(sides), strict=True):
+            for gain, c in zip(gains, coefficients, strict=True):
+                if isinstance(gain, jax.ShapeDtypeStruct):
+                    product = (c * _weighted_sum(*other)).sum(range(c.ndim - gain.ndim))
+                    gradients.append(product if gain.dtype.kind == "c" else product.real)
+                elif gain is not None:
+                    gradients.append(None)
+        return gradients
 
 
 _filtering = _Filtering("filtering")

@@ -9,7 +9,14 @@ from jax import Array
 
 from jaxconv.core.arrays import EXACT, divide, epsilon, keep, matmul, norm
 from jaxconv.kernels.boundaries import line_entries
-from jaxconv.operators.convolution import Convolution, factors, kernel, kernel_center, replace
+from jaxconv.operators.convolution import (
+    Convolution,
+    factors,
+    kernel,
+    kernel_center,
+    replace,
+    require_convolution,
+)
 from jaxconv.operators.structure import outer, rank_one_factors
 
 
@@ -93,7 +100,6 @@ class NearestKronecker(NamedTuple):
     error: Array
 
 
-@jax.jit
 def nearest_kronecker(A: Convolution) -> NearestKronecker:
     """The separable operator K that minimises ‖A − K‖_F, and the error ‖A − K‖_F / ‖A‖_F.
 
@@ -104,6 +110,11 @@ def nearest_kronecker(A: Convolution) -> NearestKronecker:
     >>> K.structure, round(float(error), 2)
     (('separable', 'symmetric'), 0.18)
     """
+    return _nearest_kronecker(require_convolution(A, "nearest_kronecker"))
+
+
+@jax.jit
+def _nearest_kronecker(A: Convolution) -> NearestKronecker:
     h, center = kernel(A), kernel_center(A)
     axes = zip(A.boundary, A.shape, h.shape, center, strict=True)
     metrics = [_tap_metric(*axis) for axis in axes]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import Shape, along, as_float, as_integers
+from jaxconv.core.arrays import Shape, along, as_float, as_integers, half_dtype
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.transforms.bases import BASES
 from jaxconv.transforms.trigonometric import dct2_scale, end_weights, transform
@@ -23,6 +23,12 @@ def _checked(x: ArrayLike, axis: Axis) -> tuple[Array, Shape]:
     if x.size == 0 or len({a % x.ndim for a in axes if -x.ndim <= a < x.ndim}) != len(axes):
         raise InputError(f"Cannot transform axis {axis} of shape {x.shape}. Name each axis once.")
     return x, tuple(a % x.ndim for a in axes)
+
+
+def as_given(result: Array, given: ArrayLike) -> Array:
+    """A real result goes back to half precision if its argument came in that."""
+    half = half_dtype(given)
+    return result if half is None or jnp.iscomplexobj(result) else result.astype(half)
 
 
 def _scales(kind: str, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,12 +62,12 @@ def _scaled(x: Array, kind: str, axes: Shape, ortho: bool, inverse: bool) -> Arr
 
 
 def _call(name: str, x: ArrayLike, type: int, axis: Axis, norm: str | None, inverse: bool) -> Array:
-    x, axes = _checked(x, axis)
+    data, axes = _checked(x, axis)
     kind = name + check_name("type", str(type), ("1", "2"))
     ortho = check_name("norm", norm or "backward", ("backward", "ortho")) == "ortho"
-    if kind == "dct1" and any(x.shape[a] < 2 for a in axes):
+    if kind == "dct1" and any(data.shape[a] < 2 for a in axes):
         raise InputError("The DCT-I needs two samples or more along each axis. Use type=2.")
-    return _scaled(x, kind, axes, ortho, inverse)
+    return as_given(_scaled(data, kind, axes, ortho, inverse), x)
 
 
 def dct(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -> Array:
@@ -120,7 +126,7 @@ def antireflective(c: ArrayLike, axis: Axis = None) -> Array:
     >>> print(ramp / ramp[0])
     [1.  0.5 0. ]
     """
-    return _synthesize(*_checked(c, axis))
+    return as_given(_synthesize(*_checked(c, axis)), c)
 
 
 def iantireflective(x: ArrayLike, axis: Axis = None) -> Array:
@@ -129,4 +135,4 @@ def iantireflective(x: ArrayLike, axis: Axis = None) -> Array:
     >>> print(jc.transforms.iantireflective([1, 2, 3])[1])
     0.0
     """
-    return _analyze(*_checked(x, axis))
+    return as_given(_analyze(*_checked(x, axis)), x)

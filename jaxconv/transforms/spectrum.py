@@ -14,11 +14,20 @@ from jaxconv.core.arrays import Shape, abs2, along, lift, matmul
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.kernels.symbol import symbol
-from jaxconv.operators.convolution import Convolution, conform, kernel, kernel_center, kernel_shape
+from jaxconv.operators.base import conform
+from jaxconv.operators.convolution import (
+    Convolution,
+    kernel,
+    kernel_center,
+    kernel_shape,
+    require_convolution,
+)
 from jaxconv.operators.structure import outer
 from jaxconv.transforms.bases import BASES, Eigenbasis, is_skewed
+from jaxconv.transforms.coefficients import analyze
 from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.kronecker import Factor, decompose, factor_matrices
+from jaxconv.transforms.public import as_given
 
 _MAX_SVD = 8192  # The longest axis whose matrix we decompose.
 _STATIC = {"static": True}
@@ -57,18 +66,18 @@ class Spectrum:
 
     def analyze(self, b: ArrayLike) -> Array:
         """The coefficients of data."""
-        return _analyze(self, conform(b, self._shape, "b"))
+        return as_given(_analyze(self, conform(b, self._shape, "b")), b)
 
     def synthesize(self, c: ArrayLike) -> Array:
         """The scene that has these coefficients."""
-        return _synthesize(self, conform(c, self.values.shape, "c"))
+        return as_given(_synthesize(self, conform(c, self.values.shape, "c")), c)
 
 
 @jax.jit
 def _analyze(S: Spectrum, b: Array) -> Array:
     for axis, factor in enumerate(S._factors, -len(S._factors)):
         b = matmul(factor.u.conj().T, b, axis)
-    return S.eigenbasis.analyze(b)
+    return b if S._factors else analyze(S.eigenbasis, b)
 
 
 @jax.jit
@@ -114,15 +123,23 @@ def choose_basis(A: Convolution, basis: str) -> str:
     )
 
 
+def eigenbasis_of(A: Convolution, half: bool) -> Eigenbasis:
+    return Eigenbasis(tuple(str(BOUNDARIES[name].basis) for name in A.boundary), A.shape, half)
+
+
+def has_even_symbol(A: Convolution) -> bool:
+    """Whether the PSF is symmetric, given that A has an eigenbasis."""
+    return "symmetric" in A.structure or "periodic" not in A.boundary
+
+
 @functools.partial(jax.jit, static_argnames=("basis", "half"))
 def spectrum(A: Convolution, basis: str = "eigen", half: bool = False) -> Spectrum:
     if basis == "svd":
         factors = tuple(decompose(matrix) for matrix in factor_matrices(A))
         return Spectrum(outer([factor.s for factor in factors]), factors, (), A.shape)
-    bases = tuple(str(BOUNDARIES[name].basis) for name in A.boundary)
-    even = "symmetric" in A.structure or "fft" not in bases
-    values = symbol(kernel(A), kernel_center(A), Eigenbasis(bases, A.shape, half).grids(), even)
-    return Spectrum(values, (), bases, A.shape, half)
+    eigenbasis = eigenbasis_of(A, half)
+    values = symbol(kernel(A), kernel_center(A), eigenbasis.grids(), has_even_symbol(A))
+    return Spectrum(values, (), *eigenbasis)
 
 
 def diagonalize(A: Convolution, basis: str = "auto") -> Spectrum:
@@ -136,6 +153,7 @@ def diagonalize(A: Convolution, basis: str = "auto") -> Spectrum:
     >>> jc.diagonalize(jc.Convolution(jc.psf.gaussian(1), (16, 16), "zero")).basis
     'svd'
     """
+    A = require_convolution(A, "diagonalize")
     return spectrum(A, choose_basis(A, basis))
 
 

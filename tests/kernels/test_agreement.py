@@ -8,13 +8,17 @@ import functools
 import jax
 import numpy as np
 import pytest
-from reference import BOUNDARIES, PAD
+from reference import BOUNDARIES, PAD, symmetric
 from scipy import signal
 
+import jaxconv as jc
 from jaxconv.kernels.application import Pass, apply_kernel, prepare_kernel
 from jaxconv.kernels.native import library
 from jaxconv.transforms.bases import Eigenbasis
+from jaxconv.transforms.coefficients import analyze
+from jaxconv.transforms.damping import damped_inverse
 from jaxconv.transforms.filtering import Mix
+from jaxconv.transforms.spectrum import spectrum
 
 pytestmark = pytest.mark.usefixtures("x64")
 IS_NATIVE = library.status().build is not None
@@ -111,6 +115,48 @@ def test_filters_and_their_transposes(seed):
     if IS_NATIVE and seed < 10:
         pure = in_pure_jax(lambda xs, ys: both(arguments[0], xs, ys), xs, ys)
         jax.tree.map(lambda a, b: agree(a, np.asarray(b), dtype), (forward, backward), pure)
+
+
+@pytest.mark.parametrize("seed", SEEDS[:15])
+def test_coefficients_and_the_gradient_of_a_gain(seed):
+    rng = np.random.default_rng([3, seed])
+    batch, shape, dtype = draw_layout(rng)
+    names = [BASES[seed % 5], *rng.choice(BASES, len(shape) - 1)]
+    basis = Eigenbasis(tuple(map(str, names)), shape, half=True)
+    x, y = rng.normal(size=(2, *batch, *shape)).astype(dtype)
+    into, out = draw_gain(rng, basis, dtype), draw_gain(rng, basis, dtype)
+
+    def both(x, into):
+        def apply(x, into):
+            return Mix((into,), (out,), basis)(x)[0]
+
+        def transposed(into):
+            return jax.linear_transpose(lambda x: apply(x, into), x)(y)[0]
+
+        gradients = jax.vjp(apply, x, into)[1](y)[1], jax.vjp(transposed, into)[1](x)[0]
+        return basis.synthesize(analyze(basis, x)), *gradients
+
+    back, gradient, again = jax.jit(both)(x, into)
+    agree(back, x, dtype)
+    agree(again, np.asarray(gradient), into.dtype)
+    pushed = dense_filter(x, into * out, basis)
+    gap = np.sum(np.asarray(gradient, complex) * into).real - np.vdot(y, pushed)
+    assert abs(gap) <= 100 * np.finfo(dtype).eps * np.linalg.norm(pushed)
+
+
+@pytest.mark.parametrize("seed", SEEDS[:16])
+def test_tikhonov_straight_from_the_psf(seed):
+    rng = np.random.default_rng([4, seed])
+    batch, shape, dtype = draw_layout(rng)
+    names = rng.choice(["periodic", "reflexive", "mirror", "antireflective"], len(shape))
+    h = rng.random(2 * rng.integers(0, 4, len(shape)) + 1)
+    h, names = (symmetric(h), list(map(str, names))) if seed % 3 else (h, "periodic")
+    A, b = jc.Convolution(h / h.sum(), shape, names), rng.normal(size=batch + shape).astype(dtype)
+    S, lams = spectrum(A, half=True), np.array([0.1, 0.5], dtype)
+    found = jax.jit(jax.vmap(lambda lam: damped_inverse(A, b, lam, 0 * lam)))(lams)
+    d = np.asarray(S.values)
+    for x, lam in zip(found, lams, strict=True):
+        agree(x, dense_filter(b, d.conj() / (abs(d) ** 2 + lam), S.eigenbasis), dtype)
 
 
 @pytest.mark.parametrize("n", [97, 127, 167, 359, 1009, 1013, 2 * 89 * 23, 4096, 61 * 67, 10007])

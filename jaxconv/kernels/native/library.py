@@ -86,8 +86,18 @@ def _choose(setting: str) -> str:
     return runnable[0] if setting == "auto" else setting
 
 
-def call(routine: str, results: Sequence[Any], *arrays: Array, plan: Sequence[int]) -> list[Array]:
-    """Run a C++ routine. `results` have the shapes and dtypes of its outputs."""
+def call(
+    routine: str,
+    results: Sequence[Any],
+    *arrays: Array,
+    plan: Sequence[int],
+    aliases: dict[int, int] | None = None,
+) -> list[Array]:
+    """Run a C++ routine.
+
+    `results` have the shapes and dtypes of its outputs. `aliases` maps inputs to the outputs that
+    take over their memory.
+    """
     types = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    run = jax.ffi.ffi_call(status().target, types)
+    run = jax.ffi.ffi_call(status().target, types, input_output_aliases=aliases)
     return list(run(*arrays, routine=routine, plan=np.array(plan or [0], np.int64)))

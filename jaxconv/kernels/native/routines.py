@@ -16,13 +16,17 @@ from jaxconv.kernels.native.axes import Axis, whole_axis
 from jaxconv.kernels.native.library import call
 
 MAX_RANK = 3
-_STENCIL_TILE = (8, 16, 1024)  # Planes, rows and columns that stay in a core's own cache.
+MOST_TERMS = 64  # Of the eigenvalues in `damped_inverse`, as in spectral.cc.
+# A stencil's tile stays in a core's own cache. A narrow one is taller, to keep its area.
+_PLANES, _AREA, _COLUMNS = 8, 2**14, 1024
 _ROWS_PER_TILE = 64  # Of a batch of signals.
 _LONE_SIGNAL = 2048  # Past this length, XLA's FFT is faster on fewer signals than fill a vector.
 
 
-def is_lone_signal(x: Array, ndim: int) -> bool:
-    return ndim == 1 and x.shape[-1] > _LONE_SIGNAL and math.prod(x.shape[1:-1]) < 4
+def can_transform(shape: Sequence[int], ndim: int) -> bool:
+    """Whether the kernel's transforms suit the last `ndim` axes of one group's array."""
+    is_lone_signal = ndim == 1 and shape[-1] > _LONE_SIGNAL and math.prod(shape[:-1]) < 4
+    return ndim <= MAX_RANK and not is_lone_signal
 
 
 def _plans(axes: Sequence[Axis]) -> list[int]:
@@ -46,7 +50,9 @@ def _like_batch(y: Array, x: Array, groups: int, axes: Sequence[Axis]) -> Array:
 def _stencil_axes(x: Array, axes: Sequence[Axis]) -> list[Axis]:
     rows = [whole_axis(math.prod(x.shape[1:-1]))] if len(axes) == 1 else []
     three = [whole_axis(1), *rows, *axes][-MAX_RANK:]
-    return [axis.in_tiles_of(length) for axis, length in zip(three, _STENCIL_TILE, strict=True)]
+    height = _AREA // min(three[2].results, _COLUMNS) // min(three[0].results, 4)
+    lengths = _PLANES, max(height, 16), _COLUMNS
+    return [axis.in_tiles_of(length) for axis, length in zip(three, lengths, strict=True)]
 
 
 def stencil(x: Array, kernel: Array, axes: Sequence[Axis], flip: bool) -> Array:
@@ -97,23 +103,38 @@ def mix(
     return [_like_batch(y, x, groups, axes) for y in outputs]
 
 
-def spectrum_shape(axes: Sequence[Axis]) -> tuple[int, ...]:
-    """The shape of a kernel's half spectrum. It has length 1 on an axis with no transform."""
-    sizes = [axis.size if axis.basis == "fft" else 1 for axis in axes]
-    return (*sizes[:-1], sizes[-1] // 2 + 1)
+def analyze(x: Array, axes: Sequence[Axis], dual: bool = False) -> Array:
+    """The coefficients of x, scaled as in bases.h. With `dual`, the transposed synthesis."""
+    *others, last = [axis.size or axis.inputs for axis in axes]
+    is_half = axes[-1].basis == "fft"
+    shape = (*others, last // 2 + 1 if is_half else last)
+    three = _spectral_axes(whole_axis(math.prod(x.shape[1:-1])), axes)
+    items = _items(x, len(x), three)
+    result = jax.ShapeDtypeStruct(
+        (len(items), *(axis.size or axis.inputs for axis in three[:-1]), shape[-1]),
+        np.result_type(x.dtype, np.complex64) if is_half else x.dtype,
+    )
+    [c] = call("analyze", [result], items, plan=[len(axes) > 1, dual, *_plans(three)])
+    return c.reshape(*x.shape[: x.ndim - len(axes)], *shape)
 
 
 def half_spectrum(kernel: Array, axes: Sequence[Axis]) -> Array:
     """The gain that a transposed `mix` needs to correlate with the kernel: its `rfftn`."""
-    padded = [
-        Axis(k, k, k, axis.size - k + 1, basis="fft", size=axis.size)
-        if axis.basis == "fft"
-        else whole_axis(1)
-        for axis, k in zip(axes, kernel.shape[1:], strict=True)
-    ]
-    three, shape = _spectral_axes(whole_axis(1), padded), spectrum_shape(axes)
-    dtype = np.result_type(kernel.dtype, np.complex64)
-    result = jax.ShapeDtypeStruct((len(kernel), *_spectral_shape(shape)), dtype)
-    items = _items(kernel, len(kernel), three)
-    [spectrum] = call("half_spectrum", [result], items, plan=[len(axes) > 1, *_plans(three)])
-    return spectrum.reshape(len(kernel), *shape)
+    pairs = zip(axes, kernel.shape[1:], strict=True)
+    padded = [Axis(k, k, k, max(a.size - k + 1, 1), basis=a.basis, size=a.size) for a, k in pairs]
+    return analyze(kernel, padded)
+
+
+def damped_inverse(
+    b: Array, left: Array, right: Array, levels: Array, axes: Sequence[Axis]
+) -> Array:
+    """Filter b with conj(d) / (|d|² + λ), where d = left · right and `levels` is λ and a floor.
+
+    `left` has a row for each frequency of the first axis, and serves all groups.
+    """
+    groups, three = max(map(len, (b, right, levels))), _spectral_axes(whole_axis(1), axes)
+    items = _items(b, groups, three)
+    right = right.reshape(len(right), *_spectral_shape(right.shape[1:]))
+    arrays = items, left, right, levels
+    [x] = call("damped_inverse", [_results(items, three)], *arrays, plan=_plans(three))
+    return _like_batch(x, b, groups, axes)

@@ -7,62 +7,70 @@ namespace {
 
 constexpr double kOperationsPerSample = 16;  // Roughly, for the choice to use threads.
 
-// A gain in its natural layout: groups of items, then three axes, of which the first two may have
-// length 1. With no array it is 1.
-template <class T>
-struct Gain {
-  using C = Cell<T>;
-  static constexpr int W = kLanes<T>;
-  const Array* array;
-
-  // Call use(place, gain · z[place]) along the first axis of one strip.
-  template <class Use>
-  JAXCONV_INLINE void apply(const Sweeps<T>& sweeps, Index start, Index j, Index strip, T scale,
-                            bool conjugate, const C* z, Use use) const {
-    const std::vector<Index>& places = sweeps.transforms[0]->places;
-    if (!array) {
-      for (Index place : places) use(place, z[place] * scale);
-      return;
-    }
-    const Index numbers = array->is_complex ? 2 : 1, pitch = numbers * sweeps.columns;
-    const Index width = sweeps.is_half ? numbers * W : 2 * W, rest = pitch - strip * width;
-    const Index stride = array->shape[1] > 1 ? array->shape[2] * pitch : 0;
-    const T* gain = array->data<T>() + numbers * start + (array->shape[2] > 1 ? j * pitch : 0) + strip * width;
-    const T imaginary_scale = conjugate ? -scale : scale;
-    for (Index place : places) {
-      __builtin_prefetch(gain + kAhead * stride), __builtin_prefetch(gain + kAhead * stride + width - 1);
-      const Vector<T> low = load_some(gain, rest);
-      const Vector<T> high = width == W ? low : load_some(gain + W, rest - W);
-      if (numbers == 2)
-        use(place, z[place] * C(shuffle<EveryOther<0>>(low, high) * scale,
-                                shuffle<EveryOther<1>>(low, high) * imaginary_scale));
-      else
-        use(place, C(z[place].re * (low * scale), z[place].im * (high * scale)));
-      gain += stride;
-    }
-  }
-
-  static constexpr Index kAhead = 12;  // Hardware does not foresee such long strides.
+// One line of cells along the first axis.
+struct Line {
+  const Tile& tile;
+  Index strip, middle;
 };
 
-// Call run(tile, team, workspace) for each tile. Many tiles go to a thread each, and few are shared.
-template <class T, class Run>
-void for_tiles(const Call& call, const Tiling& tiling, Index workspace_cells, Run run) {
-  const Index count = tiling.count(), bytes = workspace_cells * sizeof(Cell<T>);
-  const Team all = call.team.for_work(kOperationsPerSample * double(count * bytes / sizeof(T)));
-  const bool is_even = count % all.size == 0 || count >= 4 * all.size;
-  const bool apart = is_even && bytes <= (8 << 20);
-  const Team alone, &outer = apart ? all : alone, &inner = apart ? alone : all;
-  outer.share(count, [&](Index begin, Index end) {
-    const Scratch workspace(bytes);
-    for (Index index = begin; index < end; ++index) run(tiling[index], inner, workspace.data<Cell<T>>());
-  });
+// A spectrum in its natural layout, as one line meets it. The axes of the array are groups of
+// items and three more, of which the first two may have length 1.
+template <class T>
+class Columns {
+  using C = Cell<T>;
+  static constexpr int W = kLanes<T>;
+  static constexpr Index kAhead = 12;  // Hardware does not foresee such long strides.
+
+ public:
+  Columns(const Sweeps<T>& sweeps, const Array& array, const Line& line)
+      : is_complex_(array.is_complex), width_(sweeps.is_half && !is_complex_ ? W : 2 * W) {
+    const Index numbers = is_complex_ ? 2 : 1, pitch = numbers * sweeps.columns;
+    count_ = std::min(width_, pitch - line.strip * width_);
+    stride_ = array.shape[1] > 1 ? array.shape[2] * pitch : 0;
+    at_ = array.data<T>() + numbers * sweeps.tiling.group_start(line.tile, array) +
+          (array.shape[2] > 1 ? line.middle * pitch : 0) + line.strip * width_;
+  }
+
+  // A real spectrum gives a factor for each part of a cell.
+  JAXCONV_INLINE C read() {
+    const T* const from = advance();
+    const Vector<T> low = load_some(from, count_);
+    const Vector<T> high = width_ == W ? low : load_some(from + W, count_ - W);
+    if (!is_complex_) return {low, high};
+    return {shuffle<EveryOther<0>>(low, high), shuffle<EveryOther<1>>(low, high)};
+  }
+
+  JAXCONV_INLINE void write(C value) {
+    T numbers[2 * W];
+    store(numbers, is_complex_ ? shuffle<Zip<W, 1, 0>>(value.re, value.im) : value.re);
+    store(numbers + W, is_complex_ ? shuffle<Zip<W, 1, 1>>(value.re, value.im) : value.im);
+    copy_row(advance(), numbers, count_);
+  }
+
+ private:
+  JAXCONV_INLINE T* advance() {
+    __builtin_prefetch(at_ + kAhead * stride_);
+    __builtin_prefetch(at_ + kAhead * stride_ + width_ - 1);
+    return std::exchange(at_, at_ + stride_);
+  }
+
+  const bool is_complex_;
+  const Index width_;
+  Index count_, stride_;
+  T* at_;
+};
+
+template <class T>
+JAXCONV_INLINE Cell<T> part_by_part(Cell<T> a, Cell<T> b) {
+  return {a.re * b.re, a.im * b.im};
 }
 
-// Call visit(begin, end, line buffer) on the bundles of planes of a tile's windows.
+// Call visit(begin, end, a line's buffer) on the bundles of planes in one side of a tile.
 template <class T, class Visit>
-void for_planes(const Sweeps<T>& sweeps, const Team& team, Index planes, Index rows, Visit visit) {
-  const Index bundle = sweeps.bundle(rows);
+void for_planes(const Sweeps<T>& sweeps, const Team& team, const Tile& tile, Window Span::*side,
+                Visit visit) {
+  const Index planes = (tile.spans[0]->*side).count;
+  const Index bundle = sweeps.bundle((tile.spans[1]->*side).count);
   team.share(ceil_div(planes, bundle), [&](Index begin, Index end) {
     const Scratch line(sweeps.line_cells * sizeof(Cell<T>));
     for (Index i = begin; i < end; ++i)
@@ -70,25 +78,44 @@ void for_planes(const Sweeps<T>& sweeps, const Team& team, Index planes, Index r
   });
 }
 
-// Call visit(strip, j, offset in the workspace, two line buffers) on each line of the first axis.
-template <class T, class Visit>
-void for_lines(const Sweeps<T>& sweeps, const Team& team, Visit visit) {
-  team.share(sweeps.strips * sweeps.transforms[1]->n, [&](Index begin, Index end) {
-    const Scratch lines(2 * sweeps.line_cells * sizeof(Cell<T>));
-    for (Index i = begin; i < end; ++i) {
-      const Index strip = i % sweeps.strips, j = i / sweeps.strips;
-      visit(strip, j, strip * sweeps.strip_stride + j, lines.data<Cell<T>>());
+// Analyse the first inputs of a call along two axes, let `step` work along the third, and
+// synthesise the first outputs. It gets the line, its cells in the first array's workspace, and
+// two buffers.
+template <class T>
+void through_spectrum(const Call& call, const Sweeps<T>& sweeps, Index inputs, Index outputs,
+                      const std::function<void(const Line&, Cell<T>*, Cell<T>*, Cell<T>*)>& step) {
+  using C = Cell<T>;
+  const Index count = sweeps.tiling.count(), cells = sweeps.workspace_cells();
+  const Index bytes = std::max(inputs, outputs) * cells * sizeof(C);
+  // Many small tiles go to a thread each. Otherwise the threads share one tile at a time.
+  const Team all = call.team.for_work(kOperationsPerSample * double(count * bytes / sizeof(T)));
+  const bool apart = (count % all.size == 0 || count >= 4 * all.size) && bytes <= (8 << 20);
+  const Team alone, &outer = apart ? all : alone, &team = apart ? alone : all;
+
+  outer.share(count, [&](Index first, Index last) {
+    const Scratch workspace(bytes);
+    C* const work = workspace.data<C>();
+    for (Index index = first; index < last; ++index) {
+      const Tile tile = sweeps.tiling[index];
+      for_planes(sweeps, team, tile, &Span::in, [&](Index begin, Index end, C* z) {
+        for (Index i = 0; i < inputs; ++i)
+          sweeps.analyze_planes(call.inputs[i].data<T>(), tile, begin, end, work + i * cells, z);
+      });
+      team.share(sweeps.strips * sweeps.transforms[1]->n, [&](Index begin, Index end) {
+        const Scratch buffers(2 * sweeps.line_cells * sizeof(C));
+        for (Index i = begin; i < end; ++i) {
+          const Line line = {tile, i % sweeps.strips, i / sweeps.strips};
+          step(line, work + line.strip * sweeps.strip_stride + line.middle, buffers.data<C>(),
+               buffers.data<C>() + sweeps.line_cells);
+        }
+      });
+      if (!outputs) continue;
+      for_planes(sweeps, team, tile, &Span::out, [&](Index begin, Index end, C* z) {
+        for (Index i = 0; i < outputs; ++i)
+          sweeps.synthesize_planes(call.outputs[i].data<T>(), tile, begin, end, work + i * cells, z);
+      });
     }
   });
-}
-
-template <class T>
-void analyze_tile(const Sweeps<T>& sweeps, const Team& team, const Array& x, const Tile& tile,
-                  Cell<T>* work) {
-  for_planes(sweeps, team, tile.spans[0]->in.count, tile.spans[1]->in.count,
-             [&](Index begin, Index end, Cell<T>* z) {
-               sweeps.analyze_planes(x.data<T>(), tile, begin, end, work, z);
-             });
 }
 
 // (inputs, their gains, the outputs' gains) → outputs, each synthesize(gain · Σ gain · analyze(x)).
@@ -99,76 +126,108 @@ void filter(const Call& call) {
   PlanReader plan(call);
   const bool paired = plan.next(), transposed = plan.next();
   const Index inputs = plan.next(), outputs = call.outputs.size();
-  std::vector<Gain<T>> gains;
+  std::vector<const Array*> gains;
   for (Index i = 0, next = inputs; i < inputs + outputs; ++i)
-    gains.push_back({plan.next() ? &call.inputs.at(next++) : nullptr});
+    gains.push_back(plan.next() ? &call.inputs.at(next++) : nullptr);
   const Tiling tiling(plan, call.inputs.at(0).shape, call.outputs.at(0).shape);
   const Sweeps<T> sweeps(tiling, paired, transposed);
   const Index cells = sweeps.workspace_cells(), stride = sweeps.plane_stride;
-  const T scale = T(1 / sweeps.norm);
 
-  for_tiles<T>(call, tiling, cells * std::max(inputs, outputs), [&](const Tile& tile, const Team& team, C* work) {
-    for (Index i = 0; i < inputs; ++i) analyze_tile(sweeps, team, call.inputs[i], tile, work + i * cells);
-    for_lines(sweeps, team, [&](Index strip, Index j, Index offset, C* total) {
-      C* const other = total + sweeps.line_cells;
-      const auto weigh = [&](const Gain<T>& gain, T factor, const C* from, C* to, bool add) {
-        const Index start = gain.array ? tiling.group_start(tile, *gain.array) : 0;
-        gain.apply(sweeps, start, j, strip, factor, transposed, from, [=](Index place, C value) {
-          to[place] = add ? to[place] + value : value;
-        });
-      };
-      for (Index i = 0; i < inputs; ++i) {
-        C* const z = i ? other : total;
-        sweeps.analyze_strided(0, tile, work + i * cells + offset, stride, z);
-        weigh(gains[i], scale, z, total, i > 0);
-      }
-      for (Index i = 0; i < outputs; ++i) {
-        C* const z = i + 1 < outputs ? other : total;
-        if (z != total || gains[inputs + i].array) weigh(gains[inputs + i], 1, total, z, false);
-        sweeps.synthesize_strided(0, tile, work + i * cells + offset, stride, z);
-      }
-    });
-    for (Index i = 0; i < outputs; ++i)
-      for_planes(sweeps, team, tile.spans[0]->out.count, tile.spans[1]->out.count,
-                 [&](Index begin, Index end, C* z) {
-                   sweeps.synthesize_planes(call.outputs[i].data<T>(), tile, begin, end, work + i * cells, z);
-                 });
+  const auto weigh = [&](const Line& line, const Array* gain, T scale, const C* from, C* to, bool add) {
+    const auto each = [&](auto product) {
+      for (Index k : sweeps.transforms[0]->places)
+        to[k] = add ? to[k] + product(from[k]) : product(from[k]);
+    };
+    if (!gain) return each([=](C z) { return z * scale; });
+    Columns<T> columns(sweeps, *gain, line);
+    const Vector<T> factor = Vector<T>{} + scale;
+    const C scales(factor, transposed && gain->is_complex ? -factor : factor);
+    if (gain->is_complex) return each([&](C z) { return z * part_by_part(columns.read(), scales); });
+    each([&](C z) { return part_by_part(z, part_by_part(columns.read(), scales)); });
+  };
+  through_spectrum<T>(call, sweeps, inputs, outputs, [&](const Line& line, C* work, C* sum, C* other) {
+    for (Index i = 0; i < inputs; ++i) {
+      C* const z = i ? other : sum;
+      sweeps.analyze_strided(0, line.tile, work + i * cells, stride, z);
+      weigh(line, gains[i], T(1 / sweeps.norm), z, sum, i > 0);
+    }
+    for (Index i = 0; i < outputs; ++i) {
+      C* const z = i + 1 < outputs ? other : sum;
+      if (z != sum || gains[inputs + i]) weigh(line, gains[inputs + i], 1, sum, z, false);
+      sweeps.synthesize_strided(0, line.tile, work + i * cells, stride, z);
+    }
   });
 }
 JAXCONV_ROUTINE(filter);
 
-// x → the half spectrum of x padded with zeros, as from `rfftn`. The plan: paired, and the axes.
+// x → its coefficients, scaled as in bases.h, after any padding with zeros.
+// The plan: paired, dual, and the axes.
 template <class T>
-void half_spectrum(const Call& call) {
+void analyze(const Call& call) {
   using C = Cell<T>;
-  constexpr int W = kLanes<T>;
-  const Array &x = call.inputs.at(0), &spectrum = call.outputs.at(0);
   PlanReader plan(call);
-  const bool paired = plan.next();
-  const Tiling tiling(plan, x.shape, x.shape);
-  const Sweeps<T> sweeps(tiling, paired, false);
-  const Index pitch = 2 * sweeps.columns, stride = spectrum.shape.at(2) * pitch;
-  const Team team = call.team.for_work(kOperationsPerSample * double(spectrum.size) / 2);
-  const Scratch work(sweeps.workspace_cells() * sizeof(C));
-  for (Index item = 0; item < tiling.items; ++item) {
-    const Tile tile = tiling[item];
-    analyze_tile(sweeps, team, x, tile, work.data<C>());
-    for_lines(sweeps, team, [&](Index strip, Index j, Index offset, C* z) {
-      sweeps.analyze_strided(0, tile, work.data<C>() + offset, sweeps.plane_stride, z);
-      T* to = spectrum.data<T>() + item * spectrum.shape[1] * stride + j * pitch + strip * 2 * W;
-      const Index count = std::min<Index>(2 * W, pitch - strip * 2 * W);
-      for (Index place : sweeps.transforms[0]->places) {
-        const C value = z[place] * T(.5);  // Telling two rows apart doubled them.
-        T numbers[2 * W];
-        store(numbers, shuffle<Zip<W, 1, 0>>(value.re, value.im));
-        store(numbers + W, shuffle<Zip<W, 1, 1>>(value.re, value.im));
-        copy_row(to, numbers, count);
-        to += stride;
-      }
-    });
-  }
+  const bool paired = plan.next(), dual = plan.next();
+  const Tiling tiling(plan, call.inputs.at(0).shape, call.inputs.at(0).shape);
+  const Sweeps<T> sweeps(tiling, paired, dual);
+  const T scale = sweeps.is_half ? T(.5) : T(1);  // Telling two rows apart doubles them.
+  through_spectrum<T>(call, sweeps, 1, 0, [&](const Line& line, C* work, C* z, C*) {
+    sweeps.analyze_strided(0, line.tile, work, sweeps.plane_stride, z);
+    Columns<T> columns(sweeps, call.outputs.at(0), line);
+    for (Index k : sweeps.transforms[0]->places) columns.write(z[k] * scale);
+  });
 }
-JAXCONV_ROUTINE(half_spectrum);
+JAXCONV_ROUTINE(analyze);
+
+constexpr Index kMostTerms = 64;  // As in routines.py.
+
+// (b, left, right, λ and a floor) → b filtered with the gain conj(d) / (|d|² + λ), or 0 where the
+// divisor is at most floor². The eigenvalues d = left · right are made a line at a time, which
+// saves writing and reading two arrays as large as b. The plan is the axes.
+template <class T>
+void damped_inverse(const Call& call) {
+  using C = Cell<T>;
+  using V = Vector<T>;
+  const Array &left = call.inputs.at(1), &right = call.inputs.at(2), &levels = call.inputs.at(3);
+  PlanReader plan(call);
+  const Tiling tiling(plan, call.inputs[0].shape, call.outputs.at(0).shape);
+  const Sweeps<T> sweeps(tiling, true, false);
+  const Index terms = right.shape[1];
+  require(terms <= kMostTerms, "the PSF has too many rows");
+
+  through_spectrum<T>(call, sweeps, 1, 1, [&](const Line& line, C* work, C* z, C*) {
+    sweeps.analyze_strided(0, line.tile, work, sweeps.plane_stride, z);
+    Columns<T> columns(sweeps, right, line);
+    C rows[kMostTerms];
+    for (Index t = 0; t < terms; ++t) rows[t] = columns.read();
+    const T* const level = levels.data<T>() + tiling.group_start(line.tile, levels);
+    const T lam = level[0], least = level[1] * level[1], scale = T(1 / sweeps.norm);
+    const auto inverse = [=](V power) { return power + lam > least ? scale / (power + lam) : V{}; };
+    const auto each = [&](auto* weights, auto apply) {
+      for (Index k : sweeps.transforms[0]->places) {
+        C d = rows[0] * *weights++;
+        for (Index t = 1; t < terms; ++t) d = d + rows[t] * *weights++;
+        z[k] = apply(z[k], d);
+      }
+    };
+    if (right.is_complex) {
+      each(left.data<Complex<T>>(), [=](C value, C d) {
+        const V factor = inverse(d.re * d.re + d.im * d.im);
+        return value * C(d.re * factor, -d.im * factor);
+      });
+    } else if (sweeps.is_half) {
+      each(left.data<T>(), [=](C value, C d) {
+        const V gain = d.re * inverse(d.re * d.re);
+        return part_by_part(value, C(gain, gain));
+      });
+    } else {
+      each(left.data<T>(), [=](C value, C d) {
+        return part_by_part(value, C(d.re * inverse(d.re * d.re), d.im * inverse(d.im * d.im)));
+      });
+    }
+    sweeps.synthesize_strided(0, line.tile, work, sweeps.plane_stride, z);
+  });
+}
+JAXCONV_ROUTINE(damped_inverse);
 
 }  // namespace
 }  // namespace jaxconv

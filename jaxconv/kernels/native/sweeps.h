@@ -19,8 +19,8 @@ class Sweeps {
 
  public:
   // `paired` is false where the rows are items of a batch, which must never mix.
-  Sweeps(const Tiling& tiling, bool paired, bool dual)
-      : tiling_(tiling), group_(paired ? 2 * W : W), dual_(dual) {
+  Sweeps(const Tiling& tiles, bool paired, bool dual)
+      : tiling(tiles), group_(paired ? 2 * W : W), dual_(dual) {
     for (const Axis& axis : tiling.axes) {
       transforms.push_back(Transform<T>::get(Basis(axis.basis), axis.size));
       line_cells = std::max(line_cells, transforms.back()->cells());
@@ -37,6 +37,7 @@ class Sweeps {
     if (is_half) norm *= 2;
   }
 
+  const Tiling& tiling;
   std::vector<std::shared_ptr<const Transform<T>>> transforms;
   bool is_half;
   Index columns, strips, plane_stride, strip_stride, line_cells = 0;
@@ -57,10 +58,10 @@ class Sweeps {
       const T* rows[2 * W];
       Index cells[2 * W];
       for (Index r = 0, i = row / height, j = row % height; r < count; ++r) {
-        rows[r] = x + tiling_.input_row(tile, i, j), cells[r] = i * plane_stride + j;
+        rows[r] = x + tiling.input_row(tile, i, j), cells[r] = i * plane_stride + j;
         if (++j == height) j = 0, ++i;
       }
-      tiling_.axes[2].for_runs(in, [&](Index first, Index offset, Index length) {
+      tiling.axes[2].for_runs(in, [&](Index first, Index offset, Index length) {
         read_rows(rows, count, first, length, &transforms[2]->slots[offset], z);
       });
       analyze_line(2, in, z);
@@ -85,7 +86,7 @@ class Sweeps {
       T* rows[2 * W];
       Index cells[2 * W];
       for (Index r = 0, i = row / height, j = row % height; r < count; ++r) {
-        rows[r] = y + tiling_.output_row(tile, i, j) + out.first, cells[r] = i * plane_stride + j;
+        rows[r] = y + tiling.output_row(tile, i, j) + out.first, cells[r] = i * plane_stride + j;
         if (++j == height) j = 0, ++i;
       }
       read_strips(z, cells, count, work);
@@ -176,11 +177,17 @@ class Sweeps {
     }
   }
 
+  // Hardware does not foresee the jump to the next strips.
+  JAXCONV_INLINE void foresee(const C* strip, const Index* cells, Index count) const {
+    for (Index r = 0; r < count; ++r) __builtin_prefetch(strip + 2 * strip_stride + cells[r]);
+  }
+
   // Each strip is a square of 2W rows by 2W real numbers, which is transposed in quarters.
   void write_strips(const C* z, const Index* cells, Index count, C* work) const {
     const Index n = transforms[2]->n, *const places = transforms[2]->places.data();
     for (Index strip = 0; strip < strips; ++strip, work += strip_stride) {
       C block[2 * W];
+      foresee(work, cells, count);
       if (is_half) {  // Tell the spectra of the two sets of rows apart, by their symmetry.
         for (Index i = 0, k = strip * W; i < W; ++i, ++k) {
           const C a = k < columns ? z[places[k]] : C::zero();
@@ -209,6 +216,7 @@ class Sweeps {
     const Index n = transforms[2]->n, *const places = transforms[2]->places.data();
     for (Index strip = 0; strip < strips; ++strip, work += strip_stride) {
       C block[2 * W];
+      foresee(work, cells, count);
       JAXCONV_UNROLL
       for (int quarter = 0; quarter < 4; ++quarter) {
         const int set = quarter / 2, which = quarter % 2;
@@ -236,7 +244,6 @@ class Sweeps {
     }
   }
 
-  const Tiling& tiling_;
   const Index group_;
   const bool dual_;
 };
