@@ -27,8 +27,11 @@ def _is_tall(rows: int, columns: int) -> bool:
 
 
 def _select(table: Table, kept: list[int]) -> Table:
+    if kept == list(range(table.values.shape[1])):
+        return table._replace(titles=table.titles[: len(kept)])
     titles = [table.titles[i] for i in kept] if table.titles else []
-    return table._replace(values=table.values[:, kept], titles=titles)
+    cells = [[row[i] for i in kept] for row in table.cells]
+    return table._replace(values=table.values[:, kept], titles=titles, cells=cells)
 
 
 def _has_numeric_titles(table: Table) -> bool:
@@ -70,39 +73,52 @@ def _without_numeric_titles(table: Table) -> Table:
     )
 
 
-def _without_margins(table: Table) -> tuple[Table, list[int]]:
-    """Drop empty columns before the table. Also returns the empty ones within it."""
-    width = table.values.shape[1]
-    filled = [any(cells[i] for cells in table.cells) for i in range(width)]
-    for i, title in enumerate(table.titles):
-        if title and (not filled[i] if i < width else len(table.cells[0]) > i):
+def _is_empty(table: Table, column: int) -> bool:
+    return not any(cells[column] for cells in table.cells)
+
+
+def _without_margins(table: Table) -> Table:
+    """Drop empty columns before the table, and refuse one that was meant to hold values."""
+    rows, width = table.values.shape
+    cells = min(map(len, table.cells))
+    for i, title in enumerate(table.titles[:cells]):
+        if title and _is_empty(table, i):
             raise InputError(f"Its column {title!r} is empty. Fill it in, or remove it.")
-    start = filled.index(True) if len(table.values) > 1 else 0
-    spacers = [i - start for i in range(start, width) if not filled[i]]
-    return _select(table, list(range(start, width))), spacers
+    if width == 1 < cells and rows >= _FEW and _is_ramp(table.values[:, 0]):
+        raise InputError(
+            "It has an x column and then an empty one. Fill that in, or remove the separators."
+        )
+    start = next(i for i in range(width) if rows == 1 or not _is_empty(table, i))
+    return _select(table, list(range(start, width)))
 
 
-def _has_index(table: Table) -> bool:
-    index = table.values[:, 0]
-    untitled = bool(table.titles) and table.titles[0].lower() in _INDEX_TITLES
-    counts = index[0] == np.round(index[0]) and (np.diff(index) == 1).all()
-    return untitled and table.values.shape[1] > 1 and bool(counts)
+def _is_index(table: Table, column: int) -> bool:
+    index = table.values[:, column]
+    untitled = bool(table.titles) and table.titles[column].lower() in _INDEX_TITLES
+    return untitled and bool(index[0] == np.round(index[0]) and (np.diff(index) == 1).all())
+
+
+def _data_columns(table: Table, x_column: bool | None) -> list[int]:
+    """All but pandas' index. Beside named signals with no other x, that is their x, and stays."""
+    rows, width = table.values.shape
+    index = next((i for i in (0, width - 1) if _is_index(table, i)), None)
+    others = [i for i in range(width) if i != index]
+    if index is None or rows == 1 or width == 1:
+        return list(range(width))
+    ordered = any(_is_ordered(table.values[:, i]) for i in (others[0], others[-1]))
+    has_x = width > 2 and (x_column or ordered)
+    signals = _is_tall(rows, width) and (width == 2 or not table.titles[others[0]].isdigit())
+    return [index, *others] if signals and not has_x and x_column is not False else others
 
 
 def understood(table: Table, x_column: bool | None) -> tuple[Table, str]:
     """The table without what is not data, and its axes: X, XC, YX, or "x" if x comes first."""
-    table, spacers = _without_margins(_without_numeric_titles(table))
+    table = _without_margins(_without_numeric_titles(table))
+    table = _select(table, _data_columns(table, x_column))
     rows, width = table.values.shape
-    if rows > 1 and _has_index(table):
-        next_is_x = width > 2 and (x_column or _is_ordered(table.values[:, 1]))
-        # Beside signals with no other x, the index is their x.
-        named = width == 2 or not table.titles[1].isdigit()
-        if x_column is False or next_is_x or not (named and _is_tall(rows, width)):
-            table, spacers = _select(table, list(range(1, width))), [i - 1 for i in spacers]
-            width -= 1
     if min(rows, width) == 1:
         return table, "X"
-    solid = [i for i in range(width) if i not in spacers]
+    solid = [i for i in range(width) if not _is_empty(table, i)]
     tall = _is_tall(rows, len(solid))
     if x_column or (x_column is None and tall and _is_ordered(table.values[:, 0])):
         return _select(table, solid), "x"

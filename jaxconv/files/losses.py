@@ -1,24 +1,24 @@
 """What a dataset knows that a kind of file cannot hold."""
 
+import math
+
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.metadata import Optics
 
 _DESCRIBED = ("TIFF", "FITS", "NPZ", "MAT", "Zarr", "OME-Zarr")  # They take description.py's text.
 _TIFFS = ("TIFF", "OME-TIFF", "ImageJ TIFF")
 _PICTURES = ("PNG", "JPEG")
-_PICTURE_STEPS = {"PNG": (1e6 / 2**31, 1e4), "JPEG": (25400 / 2**16, 254)}  # µm, held to 0.5%.
+_DENSITIES = {"PNG": (1e6, 2**31), "JPEG": (25400, 2**16)}  # µm per unit, and the count's limit.
 _SCREEN_STEPS = (352.8, 264.6)  # µm. Programs write 72 or 96 dpi when they know no pixel size.
 
 
 def _holds_spacing(kind: str, dataset: Dataset) -> bool:
-    steps = dataset.spacing.values()
-    if kind == "text":
-        return dataset.positions is not None
-    if kind in _PICTURE_STEPS and dataset.unit == "um" and set(dataset.spacing) == set("XY"):
-        low, high = _PICTURE_STEPS[kind]
-        density = high * 100  # Samples per metre or per inch are stored as a whole number.
-        whole = all(abs(density / step - round(density / step)) < 0.01 for step in steps)
-        return low < min(steps) and (max(steps) < high or whole)
+    if kind in _DENSITIES and dataset.unit == "um" and {"X", "Y"} <= set(dataset.spacing):
+        unit, limit = _DENSITIES[kind]  # They store a whole number of samples per unit.
+        counts = [unit / dataset.spacing[axis] for axis in "XY"]
+        return all(
+            count < limit and math.isclose(count, round(count), rel_tol=5e-3) for count in counts
+        )
     return kind in _DESCRIBED or (kind in _TIFFS and dataset.unit == "um")
 
 
@@ -26,10 +26,11 @@ def lost(dataset: Dataset, kind: str) -> list[str]:
     """In words. Readers list what only their format holds, with the kinds that keep it."""
     channels, signal = dataset.channels, dataset.positions is not None
     nominal = all(round(step, 1) in _SCREEN_STEPS for step in dataset.spacing.values())
-    labelled = "Y" in dataset.axes and (set(dataset.axes) & set("ZCTE") or "mat" in dataset.native)
+    long = {axis for axis, n in zip(dataset.axes, dataset.data.shape, strict=True) if n > 1}
+    labelled = len(long) > 2 and (long & set("ZCTE") or dataset.axes.endswith("Q"))
     curve = dataset.recording.tone not in (None, "srgb") and not dataset.profile
     topics = {
-        "the axes' labels": (labelled and len(dataset.axes) > 2, (*_DESCRIBED, *_TIFFS)),
+        "the axes' labels": (labelled, (*_DESCRIBED, *_TIFFS)),
         "the x axis": (signal, (*_DESCRIBED, "text") if dataset.x_range() else ("FITS", "text")),
         "the pixel size": (not (nominal or signal or _holds_spacing(kind, dataset)), ()),
         "the position": (any(dataset.origin.values()), (*_DESCRIBED, "OME-TIFF")),

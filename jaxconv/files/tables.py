@@ -25,6 +25,7 @@ _NUMBERS = {
 }
 _PADDING = ' \t;,|"\x1a\u00a0'
 _EMPTY_CELL = '""'  # How pandas writes a missing value that is alone in its row.
+_ROUGH_NUMBER = re.compile(r"([<>~≈]=?|about|approx\.?|ca\.?)? ?[+-]?\d\S*", re.IGNORECASE)
 _PROBED = 2000  # The lines on which a dialect is tried.
 
 Row = list[float]
@@ -129,7 +130,9 @@ def _is_damaged(cells: list[str], dialect: Dialect, width: int) -> bool:
     cells = [cell for cell in cells if cell]
     numbers = sum(dialect.number(cell) is not None for cell in cells)
     digits = all(re.search(r"\d", cell) for cell in cells)
-    starts = bool(re.fullmatch(r"[+-]?\d\S*", cells[0]))
+    starts = bool(_ROUGH_NUMBER.fullmatch(cells[0]))
+    if width == 1 and _ROUGH_NUMBER.fullmatch(" ".join(cells)):
+        return True
     return len(cells) == width and (starts or numbers > 1 or (digits and numbers > 0))
 
 
@@ -160,12 +163,12 @@ def _titles(header: list[str], dialect: Dialect, width: int) -> list[str]:
     """The last line above the table, or the one before it if that is a line of units."""
     lines = [line for line in header if not _is_blank(line) and not line.startswith("# {")][-2:]
     rows = [dialect.cells(line.removeprefix("#").lstrip(" ")) for line in lines]
-    if not rows or _filled(rows[-1]) < width:
+    if not rows or len(rows[-1]) < width or _filled(rows[-1]) < max(width - 1, min(width, 2)):
         return []
     if _filled(rows[-1]) > width and (_is_comment(lines[-1]) or dialect.separator == " "):
         return []  # Prose.
     alike = _filled(rows[0]) == _filled(rows[-1]) and not _is_comment(lines[0])
-    return rows[0] if alike else rows[-1]
+    return rows[0] if alike and len(rows[0]) >= width else rows[-1]
 
 
 def read_table(text: str, decimal: str | None) -> Table:
@@ -194,6 +197,10 @@ def read_table(text: str, decimal: str | None) -> Table:
     rows = {n: parsed[n][:width] for n in fitting}
     while width > 1 and len(rows) > 1 and _is_units(cells[min(rows)]):
         del rows[min(rows)]
+    if width == 1 and first and cells[min(rows)][0] == "-":
+        raise InputError(
+            f"Line {min(rows)}, '-', may be a unit or a missing value. Write NaN, or delete it."
+        )
     if width == 1:
         below = max((n for n in lines if n < min(rows)), default=0)
         empty = {n: [np.nan] for n, line in numbered[below:] if line.strip() == _EMPTY_CELL}

@@ -121,6 +121,8 @@ def test_missing_padding_is_not_missing_data(tmp_path):
     (tmp_path / "a.fits").write_bytes(whole[:end])
     write(tmp_path / "b.fits", read(tmp_path / "a.fits"))
     np.testing.assert_array_equal(fits.getdata(tmp_path / "b.fits", "ERR"), IMAGE)
+    (tmp_path / "a.fits").write_bytes(whole + b"appended" * 999)
+    np.testing.assert_array_equal(read(tmp_path / "a.fits").data, IMAGE)
     for size in end - 1, 2 * 2880 + 100:
         (tmp_path / "a.fits").write_bytes(whole[:size])
         with pytest.raises(jc.InputError, match="truncated"):

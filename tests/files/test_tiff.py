@@ -89,19 +89,20 @@ def test_ome_keeps_one_images_planes_channels_and_instrument(tmp_path):
         write(tmp_path / "b.ome.zarr", found)
 
 
-@pytest.mark.parametrize("options", [{}, {"compression": "zlib"}])
-def test_a_stack_written_page_by_page(options, tmp_path):
-    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+@pytest.mark.parametrize("ome, compression", [(False, None), (True, "zlib")])
+def test_a_stack_written_page_by_page(ome, compression, tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif", ome=ome) as file:
         for page in STACK[0, :, 0]:
-            file.write(page, **options)
+            file.write(page, compression=compression)
     np.testing.assert_array_equal(read(tmp_path / "a.tif").data, STACK[0, :, 0])
     np.testing.assert_array_equal(
         load(tmp_path / "a.tif", lazy=True).data[1:, 2], STACK[0, 1:, 0, 2]
     )
     np.testing.assert_array_equal(read(f"{tmp_path}/a.tif:2").data, STACK[0, 2, 0])
-    tifffile.imwrite(tmp_path / "a.tif", np.ones((2, 2)), append=True)
+    for side in 2, 3:
+        tifffile.imwrite(tmp_path / "b.tif", np.ones((side, side)), append=True)
     with pytest.raises(jc.InputError, match="several arrays"):
-        read(tmp_path / "a.tif")
+        read(tmp_path / "b.tif")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])

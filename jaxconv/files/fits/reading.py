@@ -14,7 +14,6 @@ from jaxconv.files.dataset import Dataset, Query, check_size
 from jaxconv.files.fits import companions, keywords
 
 DESCRIPTION = "JAXCONV"  # The keyword for description.py's text.
-_BLOCK = 2880
 _HELD = 2**28  # A file of up to this many bytes stays in memory, to be copied to an output.
 _STRUCTURE = ("SIMPLE", "BITPIX", "NAXIS", "EXTEND", "BSCALE", "BZERO", "CHECKSUM", "DATASUM")
 
@@ -30,30 +29,32 @@ class Source(NamedTuple):
     place: int = 0
 
     def open(self, **options: Any) -> Any:
-        if isinstance(self.content, Path):
-            return library().open(self.content, memmap=False, **options)
-        padded = self.content + bytes(-len(self.content) % _BLOCK)  # Some programs leave that out.
-        return library().open(io.BytesIO(padded), memmap=False, **options)
+        held = io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content
+        return library().open(held, memmap=False, **options)
 
 
-def _content(path: Path) -> bytes | Path:
+def _source(path: Path) -> Source:
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     with gzip.open(path) if packed else path.open("rb") as stream:
         content = stream.read(_HELD + 1)
-    return content if len(content) <= _HELD else path
+    return Source(_tidied(content) if len(content) <= _HELD else path)
 
 
-def _check_whole(source: Source) -> None:
-    """Astropy only warns of a short file, whether it lacks data or mere padding."""
-    if isinstance(source.content, Path):
-        return
-    with source.open(disable_image_compression=True) as file:
-        last = file[len(file) - 1]
-        place = last.fileinfo()
-        rest = source.content[place["datLoc"] + place["datSpan"] :]
-        if place["datLoc"] + last.size > len(source.content) or rest.startswith(b"XTENSION"):
-            raise InputError("It is truncated. Copy or export it again.")
+def _tidied(content: bytes) -> bytes:
+    """With the final padding that some programs leave out, and without what others append.
+
+    Astropy only warns of a short file, whether it lacks data or mere padding.
+    """
+    with Source(content).open(disable_image_compression=True) as file:
+        for hdu in file:
+            place = hdu.fileinfo()
+            end = place["datLoc"] + place["datSpan"]
+            if place["datLoc"] + hdu.size > len(content):
+                break
+            if not content.startswith(b"XTENSION", end):
+                return content[:end].ljust(end, b"\0")
+    raise InputError("It is truncated. Copy or export it again.")
 
 
 def _choose(images: dict[str, Any], query: Query) -> int:
@@ -80,9 +81,7 @@ def _extras(header: Any, count: int) -> dict[str, tuple[str, ...]]:
 
 
 def read(query: Query) -> Dataset:
-    source = Source(_content(query.path))
-    with warnings.catch_warnings(action="ignore"), source.open() as file:
-        _check_whole(source)
+    with warnings.catch_warnings(action="ignore"), (source := _source(query.path)).open() as file:
         images = {str(i): hdu for i, hdu in enumerate(file) if hdu.is_image and hdu.shape}
         place = _choose(images, query)
         hdu, others = file[place], list(images.values())

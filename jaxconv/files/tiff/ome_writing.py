@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from jaxconv.core.errors import InputError
 from jaxconv.files import ome
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.metadata import Channel, Optics
@@ -61,10 +62,13 @@ def _new(dataset: Dataset, dtype: np.dtype) -> tuple[Element, Element]:
     samples, interleaved = size.get("S", 1), axes.endswith("S")
     planes = math.prod(shape) // (size["Y"] * size["X"] * samples)
     separate, together = (1, samples) if interleaved else (samples, 1)
-    document = tifffile.OmeXml()
-    document.addimage(
-        dtype, shape, (planes, separate, 1, size["Y"], size["X"], together), axes=axes
-    )
+    document, stored = tifffile.OmeXml(), (planes, separate, 1, size["Y"], size["X"], together)
+    try:
+        document.addimage(dtype, shape, stored, axes=axes)
+    except tifffile.OmeXmlError as error:
+        raise InputError(
+            f"OME-TIFF cannot hold this ({error}). Store another type, or write a .zarr file."
+        ) from error
     return ome.parse(document.tostring(), 0)
 
 

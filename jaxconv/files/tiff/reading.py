@@ -74,8 +74,9 @@ def _choose(file: Any, query: Query) -> list[int]:
         if i == 0 or not (series.keyframe.is_reduced or series.keyframe.is_mask)
     }
     forms = {(s.shape, s.dtype, s.keyframe.photometric) for s in full.values()}
-    pages = all(s.kind != "ome" and s.shape == s.keyframe.shape for s in full.values())
-    if query.name is None and len(forms) == 1 and pages:
+    pages = all(s.shape == s.keyframe.shape for s in full.values())
+    scenes = any(s.kind == "ome" and s.name != f"Image{i}" for i, s in full.items())  # Named ones.
+    if query.name is None and len(forms) == 1 and pages and not scenes:
         return list(full)
     shapes = {str(i): series.shape for i, series in full.items()}
     return [int(query.pick(shapes, {str(i): s.name or "" for i, s in full.items()}))]
