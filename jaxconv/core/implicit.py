@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxconv.core.arrays import epsilon, inner, norm, root
 from jaxconv.core.linear import Linear, conjugate_gradients, few_gradient_steps, restarted_gmres
 from jaxconv.core.loops import unit, while_loop
+from jaxconv.core.sharding import varying_alike
 from jaxconv.core.solution import Solution
 
 _CHECK_EVERY = 10  # A convergence check costs a pass over the state.
@@ -88,32 +89,54 @@ def improve(
     )
 
 
-def repeat(step: Callable[[Any], Any], state: Any, count: Any) -> Any:
+Step = Callable[[Any], Any]
+Distance = Callable[[Any, Any], Array]
+
+
+def repeat(step: Step, state: Any, count: Any) -> Any:
     """Take this many steps, which may be traced."""
-    return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return lax.fori_loop(0, count, lambda _, state: step(state), varying_alike(state))
 
 
-def distance(a: Any, b: Any) -> Array:
-    gaps = jax.tree.leaves(jax.tree.map(jnp.subtract, a, b))
-    return root(sum(inner(gap, gap).real for gap in gaps))  # type: ignore[arg-type]
+def length(tree: Any) -> Array:
+    """The 2-norm over all the leaves."""
+    return root(sum(inner(leaf, leaf).real for leaf in jax.tree.leaves(tree)))  # type: ignore[arg-type]
 
 
-def _iterate(step: Callable[[Any], Any], state: Any, goal: Array, limit: int) -> tuple[Any, Array]:
-    """Repeat until a step moves the state by at most `goal`. Also return (steps, last move)."""
+def _iterate(step: Step, moved: Distance, state: Any, goal: Array, limit: int) -> tuple[Any, Array]:
+    """Repeat until a step moves the state by at most `goal`. Also return (steps, last move).
 
-    def body(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    Only a step that is measured needs the state before it, so the others can work in place.
+    """
+
+    def stretch(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         state, count, move = carry
-        new, count = step(state), count + 1
-        due = (count % _CHECK_EVERY == 0) | (count == limit)
-        return new, count, lax.cond(due, lambda: distance(new, state), lambda: move)
+        until_check = jnp.minimum(_CHECK_EVERY - count % _CHECK_EVERY, limit - count)
+        steps = jnp.maximum(until_check - 1, 1)
+        new = repeat(step, state, steps)
+        return (
+            new,
+            count + steps,
+            lax.cond(until_check == 1, lambda: moved(new, state), lambda: move),
+        )
 
     start = state, jnp.zeros((), np.int32), jnp.full_like(goal, np.inf)
-    state, count, move = while_loop(lambda c: (c[2] > goal) & (c[1] < limit), body, start)
+    state, count, move = while_loop(lambda c: (c[2] > goal) & (c[1] < limit), stretch, start)
     return state, jnp.stack([count.astype(move.dtype), move])
 
 
+def _difference(a: Any, b: Any) -> Any:
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def _entangled(tree: Any) -> Any:
+    """Make each leaf depend on all: JAX cannot transpose a solve that is given a constant one."""
+    zero = 0 * sum(leaf.ravel()[:1].real.sum() for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: leaf + zero, tree)
+
+
 def fixed_point(
-    step: Callable[[Any], Any], state: Any, tol: Array, size: Array, limit: int
+    step: Step, moved: Distance, state: Any, tol: Array, size: Array, limit: int
 ) -> tuple[Any, Array, Array]:
     """Iterate an averaged map until it moves by at most `tol · size`.
 
@@ -121,17 +144,19 @@ def fixed_point(
     linearised map in the same way.
     """
 
-    def invert(linear: Callable[[Any], Any], y: Any) -> Any:
+    def invert(linear: Step, y: Any) -> Any:
         def update(t: Any) -> Any:
             return jax.tree.map(lambda t, y, image: t + y - image, t, y, linear(t))
 
-        return _iterate(update, y, tol * distance(y, jax.tree.map(jnp.zeros_like, y)), limit)[0]
+        return _iterate(update, lambda a, b: length(_difference(a, b)), y, tol * length(y), limit)[
+            0
+        ]
 
     state, report = lax.custom_root(
-        lambda s: jax.tree.map(jnp.subtract, s, step(s)),
+        lambda s: _difference(s, step(s)),
         state,
-        lambda _, start: _iterate(step, start, tol * size, limit),
-        lambda jacobian, y: lax.custom_linear_solve(jacobian, y, invert, invert),
+        lambda _, start: _iterate(step, moved, start, tol * size, limit),
+        lambda jacobian, y: lax.custom_linear_solve(jacobian, _entangled(y), invert, invert),
         has_aux=True,
     )
     return state, report[1] <= tol * size, report[0].astype(np.int32)

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxconv.core.arrays import abs2, as_parameter, check_real, keep, lift, pad
+from jaxconv.core.arrays import as_parameter, check_real, keep, lift, pad
 from jaxconv.core.errors import InputError
 from jaxconv.core.pytrees import Pytree
 from jaxconv.kernels.boundaries import trim
+from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Space, Term, Units
 
 # These set the speed of convergence, not its limit.
@@ -87,27 +88,18 @@ class Prior(Pytree):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Shrinking(Prior):
-    """lam · Σ |Kx|, where each sample's |·| is the 2-norm over the parts of Kx."""
+    """lam · Σ |D|, the 2-norm of each sample's derivatives of one order."""
 
+    order: ClassVar[int]
     lam: Any
 
     def __post_init__(self) -> None:
         vars(self).update(lam=as_parameter(self.lam, "lam", "not negative", single=True))
 
-    def weight(self, units: Units) -> Array:
-        return self.lam * units.slope
-
-    def coupling(self, units: Units) -> Array:
-        return self.weight(units) / (_THRESHOLD * units.contrast) + _LEAST_RHO
-
-
-def shrink(parts: list[Array], masks: list[Array], threshold: Array) -> list[Array]:
-    """Shorten each sample's vector by the threshold. Parts outside their masks are left alone."""
-    squared = sum(keep(mask, abs2(part)) for part, mask in zip(parts, masks, strict=True))
-    long = squared > threshold**2
-    cut = threshold * lax.rsqrt(jnp.where(long, squared, jnp.ones_like(threshold)))
-    cut = jnp.where(long, cut, jnp.ones_like(threshold))
-    return [part - keep(mask, cut * part) for part, mask in zip(parts, masks, strict=True)]
+    def terms(self, space: Space, units: Units) -> list[Term]:
+        weight = self.lam * units.slope
+        rho = weight / (_THRESHOLD * units.contrast) + _LEAST_RHO
+        return [Shrinkage(space, self.order, weight).term(rho)]
 
 
 class L1(Shrinking):
@@ -120,11 +112,7 @@ class L1(Shrinking):
     [ 2. -4.]
     """
 
-    def terms(self, space: Space, units: Units) -> list[Term]:
-        def prox(z: Array, rho: Array) -> Array:
-            return shrink([z], [space.inside()], self.weight(units) / rho)[0]
-
-        return [Term(self.coupling(units), prox)]
+    order = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -163,8 +151,7 @@ class NonNegative(Prior):
         return pad(jnp.broadcast_to(floor, shape), space.scene)
 
     def terms(self, space: Space, units: Units) -> list[Term]:
-        floor, scene = self.level(space, units), space.inside()
-        return [Term(None, lambda z, _: jnp.where((z > floor) | ~scene, z, floor))]
+        return [Shrinkage(space, 0, floor=self.level(space, units)).term(None)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxconv.core.arrays import divide, epsilon, norm, pad
+from jaxconv.core.implicit import length
 from jaxconv.core.loops import unit
 from jaxconv.kernels.boundaries import trim
 from jaxconv.objectives.noise import Noise
@@ -15,6 +16,7 @@ from jaxconv.objectives.priors import Prior
 from jaxconv.objectives.terms import Term, Units
 from jaxconv.operators.base import LinearOperator
 from jaxconv.solvers.embedding import spread
+from jaxconv.solvers.relaxation import relax, relax_priors, variable
 from jaxconv.solvers.workspaces import Diagonal, workspace
 
 # These set the speed of convergence, not its limit. Each rho is relative to the data term's
@@ -38,11 +40,12 @@ class Objective(NamedTuple):
 
 
 class State(NamedTuple):
-    """Each variable is Kx plus its scaled multiplier."""
+    """The last x and Ax on the grid, and the rest of each variable: see `relaxation.py`."""
 
+    x: Array
     priors: list[Any]
-    data: Array | None  # None where the x-step takes the data term exactly.
-    x: Array | None  # Kept only where the x-step is iterative, as its start.
+    blurred: Array | None  # These two are None where the x-step takes the data term exactly.
+    data: Array | None
 
 
 def weighted_mean(values: Array, weights: Array | None) -> Array:
@@ -122,60 +125,44 @@ class Splitting:
             x = room.first_guess(self.signal)
         else:
             x = spread(x0 / self.units.x, room.space.scene)
-        return State(
-            [term.apply(x) for term in self.terms],
-            None if self.exact_step else room.blur(x),
-            x if room.is_iterative else None,
-        )
+        # Each variable starts at Kx, with no multiplier.
+        blurred = None if self.exact_step else room.blur(x)
+        images = [term.apply(x) for term in self.terms], blurred
+        priors, data = jax.tree.map(lambda image: (1 - self.relaxation) * image, images)
+        return State(x, priors, blurred, data)
 
     def fit(self, z: Array, rho: Array) -> Array:
         """The proximal map of the data term over rho."""
         moved = self.noise.prox(z * self.scale, self.b, self.weights / rho) / self.scale
         return jnp.where(self.weights > 0, moved.astype(z.dtype), z)
 
-    def _solve(self, state: State) -> tuple[Array, Array | None, State]:
-        """x, Ax, and each variable's proximal point."""
-        pairs = list(zip(self.terms, state.priors, strict=True))
-        points = [term.prox(variable, term.rho) for term, variable in pairs]
-        pulls = [
-            term.rho * term.adjoint(jax.tree.map(_reflect, variable, point))
-            for (term, variable), point in zip(pairs, points, strict=True)
-        ]
-        pull = sum(pulls[1:], pulls[0])
-        if self.exact_step:
-            return self.exact_step(pull), None, State(points, None, None)
-        assert state.data is not None
-        fit = self.fit(state.data, self.data_rho)
-        x, blurred = self.x_step(pull, _reflect(state.data, fit), state.x)
-        return x, blurred, State(points, fit, None)
-
     def step(self, state: State) -> State:
-        x, blurred, points = self._solve(state)
-        images = State([term.apply(x) for term in self.terms], blurred, None)
-        moved = jax.tree.map(
-            lambda variable, image, point: variable + self.relaxation * (image - point),
-            state._replace(x=None),
-            images,
-            points,
-        )
-        return moved._replace(x=None if state.x is None else x)
+        priors, pull = relax_priors(self.terms, state.priors, state.x, self.relaxation)
+        if self.exact_step:
+            return State(self.exact_step(pull), priors, None, None)
+        fitted = variable(state.data, state.blurred, self.relaxation)
+        data, target = relax(fitted, lambda z: self.fit(z, self.data_rho), self.relaxation)
+        x, blurred = self.x_step(pull, target, state.x)
+        return State(x, priors, blurred, data)
+
+    def moved(self, after: State, before: State) -> Array:
+        """How far the variables have moved."""
+        x, priors, blurred, data = jax.tree.map(jnp.subtract, after, before)
+        images = [term.apply(x) for term in self.terms], blurred
+        return length(variable((priors, data), images, self.relaxation))
 
     def adopt(self, state: State, data_rho: Array) -> State:
         """Go on from a state that was made with another rho for the data."""
         if state.data is None:
             return state
-        fit = self.fit(state.data, data_rho)
-        return state._replace(data=fit + (state.data - fit) * (data_rho / self.data_rho))
+        fitted = variable(state.data, state.blurred, self.relaxation)
+        multiplier = fitted - self.fit(fitted, data_rho)
+        return state._replace(data=state.data + multiplier * (data_rho / self.data_rho - 1))
 
     def solution(self, state: State) -> tuple[Array, Array]:
         """x and Ax, in the user's units."""
-        z, blurred, _ = self._solve(state)
-        blurred = self.room.blur(z) if blurred is None else blurred
-        x = trim(z, self.room.space.scene) * self.units.x
+        blurred = self.room.blur(state.x) if state.blurred is None else state.blurred
+        x = trim(state.x, self.room.space.scene) * self.units.x
         for prior in self.priors:
             x = prior.finish(x)
         return x, trim(blurred, self.room.frame) * self.scale
-
-
-def _reflect(variable: Array, point: Array) -> Array:
-    return 2 * point - variable

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import as_count, as_parameter, is_traced, non_negative, with_precision
 from jaxconv.core.errors import InputError
-from jaxconv.core.implicit import distance, fixed_point
+from jaxconv.core.implicit import fixed_point
 from jaxconv.core.loops import run_steps
 from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, per_item
@@ -124,10 +124,11 @@ def _minimize(
         admm = Splitting(Objective(A, b, w, priors, _joined(per_sample, numbers)), unrolled)
         state = admm.start(x0)
         if unrolled:
-            state, taken, _ = run_steps(admm.step, state, limit)
-            met = distance(admm.step(state), state) <= tol * admm.size
+            before, taken, _ = run_steps(admm.step, state, limit)
+            state = admm.step(before)  # Its x is the one that the last variables stand for.
+            met = admm.moved(state, before) <= tol * admm.size
         else:
-            state, met, taken = fixed_point(admm.step, state, tol, admm.size, limit)
+            state, met, taken = fixed_point(admm.step, admm.moved, state, tol, admm.size, limit)
         return Solution(admm.solution(state)[0], met & jnp.isfinite(b).all(), taken, method="admm")
 
     return per_item(solve, len(A.shape), *items)

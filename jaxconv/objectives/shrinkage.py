@@ -1,0 +1,117 @@
+"""The built-in priors' terms as plain data, which the native kernel can take over."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxconv.core.arrays import abs2, keep
+from jaxconv.objectives.terms import Space, Term
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """The proximal map of weight · Σ |D|, where D is each sample's derivatives of one order.
+
+    Attributes:
+        order: 0 for x itself, 1 for its forward differences, and 2 for the second ones.
+        chroma: If given, the norm runs over the colour planes of the first axis too, and
+            chroma · weight · Σ |D − its mean over the planes| is added.
+        floor: If given, the map is that of the constraint x ≥ floor instead.
+    """
+
+    space: Space = dataclasses.field(metadata=_STATIC)
+    order: int = dataclasses.field(metadata=_STATIC)
+    weight: Any = None
+    chroma: Any = None
+    floor: Any = None
+
+    def term(self, rho: Any) -> Term:
+        return Term(rho, self, self.order, self.derivatives, self.adjoint)
+
+    @property
+    def directions(self) -> list[tuple[int, ...]]:
+        """The axes of each distinct derivative."""
+        return list(itertools.combinations_with_replacement(self.space.axes, self.order))
+
+    def reach(self, direction: tuple[int, ...]) -> list[tuple[int, int]]:
+        """How far a derivative reads back and ahead on each axis. A second one is centred."""
+        return [
+            (direction.count(i) // 2, int(i in direction)) for i in range(len(self.space.shape))
+        ]
+
+    def derivatives(self, x: Array) -> list[Array]:
+        if not self.order:
+            return [x]
+        space = self.space
+        slopes = {axis: space.difference(x, axis) for axis in space.axes}
+        if self.order == 1:
+            return list(slopes.values())
+        # A mixed derivative stands twice in the Hessian, and once here, √2 times as large.
+        return [
+            space.difference_adjoint(slopes[i], i)
+            if i == j
+            else 2**0.5 * space.difference(slopes[i], j)
+            for i, j in self.directions
+        ]
+
+    def adjoint(self, parts: list[Array]) -> Array:
+        if not self.order:
+            return parts[0]
+        space = self.space
+        if self.order == 2:
+            slopes: dict[int, list[Array]] = {axis: [] for axis in space.axes}
+            for (i, j), part in zip(self.directions, parts, strict=True):
+                slopes[i].append(
+                    space.difference(part, i)
+                    if i == j
+                    else 2**0.5 * space.difference_adjoint(part, j)
+                )
+            parts = [_total(group) for group in slopes.values()]
+        return _total(list(map(space.difference_adjoint, parts, space.axes)))
+
+    def __call__(self, parts: list[Array], rho: Array) -> list[Array]:
+        """Derivatives that reach outside the scene are free, and are left alone."""
+        masks = [self.space.inside(self.reach(direction)) for direction in self.directions]
+        inside = list(map(keep, masks, parts))
+        if self.floor is not None:
+            moved = [jnp.where(part > self.floor, part, self.floor) for part in inside]
+        elif self.chroma is not None:
+            moved = _shrink_colours(inside, self.weight / rho, self.chroma * self.weight / rho)
+        else:
+            share = _kept(_total(list(map(abs2, inside))), self.weight / rho)
+            moved = [share * part for part in inside]
+        return list(map(jnp.where, masks, moved, parts))
+
+
+def _total(arrays: list[Array]) -> Array:
+    return sum(arrays[1:], arrays[0])
+
+
+def _kept(squared: Array, threshold: Array) -> Array:
+    """The share of a vector that is left when it is shortened by the threshold."""
+    long = squared > threshold**2
+    return keep(long, 1 - threshold * lax.rsqrt(jnp.where(long, squared, jnp.ones_like(squared))))
+
+
+def _over_planes(a: Array) -> Array:
+    """The sum over the first axis. Unlike a reduction, it fuses with the work around it."""
+    return _total([a[i : i + 1] for i in range(len(a))])
+
+
+def _shrink_colours(parts: list[Array], of_all: Array, of_chroma: Array) -> list[Array]:
+    """One group lies within the other, so the proximal map shrinks the inner one first."""
+    count = len(parts[0])
+    greys = [_over_planes(part) / count for part in parts]
+    tints = [part - grey for part, grey in zip(parts, greys, strict=True)]
+    grey_power = count * _total([grey**2 for grey in greys])
+    tint_power = _over_planes(_total([tint**2 for tint in tints]))
+    tint_share = _kept(tint_power, of_chroma)
+    share = _kept(grey_power + tint_share**2 * tint_power, of_all)
+    return [share * (grey + tint_share * tint) for grey, tint in zip(greys, tints, strict=True)]
