@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.core.arrays import abs2, divide, epsilon, is_traced, keep
+from jaxconv.core.arrays import epsilon, is_traced, keep
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.operators.base import LinearOperator, check_operator
@@ -16,6 +16,7 @@ from jaxconv.operators.convolution import (
     require_convolution,
 )
 from jaxconv.operators.layout import channels_first
+from jaxconv.transforms.damping import tikhonov_gain
 from jaxconv.transforms.spectrum import (
     Spectrum,
     choose_basis,
@@ -113,12 +114,6 @@ def penalty_values(S: Spectrum, chosen: Plan) -> Array:
 def rounding_level(A: Convolution) -> Array:
     """Eigenvalues below this are zeros that rounding has moved."""
     return 2 * epsilon(A) * A.gain()
-
-
-def tikhonov_gain(values: Array, damping: Array, floor: Array) -> Array:
-    """conj(d) / (|d|² + damping), which is the pseudo-inverse where nothing damps a zero."""
-    bottom = abs2(values) + damping
-    return values.conj() * divide(1, keep(bottom > floor**2, bottom))
 
 
 def truncation_gain(values: Array, threshold: Array, floor: Array) -> Array:

@@ -22,8 +22,8 @@ from jaxconv.solvers.strategies import (
     plan,
     reblurring,
     rounding_level,
-    tikhonov_gain,
 )
+from jaxconv.transforms.damping import damped_inverse, tikhonov_gain
 from jaxconv.transforms.spectrum import apply_gain, spectrum
 
 MOST_STEPS = 2000
@@ -149,6 +149,8 @@ def _solve(
 
 @compiled_over_batch("chosen")
 def solve_directly(A: Convolution, b: Array, lam: Array, chosen: Plan) -> Solution:
+    if chosen.route == "eigen" and not chosen.power and chosen.strategy != "homogeneous":
+        return direct(damped_inverse(A, b, lam, rounding_level(A)), chosen.route, A.ndim)
     S = spectrum(A, chosen.route, half=not jnp.iscomplexobj(b))
     damping, floor = lam * penalty_values(S, chosen), rounding_level(A)
     x = apply_gain(S, lambda d: tikhonov_gain(d, damping, floor), b)
