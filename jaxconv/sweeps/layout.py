@@ -61,34 +61,33 @@ def fitted(text: str, inches: float) -> str:
     return shown
 
 
-def _tick(value: float, _: Any) -> str:
-    if 1e-3 <= value < 1e4:
-        return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+def _power_of_ten(value: float) -> str:
     digits, _, exponent = f"{value:.1e}".partition("e")
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
     return power if digits == "1.0" else f"{digits.removesuffix('.0')}·{power}"
 
 
 def log_axis(axes: Axes, name: str, values: Any) -> None:
-    """Make the axis "x" or "y" logarithmic over the positive values, with at most five labels."""
+    """Make the axis "x" or "y" logarithmic over the positive values, with few labels."""
     values = np.asarray(values, float).ravel()
     values = np.log10(values[np.isfinite(values) & (values > 0)])
     low, high = (values.min(), values.max()) if values.size else (0, 0)
     spare = max(0.04 * (high - low), 0.06 - (high - low) / 2)
     low, high = max(low - spare, -300), min(high + spare, 300)
+    most = 4 if name == "x" else 5
     decades = np.arange(math.floor(low), math.ceil(high) + 1)
     choices: list[Any] = [
         np.outer(10.0**decades, steps).ravel() for steps in ([1], [1, 3], [1, 2, 5])
     ]
-    choices.append(ticker.MaxNLocator(3).tick_values(10.0**low, 10.0**high))
+    choices.append(ticker.MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(10.0**low, 10.0**high))
     for ticks in choices:
         ticks = ticks[(ticks >= 10.0**low) & (ticks <= 10.0**high)]
         if len(ticks) >= 3:
             break
     axes.set(**{f"{name}scale": "log", f"{name}lim": (10.0**low, 10.0**high)})
-    axis = getattr(axes, f"{name}axis")
-    axis.set_major_locator(ticker.FixedLocator(ticks[:: math.ceil(len(ticks) / 4) or 1]))
-    axis.set_major_formatter(ticker.FuncFormatter(_tick))
+    axis, ticks = getattr(axes, f"{name}axis"), ticks[:: math.ceil(len(ticks) / most) or 1]
+    plain = all(1e-3 <= tick < 1e4 for tick in ticks)
+    axis.set_ticks(ticks, [f"{tick:.4g}" if plain else _power_of_ten(tick) for tick in ticks])
     axis.set_minor_locator(ticker.NullLocator())
 
 

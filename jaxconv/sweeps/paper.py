@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxconv.sweeps.curves import Interval
 from jaxconv.sweeps.folder import write_text
 from jaxconv.sweeps.naming import SYMBOLS
@@ -19,10 +21,10 @@ _GRID_END = "†"
 
 
 def _number(value: float, column: Column, sign: str = "") -> str:
-    """With as many decimals as give the column's best mean four digits."""
-    best = abs(column.entries[column.leader].interval.mean) if column.leader else 0
-    size = math.floor(math.log10(best)) if 0 < best < math.inf else 0
-    plain = -4 < size < 6 and abs(value) < 10.0 ** (size + 4)
+    """With as many decimals as give the column's median four digits. A time gets three."""
+    typical = float(np.median([abs(entry.interval.mean) for entry in column.entries.values()]))
+    size = math.floor(math.log10(typical)) if 0 < typical < math.inf else 0
+    plain = column.metric.sign and -4 < size < 6 and abs(value) < 10.0 ** (size + 4)
     return format(value, f"{sign}.{max(3 - size, 0)}f" if plain else f"{sign}.3g").replace("-", "−")
 
 
@@ -86,9 +88,11 @@ def details(ranking: Ranking) -> Iterator[Table]:
         note = f"The difference is paired by {unit}, and ± gives its 95% interval."
         # Counted from the end, so that the mean and its difference stay together.
         width = math.ceil(len(cells) / math.ceil(len(cells) / _WIDEST))
-        for stop in reversed(range(len(cells), 0, -width)):
+        stops = range(len(cells), 0, -width)[::-1]
+        for number, stop in enumerate(stops, 1):
+            title = last.metric.title + (f" ({number} of {len(stops)})" if len(stops) > 1 else "")
             block = cells[max(stop - width, 0) : stop]
-            yield _table(ranking, last.metric.title, note if stop == len(cells) else "", block)
+            yield _table(ranking, title, note if stop == len(cells) else "", block)
 
 
 def _row(ranking: Ranking, column: Column, entry: Entry, found: Interval) -> dict[str, Any]:

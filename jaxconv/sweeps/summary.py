@@ -67,7 +67,7 @@ def best_lines(best: Sequence[dict[str, Any]]) -> list[str]:
     keys = [k for k in (*_NAMED, "restoring_psf", "options") if len({r.get(k) for r in best}) > 1]
     lines = []
     for row in best[:_PRINTED]:
-        words = [row[key] for key in keys if row.get(key)]
+        words = list(dict.fromkeys(row[key] for key in keys if row.get(key)))
         if row["noise"] is not None:
             words.append(f"σ {row['noise_std']}" if "noise_std" in row else f"noise {row['noise']}")
         name = next(name for name in PARAMETERS if name in row)

@@ -70,20 +70,21 @@ def latex(tables: Iterable[Table]) -> str:
         mark = rf"\rlap{{\textsuperscript{{{_as_latex(found.mark)}}}}}" if found.mark else ""
         return (rf"\textbf{{{text}}}" if found.bold else text) + mark
 
-    lines = [r"% Needs \usepackage{booktabs}."]
+    lines = [r"% Needs \usepackage{booktabs,graphicx}."]
     for title, header, rows, note in tables:
         lines += [
             "",
             r"\begin{table}[htbp]",
             r"\centering\small",
             rf"\caption{{{_as_latex(f'{title}. {note}')}}}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",  # If too wide.
             rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
             r"\toprule",
             " & ".join(map(_as_latex, header)) + r" \\",
             r"\midrule",
             *(" & ".join(map(cell, row)) + r" \\" for row in rows),
             r"\bottomrule",
-            r"\end{tabular}",
+            r"\end{tabular}}",
             r"\end{table}",
         ]
     return "\n".join(lines) + "\n"
