@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxconv.core.errors import InputError
 from jaxconv.files import samples
 from jaxconv.files.formats import FORMATS, locate
+from jaxconv.psf.names import FILTERS
 from jaxconv.restore.psf_sources import is_psf_file
 from jaxconv.sweeps.schema import TRUE_PSF, Problems, Source
 
@@ -21,8 +22,15 @@ def has_suffix(name: str) -> bool:
 
 def _is_path(text: str, is_psf: bool, base: Path) -> bool:
     if is_psf:
-        return text != TRUE_PSF and (os.path.isfile(base / text) or is_psf_file(text))
+        there = os.path.exists(base / text) and text.upper() not in FILTERS
+        return text != TRUE_PSF and (there or is_psf_file(text))
     return not text.startswith((BUILTIN, samples.PREFIX))
+
+
+def _in_a_run(path: str, pattern: str, base: Path) -> bool:
+    """Whether a wildcard has strayed into a run folder, whose figures are no scenes."""
+    strayed = (folder for folder in Path(path).parents if folder not in Path(pattern).parents)
+    return any((base / folder / "run.json").exists() for folder in strayed)
 
 
 def _matches(text: str, base: Path) -> list[str] | None:
@@ -35,6 +43,7 @@ def _matches(text: str, base: Path) -> list[str] | None:
     else:
         return None
     found = [p for p in glob.glob(pattern, root_dir=base, recursive=True) if has_suffix(p)]
+    found = [path for path in found if not _in_a_run(path, pattern, base)]
     if not found:
         raise InputError(f"No data file matches {base / text}. Check the path.")
     return sorted(Path(path).as_posix() + array for path in found)
@@ -66,12 +75,12 @@ def _moved(problems: Problems, move: Callable[[str, bool], str]) -> Problems:
 
 
 def absolute(problems: Problems, base: Path) -> Problems:
-    return _moved(
-        problems,
-        lambda text, is_psf: (
-            os.path.realpath(base / text) if _is_path(text, is_psf, base) else text
-        ),
-    )
+    def move(text: str, is_psf: bool) -> str:
+        path = base / text  # A link keeps its own name, whose extension gives the format.
+        whole = os.path.join(os.path.realpath(path.parent), path.name)
+        return whole if _is_path(text, is_psf, base) else text
+
+    return _moved(problems, move)
 
 
 def anchored(problems: Problems, base: Path) -> Problems:

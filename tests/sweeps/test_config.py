@@ -62,7 +62,9 @@ def test_a_folder_or_a_glob_of_scenes(tmp_path, monkeypatch):
     for seed, name in enumerate(["b.npy", "a.npy", ".hidden.npy"]):
         np.save(f"my [set]/{name}", scene((300,), seed).astype("f"))
     Path("my [set]/notes.pdf").write_text("not a scene")
-    for number, pattern in enumerate(["my [set]", "**/*.npy"]):
+    Path("my [set]/a.npy").rename("blob")
+    Path("my [set]/a.npy").symlink_to("../blob")
+    for number, pattern in enumerate(["my [set]", "**/*.np?"]):  # The second passes run0's parts.
         jc.run(config(pattern, lam=0.1), f"run{number}", report=False)
         table = rows(tmp_path / f"run{number}")
         assert [row["scene"] for row in table] == ["my [set]/a.npy", "my [set]/b.npy"]
