@@ -99,14 +99,14 @@ class Team:
     the first still writes the report.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, alone: bool) -> None:
         self._rank, self._size = jax.process_index(), jax.process_count()
-        self._prefix, self._looked = f"jaxconv/{next(_runs)}/", 0.0
+        self._prefix, self._looked = "", 0.0
         self._store: Any = None
-        if self._size > 1:
+        if self._size > 1 and not alone:
             from jax._src.distributed import global_state  # Its key-value store has no public name.
 
-            self._store = global_state.client
+            self._store, self._prefix = global_state.client, f"jaxconv/{next(_runs)}/"
 
     def __enter__(self) -> "Team":
         return self
@@ -114,7 +114,8 @@ class Team:
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
         if error is not None:
             reason = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else str(error)
-            self.announce(f"stopped/{self._rank}", reason)
+            with contextlib.suppress(RuntimeError):  # The coordinator may be gone already.
+                self.announce(f"stopped/{self._rank}", reason)
 
     def owns(self, number: int) -> bool:
         return number % self._size == self._rank

@@ -138,7 +138,7 @@ def run(
     if folder is None and not dry_run:
         raise InputError("Name a folder for the run, or pass dry_run=True.")
     with contextlib.ExitStack() as stack:
-        team = stack.enter_context(hosts.Team())
+        team = stack.enter_context(hosts.Team(alone=dry_run))
 
         def watched(stage: str, share: float) -> None:
             team.check()
