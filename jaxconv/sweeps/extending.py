@@ -13,12 +13,12 @@ def _union(old: list, new: list) -> list:
     return [value for value in old if value not in present] + new
 
 
-def same_entry(old: Source | Pair, new: Source | Pair) -> bool:
+def _same_entry(old: Source | Pair, new: Source | Pair) -> bool:
     """Whether one stands for the other: only its paths differ, or only its labels."""
     labels = {"label", "psf_label"}
     same_label = old.label == new.label
     if isinstance(old, Pair) and isinstance(new, Pair):
-        same_label &= old.psf_label in (None, new.psf_label)
+        same_label &= old.psf_label == new.psf_label
     return same_label or old.model_dump(exclude=labels) == new.model_dump(exclude=labels)
 
 
@@ -26,7 +26,7 @@ def _problems(old: Problems, new: Problems) -> Problems:
     update = {}
     for key in (*SOURCE_KEYS, "pair"):
         given = getattr(new, key)
-        kept = [a for a in getattr(old, key) if not any(same_entry(a, b) for b in given)]
+        kept = [a for a in getattr(old, key) if not any(_same_entry(a, b) for b in given)]
         update[key] = kept + given
     return new.model_copy(update=update)
 

@@ -6,21 +6,26 @@ from typing import Any
 import numpy as np
 
 from jaxconv.sweeps import parts
-from jaxconv.sweeps.extending import same_entry
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.record import Stored, describe
-from jaxconv.sweeps.schema import Config
+from jaxconv.sweeps.schema import Config, Pair
 from jaxconv.sweeps.study import Study, prepared
 
 
 def _relocated(old: Any, given: list) -> Any:
     """A stored source, with its files where the new config has them, since they may have moved."""
-    for new in given:
-        if same_entry(old, new):
-            paths = {key: text for key, text in new if os.path.isabs(getattr(old, key) or "")}
-            if len([entry for entry in given if entry.label == old.label]) == 1:
-                return old.model_copy(update=paths | {"label": old.label})
-    return old
+    namesakes = [new for new in given if new.label == old.label]
+    if len(namesakes) != 1:
+        return old
+    files = [key for key, text in old if key != "label" and os.path.isabs(text or "")]
+    return old.model_copy(update={key: getattr(namesakes[0], key) for key in files})
+
+
+def _with_psf_label(pair: Pair) -> Pair:
+    """Format 1 names a pair's PSF by the pair's label, unless that is just its file's name."""
+    unlabelled = os.path.basename(str(pair.label)) == os.path.basename(pair.observed)
+    label = os.path.basename(pair.psf) if unlabelled else pair.label
+    return pair.model_copy(update={"psf_label": label})
 
 
 def upgraded(stored: Stored, given: Config) -> tuple[Stored, Study]:
@@ -33,9 +38,7 @@ def upgraded(stored: Stored, given: Config) -> tuple[Stored, Study]:
         key: [_relocated(entry, getattr(given.problem, key)) for entry in getattr(problem, key)]
         for key in ("scene", "psf", "pair")
     }
-    update["pair"] = [
-        p.model_copy(update={"psf_label": p.psf_label or p.psf}) for p in update["pair"]
-    ]
+    update["pair"] = [_with_psf_label(pair) for pair in update["pair"]]
     machine = stored.config.run.model_copy(update={"device": given.run.device})
     config = stored.config.model_copy(
         update={"problem": problem.model_copy(update=update), "run": machine}

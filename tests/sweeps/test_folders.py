@@ -4,6 +4,7 @@ import json
 import random
 import shutil
 import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,21 @@ def test_every_kind_of_group_of_format_1_finds_its_settings(tmp_path):
         if theirs["iterations"] and theirs["rule"] == "fixed":
             theirs["converged"] = "True"
         assert ours == theirs
+
+
+def test_inputs_of_format_1_may_move_but_not_change(tmp_path):
+    copy = shutil.copytree(HERE / "format-1-every-case", tmp_path / "copy")
+    given, moved = tomllib.loads((copy / "run/config.toml").read_text()), tmp_path / "moved.npz"
+    (copy / "data.npz").rename(moved)
+    for entry in (entry for entries in given["problem"].values() for entry in entries):
+        entry |= {k: v.replace("../data.npz", str(moved)) for k, v in entry.items()}
+    arrays, record = dict(np.load(moved)), (copy / "run/run.json").read_bytes()
+    np.savez(moved, **arrays | {"scene": arrays["scene"][::-1]})
+    with pytest.raises(jc.InputError, match="input files differ"):
+        jc.run(given, copy / "run", report=False)
+    assert (copy / "run/run.json").read_bytes() == record
+    np.savez(moved, **arrays)
+    assert jc.run(given, copy / "run", report=False).reused == 88
 
 
 def test_a_damaged_part_is_named(tmp_path):
