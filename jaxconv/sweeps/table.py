@@ -74,13 +74,15 @@ def _rows(study: Study, results: Results, number: int, blanks: bool) -> Iterator
             value = value if variant.case.rule == FIXED else point[CHOSEN]
             if math.isfinite(value):
                 row[key] = int(value) if key == "iterations" else value
+            reason = results.messages[number].get((d, r), "")
             if math.isfinite(point["error"]):
                 row |= {name: f"{point[name]:.10g}" for name in metrics}
                 row["converged"] = variant.solver.counts_steps or bool(point[CONVERGED])
                 row["file"] = array_path(group, d, r) if study.config.run.save else ""
-                yield row | {"status": "ok", "message": ""}
+                # A metric that was added later may have failed on its own.
+                yield row | {"status": "ok", "message": reason and as_text(reason)}
             else:
-                reason = results.messages[number].get((d, r), "The result is not finite.")
+                reason = reason or "The result is not finite."
                 row |= dict.fromkeys([*metrics, "file"], "")
                 yield row | {"converged": False, "status": "failed", "message": as_text(reason)}
 
