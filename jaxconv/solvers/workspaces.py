@@ -1,7 +1,9 @@
 """The x-step of a splitting: diagonal where the operator has an embedding, else by CG."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,8 +11,10 @@ from jaxconv.core.arrays import abs2, divide, inner, keep
 from jaxconv.core.implicit import improve
 from jaxconv.kernels.boundaries import Widths
 from jaxconv.objectives.terms import Space, Term
+from jaxconv.operators.algebra import Scaled, Stacked
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution
+from jaxconv.operators.planes import Planes
 from jaxconv.solvers.embedding import constrained_axes, embed, project, spread
 from jaxconv.solvers.preconditioners import circulant_inverse
 from jaxconv.transforms.filtering import prepare_filter, prepare_mix
@@ -94,12 +98,16 @@ class Diagonal(Workspace):
             return []
         return [Term(rho, lambda z, _: project(self.operator, z))]
 
-    def gains(self, terms: Sequence[Term], rho: Array | float) -> tuple[Array, Array]:
+    def penalty(self, terms: Sequence[Term]) -> Any:
+        """The eigenvalues of Σ term.rho KᵀK."""
+        roughness = laplacian_values(self.spectrum)
+        return sum(term.rho * lax.integer_pow(roughness, term.order or 0) for term in terms)
+
+    def gains(self, terms: Sequence[Term], rho: Array | float) -> list[Array]:
         """What the priors' pull and the target of Ax are filtered with."""
-        S, roughness = self.spectrum, laplacian_values(self.spectrum)
-        priors = sum(term.rho * lax.integer_pow(roughness, term.order or 0) for term in terms)
-        inverse = divide(1, rho * abs2(S.values) + priors)
-        return inverse, rho * S.values.conj() * inverse
+        values = self.spectrum.values
+        inverse = divide(1, rho * abs2(values) + self.penalty(terms))
+        return [inverse, rho * values.conj() * inverse]
 
     def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
         mix = prepare_mix(self.spectrum, self.gains(terms, rho), [None, self.spectrum.values])
@@ -112,6 +120,75 @@ class Diagonal(Workspace):
         return lambda pull: of_pull(pull) + fixed
 
 
+class OnPlanes(Diagonal):
+    """The same for each plane along a first axis, which priors may couple."""
+
+    def __init__(self, A: Convolution, count: int, dtype: jnp.dtype) -> None:
+        super().__init__(A, dtype)
+        shape, scene, axes, wraps, circular = self.space
+        shifted = tuple(axis + 1 for axis in axes)
+        self.space = Space(
+            (count, *shape), [(0, 0), *scene], shifted, (True, *wraps), (True, *circular)
+        )
+
+    def constraints(self, rho: Array) -> list[Term]:
+        terms = super().constraints(rho)
+        return [term._replace(prox=jax.vmap(term.prox, (0, None))) for term in terms]
+
+
+class OnFrames(Diagonal):
+    """Several convolutions of one scene, which share an embedding."""
+
+    def __init__(self, frames: Sequence[Convolution], dtype: jnp.dtype) -> None:
+        super().__init__(frames[0], dtype)
+        self.frames = [Diagonal(frame, dtype) for frame in frames]
+        self.values = [frame.spectrum.values for frame in self.frames]
+        self.blur = lambda x: jnp.stack(prepare_mix(self.spectrum, [None], self.values)(x))
+
+    def first_guess(self, b: Array) -> Array:
+        return sum(room.first_guess(b[i]) for i, room in enumerate(self.frames)) / len(b)
+
+    def gains(self, terms: Sequence[Term], rho: Array | float) -> list[Array]:
+        power = sum(map(abs2, self.values))
+        inverse = divide(1, rho * power + self.penalty(terms))
+        return [inverse, *(rho * values.conj() * inverse for values in self.values)]
+
+    def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
+        mix = prepare_mix(self.spectrum, self.gains(terms, rho), [None, *self.values])
+
+        def solve(pull: Array, targets: Array, _: Array | None) -> Sequence[Array]:
+            x, *blurred = mix(pull, *jnp.unstack(targets))
+            return x, jnp.stack(blurred)
+
+        return solve
+
+    def exact_step(self, terms: Sequence[Term], b: Array) -> Callable[[Array], Array]:
+        inverse, *of_frames = self.gains(terms, 1.0)
+        (fixed,) = prepare_mix(self.spectrum, of_frames, [None])(*jnp.unstack(b))
+        of_pull = prepare_filter(self.spectrum, inverse)
+        return lambda pull: of_pull(pull) + fixed
+
+
+def _alike_frames(A: LinearOperator) -> list[Convolution] | None:
+    """The frames of a stack, perhaps scaled, if they are convolutions on one embedding."""
+    stacked = A.operator if isinstance(A, Scaled) else A
+    if not isinstance(stacked, Stacked):
+        return None
+    parts = [part.scaled(A.factor) if isinstance(A, Scaled) else part for part in stacked.parts]
+    frames = [part for part in parts if isinstance(part, Convolution)]
+    if len(frames) < len(parts):
+        return None
+    grids = [(frame.boundary, *embed(frame)) for frame in frames]
+    layouts = [(names, on.shape, on.boundary, *widths) for names, on, *widths in grids]
+    return frames if all(layout == layouts[0] for layout in layouts) else None
+
+
 def workspace(A: LinearOperator, dtype: jnp.dtype, diagonal: bool = True) -> Workspace:
     """The operator's fastest. `diagonal` says whether a transform diagonalises the priors."""
-    return Diagonal(A, dtype) if diagonal and isinstance(A, Convolution) else Workspace(A, dtype)
+    if diagonal and isinstance(A, Convolution):
+        return Diagonal(A, dtype)
+    if diagonal and isinstance(A, Planes) and isinstance(A.operator, Convolution):
+        return OnPlanes(A.operator, A.count, dtype)
+    if diagonal and (frames := _alike_frames(A)):
+        return OnFrames(frames, dtype)
+    return Workspace(A, dtype)

@@ -1,0 +1,49 @@
+"""One blur on several planes that a prior treats together, such as the colours of a picture."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from jaxconv.core.arrays import Shape
+from jaxconv.kernels.symbol import Grid
+from jaxconv.operators.algebra import Combination
+from jaxconv.operators.base import LinearOperator, Map
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Planes(Combination):
+    """The operator on each entry of a new first axis. To a solver they are one item, no batch."""
+
+    operator: LinearOperator
+    count: int
+
+    @property
+    def parts(self) -> Sequence[LinearOperator]:
+        return (self.operator,)
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return (self.count, *self.operator.shape)
+
+    @property
+    def input_shape(self) -> Shape:  # type: ignore[override]
+        return (self.count, *self.operator.input_shape)
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        return ("unknown", *self.operator.boundary)
+
+    @property
+    def scene_axes(self) -> Shape:
+        return tuple(axis + 1 for axis in self.operator.scene_axes)
+
+    def prepare(self, dtype: np.dtype, transposed: bool = False) -> Map:
+        return self.operator.prepare(dtype, transposed)
+
+    def scaled(self, factor: Array) -> "Planes":
+        return Planes(self.operator.scaled(factor), self.count)
+
+    def power_spectrum(self, grids: Sequence[Grid]) -> Array:
+        return self.operator.power_spectrum(grids[1:])[None]
