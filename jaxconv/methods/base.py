@@ -38,6 +38,8 @@ class Method(Pytree):
     name: ClassVar[str] = "method"
     parameter: ClassVar[str] = "lam"  # Or "threshold", or "iterations".
     rules: ClassVar[tuple[str, ...]] = ()  # Those that `solve_by_rule` takes.
+    takes_weights: ClassVar[bool] = True
+    joins_colour: ClassVar[bool] = False  # Whether it wants the planes of a picture as one item.
 
     def configured(self, **options: Any) -> Self:
         """A copy with these options. None leaves one as it is. No option is ever ignored."""

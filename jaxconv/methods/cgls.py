@@ -13,4 +13,5 @@ class CGLS(Stopped):
     name = "cgls"
     solver = cgls
     strategies = ("transpose", "reblur")
+    smoothing_strategy = "transpose"
     most_steps = 300

@@ -17,6 +17,8 @@ from jaxconv.operators.base import LinearOperator
 class FunctionMethod(Method):
     """`function(A, b, lam)`, which returns x or a `Solution`."""
 
+    takes_weights = False
+
     function: Callable[..., Any]
     label: str = ""
 

@@ -15,6 +15,7 @@ class GMRES(Stopped):
     name = "gmres"
     solver = gmres
     strategies = ("plain", "reblur")
+    smoothing_strategy = "reblur"
     most_steps = 50
 
     def resolve(self, A: LinearOperator) -> Self:

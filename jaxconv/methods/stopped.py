@@ -22,6 +22,7 @@ class Stopped(Method):
     rules = ("discrepancy",)
     solver: ClassVar[Callable[..., Solution]]
     strategies: ClassVar[tuple[str, ...]]  # The first is the default.
+    smoothing_strategy: ClassVar[str]  # The one whose first steps keep noise out best.
     most_steps: ClassVar[int]  # For the discrepancy principle, unless it is told.
 
     strategy: str | None = None

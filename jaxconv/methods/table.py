@@ -6,9 +6,11 @@ from typing import Any
 from jaxconv.core.errors import check_name
 from jaxconv.methods.base import Method
 from jaxconv.methods.cgls import CGLS
+from jaxconv.methods.colour import Colour
 from jaxconv.methods.function import FunctionMethod
 from jaxconv.methods.gmres import GMRES
 from jaxconv.methods.richardson_lucy import RichardsonLucy
+from jaxconv.methods.sparse import Sparse
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.methods.tsvd import Truncation
 from jaxconv.methods.tv import TotalVariation
@@ -19,6 +21,8 @@ METHODS: dict[str, Method] = {
     for method in (
         TVHessian(),
         TotalVariation(),
+        Colour(),
+        Sparse(),
         Tikhonov(),
         Truncation(),
         RichardsonLucy(),

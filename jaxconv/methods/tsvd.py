@@ -18,6 +18,7 @@ class Truncation(Method):
 
     name = "tsvd"
     parameter = "threshold"
+    takes_weights = False
 
     strategy: str | None = None
     basis: str = "auto"

@@ -1,7 +1,7 @@
 """What the methods that minimise an objective share."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -20,6 +20,9 @@ _REACH_MARGIN = 4
 @dataclasses.dataclass(frozen=True)
 class Variational(Method):
     """Least squares plus `priors(λ)`. `deblur` can give such a method any noise model."""
+
+    # What its best λ is to that of total variation, from which a search starts.
+    lam_factor: ClassVar[float] = 1.0
 
     nonnegative: bool = False
 

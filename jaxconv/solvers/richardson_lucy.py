@@ -27,7 +27,7 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.loops import run_steps, unit
 from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, per_item
-from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.base import LinearOperator, Map
 from jaxconv.solvers.data import observe
 
 
@@ -119,6 +119,37 @@ def _positive(x: Array) -> Array:
     return keep(x > 0, x)
 
 
+class Update:
+    """One step, for data with a peak of about 1. It returns the next x and the last x's model."""
+
+    def __init__(
+        self,
+        blur: Map,
+        back: Map,
+        b: Array,
+        weights: Array | None,
+        sky: Array,
+        clipped: Array | None = None,
+        least: float = 0.0,
+    ) -> None:
+        """A step leaves a sample no less than `least` of its value."""
+        self._blur, self._back, self._least = blur, back, least
+        self._b, self._weights, self._sky, self._clipped = b, weights, sky, clipped
+        self.seen = seen = back(jnp.ones_like(b) if weights is None else weights)
+        # Where the data hardly sees the scene, the quotient would be rounding: leave x as it is.
+        self._share = divide(1, keep(seen > epsilon(b) ** 0.5 * seen.max(), seen))
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        model = self._blur(x) + self._sky
+        # An FFT's rounding must not pass for a tiny positive model.
+        ratio = self._b / jnp.maximum(model, jnp.maximum(jnp.abs(self._b) * 1e-4, epsilon(x)))
+        if self._clipped is not None:
+            ratio = jnp.where(self._clipped, jnp.maximum(ratio, 1), ratio)
+        factor = self._back(ratio if self._weights is None else self._weights * ratio) * self._share
+        factor = jnp.where(factor > self._least, factor, jnp.full_like(factor, self._least))
+        return jnp.where(self._share > 0, x * factor, x), model
+
+
 @compiled_over_batch("count", "accelerate")
 def _iterate(
     A: LinearOperator, items: tuple, shared: tuple, count: int, accelerate: bool
@@ -130,12 +161,9 @@ def _iterate(
         sky = level if sky is None else sky
         scale, finite = unit(b), jnp.isfinite(b).all()
         b, sky = _positive(b) / scale, sky / scale
-        weight = jnp.ones_like(b) if w is None else w
-        seen = back(weight)
-        # Where the data hardly sees the scene, the quotient would be rounding: leave x as it is.
-        share = divide(1, keep(seen > epsilon(b) ** 0.5 * seen.max(), seen))
-        flat = divide((weight * b).sum(), seen.sum())
-        x = jnp.full_like(seen, flat) if x0 is None else x0 / scale
+        update = Update(blur, back, b, w, sky)
+        flat = divide((b if w is None else w * b).sum(), update.seen.sum())
+        x = jnp.full_like(update.seen, flat) if x0 is None else x0 / scale
 
         def misfit(model: Array) -> Array:
             r = model - b
@@ -146,12 +174,7 @@ def _iterate(
             if s.before is not None and s.momentum is not None:
                 # A sample that reached zero could never recover.
                 y = jnp.maximum(s.x + s.momentum * (s.x - s.before), s.x / 10)
-            model = blur(y) + sky
-            # An FFT's rounding must not pass for a tiny positive model.
-            ratio = b / jnp.maximum(model, jnp.maximum(b * 1e-4, epsilon(b)))
-            x = jnp.where(
-                share > 0, y * _positive(back(ratio if w is None else w * ratio)) * share, y
-            )
+            x, model = update(y)
             if s.change is None:
                 return _State(x, misfit(model))
             momentum = _positive(divide(inner(x - y, s.change), inner(s.change, s.change)))
