@@ -218,13 +218,17 @@ def specimen(rng: Random, shape: tuple[int, int, int]) -> np.ndarray:
 
 def stack(rng: Random, shape: tuple[int, int, int] = (20, 48, 48)) -> Case:
     confocal = rng.random() < 0.5
-    psf = microscope_psf(rng.uniform(1.1, 1.45), (9, 13, 13) if confocal else (17, 25, 25), confocal)
+    psf = microscope_psf(
+        rng.uniform(1.1, 1.45), (9, 13, 13) if confocal else (17, 25, 25), confocal
+    )
     volume = specimen(rng, shape)
     blurred = signal.fftconvolve(volume, psf, "same").clip(0)
     photons, gain = log_uniform(rng, 20, 3000) / blurred.max(), log_uniform(rng, 0.5, 8)
     counts = rng.poisson(photons * blurred) + rng.normal(0, rng.uniform(0.3, 2), shape)
     offset = rng.uniform(90, 500)
-    return Case((gain * counts + offset).round().astype("u2"), psf, gain * photons * volume + offset)
+    return Case(
+        (gain * counts + offset).round().astype("u2"), psf, gain * photons * volume + offset
+    )
 
 
 def spectrum(rng: Random) -> Case:

@@ -23,8 +23,8 @@ from .operators.convolution import convolve as convolve
 from .operators.functions import linear_operator as linear_operator
 from .operators.sampling import Downsample as Downsample
 from .operators.varying import VaryingConvolution as VaryingConvolution
-from .restore.automatic import Restoration as Restoration
 from .restore.automatic import deblur as deblur
+from .restore.restoration import Restoration as Restoration
 from .solvers.filters import spectral_filter as spectral_filter
 from .solvers.filters import tsvd as tsvd
 from .solvers.krylov import cgls as cgls

@@ -1,6 +1,6 @@
 """What the power spectrum of blurred data says about its noise and about λ. It runs on the host.
 
-The data is tapered first, so that no boundary's model error passes for signal. It has a peak of
+The data is tapered first, so that no boundary's model error passes for signal. It has a range of
 1, and the PSF sums to 1.
 """
 
@@ -20,15 +20,18 @@ _CORRELATED = (
     1.45  # The least ratio of the noise's power in two bands that white noise never shows.
 )
 _BEYOND_DOUBT = 5
+_EMPTIED = 10  # A band with this many times the power that the scene can have there is noise.
 # Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
 # taking correlated noise to be this much larger than it measures.
 _ALLOWANCE = 1.5
 
 
-def window_slices(shape: Sequence[int], taps: Sequence[int], most: int) -> list[tuple[slice, ...]]:
+def window_slices(
+    shape: Sequence[int], taps: Sequence[int], most: int, samples: int = _WINDOW_SAMPLES
+) -> list[tuple[slice, ...]]:
     """At most `most` equal windows of bounded size, spread evenly over an array."""
     longest = [max(2 * k, 1) for k in taps]
-    size, budget = list(shape), _WINDOW_SAMPLES
+    size, budget = list(shape), samples
     for rank, axis in enumerate(np.argsort(shape)):
         side = max(round(budget ** (1 / (len(shape) - rank))), longest[axis])
         size[axis] = shape[axis] if shape[axis] < 1.5 * side else side
@@ -94,15 +97,19 @@ def _has_blocks(window: np.ndarray) -> bool:
 class Periodogram:
     """The tapered spectra of a stack of windows, beside the PSF's."""
 
-    def __init__(self, windows: np.ndarray, psf: np.ndarray, periodic: bool) -> None:
+    def __init__(
+        self, windows: np.ndarray, psf: np.ndarray, periodic: bool, correlated: bool | None = None
+    ) -> None:
+        """`correlated` says whether the noise is, if that is known."""
         self.shape = shape = windows.shape[1:]
-        self._blocks = _has_blocks(windows[0])
+        self._correlated = (_has_blocks(windows[0]) or None) if correlated is None else correlated
         self._axes = axes = tuple(range(-len(shape), 0))
         lines = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 * (not periodic)) for n in shape]
         lines = [line / np.sqrt(np.mean(line**2)) for line in lines]
-        self._taper = taper = outer(lines)
+        self.taper = taper = outer(lines)
         means = (windows * taper).mean(axes, keepdims=True) / taper.mean()
-        self._spectra = np.fft.rfftn((windows - means) * taper, axes=axes)
+        self.tapered = (windows - means) * taper
+        self._spectra = np.fft.rfftn(self.tapered, axes=axes)
         self.response = np.fft.rfftn(_wrapped(psf, shape))
         frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
         self.roughness = outer([4 * np.sin(np.pi * f) ** 2 for f in frequencies], np.add)
@@ -126,12 +133,53 @@ class Periodogram:
         return count / count.sum(), *(total / count for total in sums)
 
     @functools.cached_property
+    def _bands(self) -> np.ndarray:
+        """Rows of the roughness, transfer, power and count of bands half an octave wide."""
+        band = np.floor(np.log2(self._rough / self._rough.max())).astype(int)
+        rows = []
+        for number in np.unique(band):
+            inside = band == number
+            values = (v[inside] for v in (self._rough, self._transfer, self._power / math.log(2)))
+            rows.append([*map(np.median, values), inside.sum()])
+        return np.array(rows).T
+
+    def _beyond_the_blur(self) -> float:
+        """The most power, less its doubt, in a band that the PSF has emptied of the scene.
+
+        A scene's own power does not rise with frequency, so the bands below bound it.
+        """
+        _, transfer, power, count = self._bands
+        scene = power / transfer
+        bound = np.minimum.accumulate(np.where(count >= 8, scene, np.inf))
+        empty = (transfer < 1e-2) & (scene > _EMPTIED * bound) & (count >= 16)
+        return float(np.max(power * np.exp(-4 / np.sqrt(count)), where=empty, initial=0))
+
+    def scene_slope(self) -> float:
+        """The power of the frequency as which the scene's power goes, where it shows. Or −∞."""
+        rough, transfer, power, count = self._bands
+        clear = (power > 3 * self.noise_std**2) & (count >= 6) & (transfer > 1e-3)
+        if clear.sum() < 2:
+            return -np.inf
+        scene = (power[clear] - self.noise_std**2) / transfer[clear]
+        weights = np.sqrt(np.minimum(count[clear], 400))
+        return float(np.polyfit(np.log(rough[clear]) / 2, np.log(scene), 1, w=weights)[0])
+
+    @functools.cached_property
     def correlated_noise(self) -> float | None:
         """The noise to allow for if its power falls with frequency, else None.
 
-        Demosaicing, resampling and compression all do that. The noise shows in the valleys of
-        |ĥ|, which are compared between bands. A band counts only if it has enough of them.
+        Demosaicing, resampling and compression all do that.
         """
+        if self._correlated is False:
+            return None
+        in_valleys, beyond = self._in_valleys(), self._beyond_the_blur()
+        if in_valleys is None and not self._correlated and beyond < 2 * self._bands[2, -1]:
+            return None
+        level = in_valleys or _ALLOWANCE * self._white_noise
+        return max(level, math.sqrt(beyond))
+
+    def _in_valleys(self) -> float | None:
+        """The same from the valleys of |ĥ|, compared between the bands that have enough of them."""
         position = self._rough / (4 * sum(n > 1 for n in self.shape))
         signal, fits = self._transfer * self._rough**_SCENE_SLOPE, {}
         for low, high in itertools.pairwise(_BANDS):
@@ -152,7 +200,7 @@ class Periodogram:
         # One band alone may hold a texture. Correlated noise also slopes between the last two.
         near, doubt, _ = fits.get(_BANDS[-3], (0, 0, 0))
         sloping = near - 2 * doubt > 1.1 * (top + 2 * spread)
-        if excess < (_CORRELATED if sloping else _BEYOND_DOUBT) and not self._blocks:
+        if excess < (_CORRELATED if sloping else _BEYOND_DOUBT) and not self._correlated:
             return None
         levels = [n for low, (n, _, share) in fits.items() if low >= 0.25 or share > 0.6]
         return _ALLOWANCE * max(math.sqrt(max(levels, default=top)), _LEAST_NOISE)
@@ -165,23 +213,28 @@ class Periodogram:
 
     def tikhonov_lambda(self, power: int) -> float:
         """For the penalty L^power: by GCV, or by UPRE if the noise is correlated."""
+        return self._best_lambda(power, self.correlated_noise)
+
+    def _best_lambda(self, power: int, noise: float | None) -> float:
         share, _, _, observed = self._cells
         lams = np.logspace(-8, 2 + power, 200)
         lost = self._lost(lams, power)
         residual, freedom = lost**2 @ (share * observed), lost @ share
-        if self.correlated_noise is None:
+        if noise is None:
             score = residual / freedom**2
             # A minimum that rests on a handful of frequencies is chance, if a larger λ ties.
             slack = 1.2 if freedom[score.argmin()] < 0.01 else 1
             return float(lams[score <= slack * score.min()][-1])
-        return float(lams[(residual - 2 * self.correlated_noise**2 * freedom).argmin()])
+        return float(lams[(residual - 2 * noise**2 * freedom).argmin()])
+
+    @property
+    def noise_std(self) -> float:
+        return self.correlated_noise or self._white_noise
 
     @functools.cached_property
-    def noise_std(self) -> float:
-        if self.correlated_noise is not None:
-            return self.correlated_noise
+    def _white_noise(self) -> float:
         share, _, _, observed = self._cells
-        (lost,) = self._lost(np.array([self.tikhonov_lambda(1)]), 1)
+        (lost,) = self._lost(np.array([self._best_lambda(1, None)]), 1)
         return max(math.sqrt(lost**2 @ (share * observed) / (lost @ share)), _LEAST_NOISE)
 
     def expected_error(self, lams: np.ndarray, power: int) -> np.ndarray:
@@ -199,7 +252,7 @@ class Periodogram:
         for _ in range(4):
             x = np.fft.irfftn(self.gain(lam, 1) * self._spectra, self.shape, self._axes)
             slopes = np.sqrt(sum((np.roll(x, 1, axis) - x) ** 2 for axis in self._axes))
-            slope = max(slopes.mean() / self._taper.mean(), self.noise_std / 100)
+            slope = max(slopes.mean() / self.taper.mean(), self.noise_std / 100)
             weight = self.noise_std**2 * (1 - self._lost(np.array([lam]), 1)[0] @ share) / slope
             lam = math.sqrt(lam * max(weight / slope, 1e-9))
         return float(weight)

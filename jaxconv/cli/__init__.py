@@ -1,27 +1,33 @@
 """The `jaxconv` command. Nothing here imports JAX until a command runs."""
 
 import errno
+import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Sequence
 
 import cyclopts
 
 import jaxconv
 from jaxconv.cli import blur, deblur, run, solvable, solve
-from jaxconv.cli.console import complain
+from jaxconv.cli.console import complain, warnings_about
 from jaxconv.core.errors import InputError
 
 __all__ = ["main"]
+
+
+def _version() -> str:
+    from jaxconv.kernels.native.library import describe
+
+    return f"{jaxconv.__version__} ({describe()})"
 
 
 def _app() -> cyclopts.App:
     app = cyclopts.App(
         name="jaxconv",
         help="Undo a known blur in signals, photographs and volumes, and get the edges right.",
-        version=jaxconv.__version__,
+        version=_version,
         suppress_keyboard_interrupt=False,
         result_action="return_value",
         default_parameter=cyclopts.Parameter(negative=()),
@@ -35,12 +41,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has λ.
-    if arguments is None and threading.current_thread() is threading.main_thread():
+    owns_process = arguments is None and threading.current_thread() is threading.main_thread()
+    if owns_process:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it cleans up.
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+        with warnings_about(""):
             tokens = sys.argv[1:] if arguments is None else list(arguments)
             return _app()(tokens, exit_on_error=False, print_error=False) or 0
     except cyclopts.CycloptsError as error:
@@ -48,6 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         complain("error", "Interrupted. No file was left half-written.")
+        if owns_process:  # An orderly exit would wait for any compiled loop that is still running.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(130)
         return 130
     except (InputError, OSError) as error:
         if getattr(error, "errno", None) != errno.EPIPE:

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,16 @@ _QUIET_SECONDS = 5  # In a log, the least time between two lines of progress.
 
 def complain(kind: str, message: object) -> None:
     print(f"jaxconv: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def warnings_about(name: str) -> Iterator[None]:
+    """Show each warning as one line, after the name of the file that it concerns, if any."""
+    prefix = f"{name}: " if name else ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: complain("warning", f"{prefix}{message}")
+        yield
 
 
 @contextlib.contextmanager
@@ -47,3 +58,5 @@ def report_storage(sink: Any, clipped: int) -> None:
         print(f"  stored 0..1 as 0..{sink.factor:.0f}, because the format has no floats")
     if dtype.kind in "biu":
         print(f"  rounded to {dtype}: {clipped} pixel value(s) clipped")
+    if sink.notice:
+        print(f"  {sink.notice}")

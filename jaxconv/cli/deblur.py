@@ -3,9 +3,10 @@
 import contextlib
 import ctypes
 import dataclasses
+import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxconv.cli import console
 from jaxconv.cli.deblur_flags import MachineFlags, MethodFlags, RecordingFlags
@@ -13,6 +14,10 @@ from jaxconv.cli.options import Output, use_compilation_cache
 from jaxconv.cli.psf_flags import PsfFlags
 from jaxconv.cli.reading_flags import ReadingFlags
 from jaxconv.core.errors import InputError, check_name, require
+
+if TYPE_CHECKING:
+    from jaxconv.restore.planning import Order
+    from jaxconv.restore.restoration import Restoration
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +27,7 @@ class _Command:
     psf: PsfFlags
     reading: ReadingFlags
     recording: RecordingFlags
-    method: MethodFlags
+    order: "Order"
     machine: MachineFlags
     preview: Path | None
     output_dtype: str | None
@@ -46,18 +51,22 @@ def deblur(
     Args:
         inputs: Pictures, stacks, arrays or text. FILE:NAME picks an array.
         output: The file to write. For several inputs, a folder.
-        preview: Also write a before-and-after picture to this PNG, JPEG or PDF file.
+        preview: Also draw the data, the result, the residual and the PSF, in a PNG, JPEG or PDF.
         output_dtype: The type to store, such as float32 or uint16.
         force: Replace existing outputs. An input is never replaced.
     """
-    from jaxconv.files.atomic import check_target
-    from jaxconv.files.formats import format_of, locate
+    from jaxconv.files.atomic import Inputs, check_target, output_folder
+    from jaxconv.files.formats import locate, writable_format
+    from jaxconv.restore.inspection import Hints
+    from jaxconv.restore.planning import Order
 
     psf.check()
-    method.request()
-    command = _Command(psf, reading, recording, method, machine, preview, output_dtype, force)
+    order = Order(method.request(), Hints(recording.overrides()), memory=machine.budget)
+    command = _Command(psf, reading, recording, order, machine, preview, output_dtype, force)
     targets = _targets(inputs, output, preview)
-    sources = [locate(name)[0] for name in (*inputs, *psf.sources(), *recording.sources())]
+    sources = Inputs(
+        locate(name)[0] for name in (*inputs, *psf.sources(), *recording.files().values())
+    )
     if preview:
         check_name("preview extension", preview.suffix.lower(), (".png", ".jpg", ".jpeg", ".pdf"))
         check_target(preview, force, sources)
@@ -67,14 +76,14 @@ def deblur(
     failures = 0
     with contextlib.ExitStack() as cleanup:
         client = cleanup.enter_context(_connect(machine.scheduler)) if machine.scheduler else None
-        if targets[0].parent == output and not output.exists():
-            output.mkdir()
-            cleanup.callback(lambda: None if any(output.iterdir()) else output.rmdir())
+        if targets[0].parent == output:
+            cleanup.enter_context(output_folder(output))
         for name, target in zip(inputs, targets, strict=True):
             try:
-                format_of(target)
+                writable_format(target)
                 check_target(target, force, sources)
-                _restore(name, target, command, client)
+                with console.warnings_about(name if len(inputs) > 1 else ""):
+                    _restore(name, target, command, client)
             except InputError as error:
                 failures += 1
                 named = len(inputs) == 1 or str(locate(name)[0]) in str(error)
@@ -85,7 +94,7 @@ def deblur(
 
 
 def _targets(inputs: tuple[str, ...], output: Path, preview: Path | None) -> list[Path]:
-    from jaxconv.files.formats import FORMATS, locate
+    from jaxconv.files.formats import FORMATS, output_name
 
     if not inputs:
         raise InputError("Give at least one input file.")
@@ -93,15 +102,10 @@ def _targets(inputs: tuple[str, ...], output: Path, preview: Path | None) -> lis
     if len(inputs) > 1 and (is_file or preview):
         raise InputError("For several inputs, make the output a folder and leave out --preview.")
     targets = [output]
-    if len(inputs) > 1 or (output.is_dir() and not is_file):
-        places = map(locate, inputs)
-        targets = [
-            output / (p.with_stem(f"{p.stem}-{Path(name).name}") if name else p).name
-            for p, name in places
-        ]
-    if len({path.resolve() for path in (*targets, *filter(None, [preview]))}) < len(targets) + bool(
-        preview
-    ):
+    if len(inputs) > 1 or (os.path.isdir(output) and not is_file):
+        targets = [output / output_name(name) for name in inputs]
+    written = [*targets, preview] if preview else targets
+    if len(set(map(os.path.realpath, written))) < len(written):
         raise InputError("Two outputs would have the same name. Rename one, or restore them apart.")
     return targets
 
@@ -127,49 +131,54 @@ def _restore(name: str, target: Path, command: _Command, client: Any) -> None:
     from jaxconv.files.atomic import atomic
     from jaxconv.files.formats import format_of
     from jaxconv.restore.into_file import Options, restoring
-    from jaxconv.restore.preview import write_preview
+    from jaxconv.restore.preview import watched_box, write_preview
 
-    reading, recording, machine = command.reading, command.recording, command.machine
+    reading, machine = command.reading, command.machine
     start, lazy = time.perf_counter(), bool(machine.budget and format_of(target).create)
     source = reading.load(name, lazy)
-    mask = reading.load_companion(recording.mask, lazy) if recording.mask else None
+    files = command.recording.files().items()
+    companions = {kind: reading.load_companion(location, lazy, source) for kind, location in files}
     with contextlib.ExitStack() as stack:
         dtype, device = stack.enter_context(
             computing(machine.dtype, machine.device, is_wide(source.data.dtype))
         )
         psfs = command.psf.for_dataset(source, reading.decimal)
         options = Options(
-            command.method.request(),
+            command.order._replace(center=psfs.center),
             dtype,
-            center=psfs.center,
-            saturation=recording.saturation,
-            linear=recording.linear,
-            memory=machine.budget,
-            client=client,
-            output_dtype=command.output_dtype,
-            force=command.force,
-            names=psfs.names,
+            client,
+            command.output_dtype,
+            command.force,
+            about_psf={"psf": psfs.names, "psf_reasons": psfs.reasons},
+            watched=watched_box(source, psfs.arrays[0].ndim) if command.preview else None,
         )
         picture = command.preview and stack.enter_context(atomic(command.preview, command.force))
         progress = stack.enter_context(console.progress())
         result = stack.enter_context(
-            restoring(source, psfs.arrays, mask, target, options, progress)
+            restoring(source, psfs.arrays, companions, target, options, progress)
         )
         if picture:
-            write_preview(picture, source, result.sink.array, result.sink.factor)
+            write_preview(picture, source, result)
     tiles = f", {result.tiles} tiles" if result.tiles > 1 else ""
     print(
         f"{name} -> {target}: time {time.perf_counter() - start:.2f} s "
         f"({dtype}, {device.platform}{tiles})"
     )
+    for reason in psfs.reasons:
+        print(f"  {reason}")
     for label, found in result.groups.items():
-        boundary = found.boundary if isinstance(found.boundary, str) else ",".join(found.boundary)
-        lam = "none" if found.lam is None else f"{found.lam:.3g}"
-        steps = f", {found.iterations} steps" * bool(found.iterations)
-        unsettled = "" if found.converged or command.method.iterations else " (not converged)"
-        print(
-            f"  {label + ': ' if label else ''}boundary {boundary}, "
-            f"method {found.method}, λ {lam}{steps}{unsettled}"
-        )
-        print("".join(f"    {reason}\n" for reason in found.reasons), end="")
+        _report(label, found, steps_given=command.order.request.iterations is not None)
     console.report_storage(result.sink, result.clipped)
+
+
+def _report(label: str, found: "Restoration", steps_given: bool) -> None:
+    boundary = found.boundary if isinstance(found.boundary, str) else ",".join(found.boundary)
+    parts = [f"boundary {boundary}", f"method {found.method}"]
+    parts.append("λ none" if found.lam is None else f"λ {found.lam:.3g}")
+    if found.iterations:
+        unsettled = "" if found.converged or steps_given else " (not converged)"
+        parts.append(f"{found.iterations} steps{unsettled}")
+    parts.append(f"misfit {found.misfit:.2f}")
+    print(f"  {label + ': ' if label else ''}{', '.join(parts)}")
+    for reason in found.reasons:
+        print(f"    {reason}")

@@ -9,27 +9,73 @@ from jaxconv.cli.options import boundaries
 from jaxconv.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxconv.restore.choices import Request
+    from jaxconv.restore.overrides import Overrides
+    from jaxconv.restore.request import Request
+
+
+def _number(text: str | None) -> float | str | None:
+    """The number that the text spells, or else the text."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 @Parameter(name="*", group="Recording")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RecordingFlags:
-    """How the data was recorded.
+    """How the data was recorded. What is left out is found from the data and its file.
 
     Attributes:
         mask: A file whose non-zero samples mark bad pixels.
-        saturation: Ignore pixels at or above this value.
-        linear: Undo the sRGB gamma first, and redo it afterwards.
+        variance: A file with each sample's variance, in the place of the input's own.
+        weights: A file with relative inverse variances.
+        background: The level that the scene stands on, a file that holds it, or off.
+        gain: The data's units per photon, which is 1 over a FITS file's GAIN. Or off.
+        read_noise: The standard deviation of the noise at the background, in the data's units.
+        saturation: The level from which a sample says only "at least this", or off.
+        tone: The curve between light and the stored values: srgb, an exponent such as 2.2, or off.
+        linear: The same as --tone srgb.
+        no_data: The value that fills places without a measurement, or off.
+        hot_pixels: Whether to look for hot and dead pixels, and fill them in.
+        correlated: Whether neighbouring samples share their noise.
     """
 
     mask: str | None = None
-    saturation: float | None = None
+    variance: str | None = None
+    weights: str | None = None
+    background: str | None = None
+    gain: str | None = None
+    read_noise: float | None = None
+    saturation: str | None = None
+    tone: str | None = None
     linear: bool = False
+    no_data: str | None = None
+    hot_pixels: Annotated[bool | None, Parameter(negative="--no-hot-pixels")] = None
+    correlated: Annotated[bool | None, Parameter(negative="--white-noise")] = None
 
-    def sources(self) -> list[str]:
-        """What may name a file, which no output may then replace."""
-        return [self.mask] if self.mask else []
+    def files(self) -> dict[str, str]:
+        """The files with a value for each sample, by what they hold."""
+        names = {"mask": self.mask, "variance": self.variance, "weights": self.weights}
+        if isinstance(_number(self.background), str) and self.background not in ("off", "auto"):
+            names["background"] = self.background
+        return {name: location for name, location in names.items() if location}
+
+    def overrides(self) -> "Overrides":
+        from jaxconv.restore.overrides import Overrides
+
+        if self.linear and self.tone not in (None, "srgb"):
+            raise InputError("--linear means --tone srgb. Give only one of the two.")
+        return Overrides(
+            tone="srgb" if self.linear else _number(self.tone),
+            saturation=_number(self.saturation),
+            no_data=_number(self.no_data),
+            background=None if "background" in self.files() else _number(self.background),
+            gain=_number(self.gain),
+            read_noise=self.read_noise,
+            hot_pixels=self.hot_pixels,
+            correlated=self.correlated,
+        )
 
 
 @Parameter(name="*", group="Method")
@@ -40,12 +86,14 @@ class MethodFlags:
     Attributes:
         boundary: zero, periodic, reflexive, antireflective, mirror, replicate or unknown. Join
             one per axis with commas.
-        method: tv-hessian, tv, tikhonov (the quick one), tsvd, richardson_lucy, cgls or gmres.
+        method: tv-hessian, colour, sparse, tv, tikhonov (the quick one), tsvd, richardson_lucy,
+            cgls or gmres. By default the content decides.
         lam: The weight of the prior. It does not depend on the data's units.
         penalty: For tikhonov: identity, gradient or laplacian.
         strategy: For tikhonov: transpose, reblur or homogeneous.
         iterations: A number of steps, in the place of the stopping rule.
-        nonnegative: Keep the result at or above zero. By default the data decides.
+        nonnegative: Keep the scene at or above its background, and the result at or above zero.
+            By default the data decides.
     """
 
     boundary: str = "auto"
@@ -57,12 +105,11 @@ class MethodFlags:
     nonnegative: Annotated[bool | None, Parameter(negative="--signed")] = None
 
     def request(self) -> "Request":
-        from jaxconv.restore.choices import Request
+        from jaxconv.restore.request import Request
 
-        try:
-            lam = self.lam if self.lam == "auto" else float(self.lam)
-        except ValueError:
-            raise InputError(f"--lam must be a number or auto, not {self.lam!r}.") from None
+        lam = _number(self.lam)
+        if lam is None or (isinstance(lam, str) and lam != "auto"):
+            raise InputError(f"--lam must be a number or auto, not {self.lam!r}.")
         request = Request(
             boundary=boundaries(self.boundary),
             method=self.method,

@@ -1,93 +1,51 @@
 """`deblur`: restore data with no options."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import Shape, is_traced
 from jaxconv.core.errors import InputError
+from jaxconv.files.dataset import Dataset
+from jaxconv.files.metadata import Recording
+from jaxconv.methods.base import Method
 from jaxconv.operators.convolution import Center, Convolution, Names
-from jaxconv.psf.names import as_psf
-from jaxconv.restore.choices import Request
-from jaxconv.restore.jobs import Job, Progress, plan_job
-from jaxconv.restore.stack import Stack, aligned, working_dtype
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Restoration:
-    """What `deblur` returns.
-
-    Attributes:
-        image: The result, in the input's shape and units, unclipped.
-        boundary: The boundary: one name, or one per axis if they differ.
-        method: The method.
-        lam: λ, for the data divided by `scale`. None for the methods that have none.
-        scale: The data's largest magnitude.
-        noise_std: The noise that was allowed for, in the data's units.
-        psf_sum: What the PSF was divided by.
-        nonnegative: Whether x ≥ 0 was imposed.
-        iterations: The steps taken, at most over the channels.
-        converged: Whether every solve met its stopping rule.
-        reasons: Why each automatic choice was made.
-
-    >>> jc.deblur(np.ones((8, 8)), np.ones((3, 3))).psf_sum
-    9.0
-    """
-
-    image: Any = dataclasses.field(repr=False)
-    boundary: str | tuple[str, ...]
-    method: str
-    lam: float | None
-    scale: float
-    noise_std: float
-    psf_sum: float
-    nonnegative: bool
-    iterations: int
-    converged: bool
-    reasons: tuple[str, ...]
-
-
-def describe(job: Job, image: Any, outcomes: Sequence[tuple[int, bool, Any]]) -> Restoration:
-    how, total = job.settings, job.psf_sum
-    return Restoration(
-        image,
-        how.boundary[0] if len(set(how.boundary)) == 1 else how.boundary,
-        how.method,
-        how.lam,
-        how.scale,
-        how.noise * how.scale,
-        total,
-        how.nonnegative,
-        max(steps for steps, _, _ in outcomes),
-        all(met for _, met, _ in outcomes),
-        how.reasons + (f"PSF: divided by its sum, {total:.6g}",) * (abs(total - 1) > 1e-5),
-    )
-
-
-def _blurred_axes(shape: Shape, psf: Any, channel_axis: int | None) -> Shape:
-    if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
-        raise InputError(f"channel_axis={channel_axis} is not an axis of data of shape {shape}.")
-    if channel_axis is None and len(shape) > 2 and shape[-1] in (3, 4):
-        channel_axis = -1 if as_psf(psf, 2).ndim == 2 else None
-    axes = [i for i in range(len(shape)) if channel_axis not in (i, i - len(shape))]
-    return tuple(axes[-Convolution(psf, [shape[i] for i in axes], structure="general").ndim :])
+from jaxconv.restore import checks
+from jaxconv.restore.inspection import Hints
+from jaxconv.restore.jobs import Job, Progress, Restored
+from jaxconv.restore.overrides import Overrides
+from jaxconv.restore.planning import Order, plan_job
+from jaxconv.restore.psf_sources import resolve
+from jaxconv.restore.request import Request
+from jaxconv.restore.restoration import Restoration, checked, finished
+from jaxconv.restore.running import restore
+from jaxconv.restore.stack import Arrays, Stack, aligned, host_dtype, working_dtype
 
 
 def deblur(
-    observed: ArrayLike,
+    observed: ArrayLike | Dataset,
     psf: ArrayLike | str,
     *,
     boundary: Names = "auto",
-    method: str = "auto",
+    method: str | Method | Callable[..., Any] = "auto",
     lam: float | str = "auto",
     channel_axis: int | None = None,
     center: Center = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    saturation: float | None = None,
+    variance: ArrayLike | None = None,
+    background: ArrayLike | str | None = None,
+    gain: float | str | None = None,
+    read_noise: float | None = None,
+    saturation: float | str | None = None,
+    tone: str | float | None = None,
+    no_data: float | str | None = None,
+    hot_pixels: bool | None = None,
+    correlated: bool | None = None,
     penalty: str = "gradient",
     strategy: str | None = None,
     nonnegative: bool | None = None,
@@ -95,27 +53,48 @@ def deblur(
     memory: int | str | None = None,
     progress: Progress = lambda stage, share: None,
 ) -> Restoration:
-    """Undo a blur, choosing the boundary, the method and λ from the data.
+    """Undo a blur: find out how the data was recorded, solve that model, and check the result.
 
-    By default it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for b scaled to a peak of 1 and
-    the PSF to a sum of 1. Leading axes and channels are restored apart, with one set of choices.
-    It runs on the host, so it cannot be traced.
+        data = clip(tone(PSF ∗ scene + background + noise)), but for fills and hot pixels
+
+    The content picks the method. For most data it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for
+    light b scaled to a peak of 1 and the PSF to a sum of 1. Leading axes and channels share one
+    set of choices. It warns if the PSF does not fit, the result rings, or the data is too small to
+    choose by. It runs on the host, so it cannot be traced.
 
     Args:
-        observed: The data. For a dask array the choices are made at once, and `image` is a
-            dask array of overlapping tiles.
-        method: "tv-hessian", "tv", "tikhonov" (the quick one), "tsvd", "richardson_lucy",
-            "cgls" or "gmres".
-        lam: λ, or the threshold of "tsvd". It does not depend on the data's units.
+        observed: The data. A `Dataset` brings along what its file declares. For a dask array the
+            choices are made at once, and `image` is a dask array of overlapping tiles.
+        psf: An array, a model such as "disk:radius=3", or "auto" to estimate it.
+        boundary: One name, or one per axis.
+        method: "tv-hessian", "colour", "sparse", "tv", "tikhonov" (the quick one), "tsvd",
+            "richardson_lucy", "cgls" or "gmres". Or a `Method`, or a function `(A, b, lam)`.
+        lam: λ, or the threshold of "tsvd". It does not depend on the data's units. With no method,
+            it is that of "tv-hessian".
         channel_axis: An axis not to blur along. With a 2-D PSF, a last axis of 3 or 4 is one.
+        center: The index of the PSF's centre. By default its middle.
         mask: True at samples to ignore. NaN samples join it, with a warning.
         weights: Relative inverse variances.
-        saturation: Ignore samples at or above this level.
-        penalty, strategy: As in `tikhonov`.
-        nonnegative: Whether to impose x ≥ 0. By default, if the data suggests it.
+        variance: Each sample's variance. One that is not positive and finite masks its sample.
+        background: The level that the scene stands on, or an array of it. Like the next five, it
+            is found from the data by default, and "off" says that there is none.
+        gain: The data's units per photon.
+        read_noise: The standard deviation of the noise at the background.
+        saturation: A sample at or above this level says only "at least this".
+        tone: "srgb", or the exponent γ of light = dataᵞ.
+        no_data: The value that fills places without a measurement. They are returned as they are.
+        hot_pixels: Whether to look for hot and dead pixels, and fill them in.
+        correlated: Whether neighbouring samples share their noise.
+        penalty: As in `tikhonov`.
+        strategy: As in `tikhonov`, `cgls` and `gmres`.
+        nonnegative: Whether to keep the scene at or above its background, and the result at or
+            above zero. By default, if the data suggests it.
         iterations: A number of steps, in the place of the stopping rule.
         memory: Work in tiles that each fit in this, such as "2GB". For a dask array, "1GB".
         progress: Called with a stage's name and the share of it that is done.
+
+    Returns:
+        A `Restoration`.
 
     >>> truth = np.kron(np.eye(4), np.ones((8, 8)))
     >>> found = jc.deblur(jc.convolve(truth, "disk:radius=2"), "disk:radius=2", lam=1e-4)
@@ -124,39 +103,96 @@ def deblur(
     """
     if is_traced(observed) or is_traced(psf):
         raise InputError("deblur cannot be traced. Under jit use tikhonov or total_variation.")
-    if mask is None and isinstance(observed, np.ma.MaskedArray):
-        mask = np.ma.getmaskarray(observed)
+    source = observed if isinstance(observed, Dataset) else None
+    data: Any = source.data if source else observed
+    lazy = hasattr(data, "dask")
+    data = data if lazy or np.ma.isMaskedArray(data) else np.asarray(data)
+    if source and source.color and channel_axis is None:
+        channel_axis = source.axes.index("S")
+    psf, axes, channel_axis = _blurred_axes(data.shape, psf, channel_axis)
+    level = background if np.ndim(background) == 0 else None
+    overrides = Overrides(
+        tone, saturation, no_data, level, gain, read_noise, hot_pixels, correlated
+    )  # type: ignore[arg-type]
+    given = {
+        "mask": mask,
+        "weights": weights,
+        "variance": source.variance if source and variance is None else variance,
+        "background": background if np.ndim(background) else None,
+    }
+    arrays = Arrays(data, **{name: aligned(a, name, data.shape, axes) for name, a in given.items()})
+    if source:
+        arrays = arrays._replace(mask=source.unusable(arrays.mask))
     request = Request(boundary, method, lam, penalty, strategy, nonnegative, iterations)
-    lazy = hasattr(observed, "dask")
-    data: Any = observed if lazy else np.asarray(observed)
-    axes = _blurred_axes(data.shape, psf, channel_axis)
-    mask, weights = (
-        aligned(a, name, data.shape, axes) for a, name in ((mask, "mask"), (weights, "weights"))
-    )
-    if weights is not None and (level := float(weights.mean())) > 0:
-        weights = weights / level
-    split = data.dtype.kind == "c"
-    if split:  # A real PSF blurs the two parts apart.
-        data, mask, weights = (
-            None if a is None else np.stack([a.real, a.imag if a is data else a])
-            for a in (data, mask, weights)
-        )
-        axes, request = tuple(i + 1 for i in axes), dataclasses.replace(request, nonnegative=False)
-    stack = Stack(data, axes, working_dtype(data.dtype), mask, weights, saturation)
-    budget = memory or ("1GB" if lazy else None)
-    job = plan_job(stack, stack.items(), psf, center, request, budget, progress)
-    if lazy:
-        image, outcomes = (
-            job.lazy(),
-            [
-                (
-                    job.settings.iterations or 0,
-                    job.settings.settled or not job.settings.iterations,
-                    None,
-                )
-            ],
-        )
+    hints = Hints(overrides, source.recording if source else Recording())
+    order = Order(request, hints, center, memory or ("1GB" if lazy else None))
+    if data.dtype.kind == "c":
+        return _in_two_parts(arrays, axes, psf, order, progress)
+    if channel_axis is not None and data.shape[channel_axis] == 3:
+        position = sum(i not in axes for i in range(channel_axis))
+        order = order._replace(hints=hints._replace(colour_position=position))
+    return _restored(Stack(arrays, axes, working_dtype(data.dtype)), psf, order, progress)
+
+
+def _blurred_axes(
+    shape: Shape, psf: Any, channel_axis: int | None
+) -> tuple[Any, Shape, int | None]:
+    """The PSF as an array or an estimator, the axes that it blurs, and the channel axis."""
+    if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
+        raise InputError(f"channel_axis={channel_axis} is not an axis of data of shape {shape}.")
+    if channel_axis is None and len(shape) > 2 and shape[-1] in (3, 4):
+        channel_axis = -1 if resolve(psf, shape[-3:-1]).ndim == 2 else None
+    channel_axis = None if channel_axis is None else channel_axis % len(shape)
+    axes = [i for i in range(len(shape)) if i != channel_axis]
+    sizes = [shape[i] for i in axes]
+    psf = resolve(psf, sizes or [1])
+    ndim = psf.ndim if callable(psf) else Convolution(psf, sizes, structure="general").ndim
+    return psf, tuple(axes[-ndim:]), channel_axis
+
+
+def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Restoration:
+    job, data = plan_job(stack, stack.items(), psf, order, progress), stack.arrays.data
+    if hasattr(data, "dask"):
+        (image, residual), found = job.lazy(), checked(job, _from_trials(job))
     else:
-        image = np.empty(data.shape, stack.dtype)
-        outcomes = job.run(image.__setitem__, progress)
-    return describe(job, image[0] + 1j * image[1] if split else image, outcomes)
+        image, residual = np.empty((2, *data.shape), host_dtype(data.dtype))
+
+        def store(part: Restored) -> None:
+            image[part.index], residual[part.index] = part.image, part.residual
+
+        found = finished(job, job.run(store, progress))
+    checks.warn(found.warnings)
+    return dataclasses.replace(found, image=image, residual=residual)
+
+
+def _from_trials(job: Job) -> list[checks.Evidence]:
+    ndim = len(job.stack.shape)
+    with jax.enable_x64(job.stack.dtype == np.float64):
+        return [
+            checks.gather(
+                trial, restore(trial, job.settings_for(trial.piece.light.shape[-ndim:])), ndim
+            )
+            for trial in job.trials
+        ]
+
+
+def _in_two_parts(
+    arrays: Arrays, axes: Shape, psf: Any, order: Order, progress: Progress
+) -> Restoration:
+    """A real PSF blurs the real and the imaginary part apart."""
+    data = arrays.data
+    join = np.ma.stack if np.ma.isMaskedArray(data) else np.stack
+    background = arrays.background
+    parts = Arrays(
+        join([data.real, data.imag]),
+        *(
+            None if a is None else np.stack([a, a])
+            for a in (arrays.mask, arrays.weights, arrays.variance)
+        ),
+        None if background is None else np.stack([background.real, background.imag]),
+    )
+    stack = Stack(parts, tuple(i + 1 for i in axes), working_dtype(parts.data.dtype))
+    request = dataclasses.replace(order.request, nonnegative=False)
+    found = _restored(stack, psf, order._replace(request=request), progress)
+    image, residual = (a[0] + 1j * a[1] for a in (found.image, found.residual))
+    return dataclasses.replace(found, image=image, residual=residual)

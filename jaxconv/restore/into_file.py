@@ -4,36 +4,38 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError, require
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import format_of
-from jaxconv.files.output import Gamma, Sink, open_output, record
-from jaxconv.restore.automatic import Restoration, describe
-from jaxconv.restore.channels import arrange
-from jaxconv.restore.choices import Request
-from jaxconv.restore.jobs import Job, Progress, plan_job
-from jaxconv.restore.stack import Stack, aligned
+from jaxconv.files.output import Sink, check_output, open_output, record
+from jaxconv.restore import checks
+from jaxconv.restore.channels import Group, arrange
+from jaxconv.restore.jobs import Done, Job, Progress
+from jaxconv.restore.planning import Blur, Order, find_blur, plan_job
+from jaxconv.restore.restoration import Restoration, finished, planned
+from jaxconv.restore.stack import Arrays, Stack, aligned
+from jaxconv.restore.writer import Writer, lost_flux
+
+Companions = Mapping[str, Dataset]  # A mask, weights, a variance or a background, by that name.
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    request: Request
-    dtype: np.dtype
-    center: Any = None
-    saturation: float | None = None
-    linear: bool = False
-    memory: str | None = None
+    order: Order = Order()
+    dtype: np.dtype = np.dtype(np.float32)
     client: Any = None  # Of dask.distributed.
     output_dtype: str | None = None
     force: bool = False
-    names: Sequence[str] = ()  # Of the PSFs, for the record.
+    about_psf: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # For the record.
+    watched: tuple[slice, ...] | None = None  # The box in which the residual is wanted.
 
 
 class Result(NamedTuple):
@@ -41,130 +43,160 @@ class Result(NamedTuple):
     sink: Sink
     clipped: int
     tiles: int
+    residual: np.ndarray | None  # In the watched box.
 
 
-def _gamma(data: Any) -> Gamma:
-    if data.dtype.kind == "u" and data.dtype.itemsize <= 2:
-        return Gamma(np.iinfo(data.dtype).max)
-    if isinstance(data, np.ndarray) and np.nanmax(data) > 2:
-        raise InputError("--linear needs 8-bit or 16-bit values, or floats in 0..1. Leave it out.")
-    return Gamma(1.0)
-
-
-def _mask(mask: Dataset | None, shape: tuple[int, ...], axes: tuple[int, ...]) -> Any:
-    if mask is None:
-        return None
-    data = mask.data
+def _companion(name: str, file: Dataset, shape: Shape, axes: Shape) -> Any:
+    data = file.data
     if data.shape != shape:
         data = data[tuple(slice(0, n) for n in data.shape)]
-        if mask.axes.endswith("S"):
-            data = data[..., : data.shape[-1] - mask.alpha].any(-1)
-    return aligned(data, "mask", shape, axes)
+        if name == "mask" and file.axes.endswith("S"):
+            data = data[..., : data.shape[-1] - file.alpha].any(-1)
+    return aligned(data, name, shape, axes)
 
 
-def _note(jobs: dict[str, Job], options: Options, masked: bool) -> str:
-    keys = (
-        "method",
-        "boundary",
-        "lam",
-        "scale",
-        "penalty",
-        "strategy",
-        "nonnegative",
-        "iterations",
-    )
-    settings = [
-        {"psf_sum": job.psf_sum, **{k: getattr(job.settings, k) for k in keys}}
-        for job in jobs.values()
-    ]
+def _arranged(
+    source: Dataset, psfs: Sequence[Any], companions: Companions, options: Options
+) -> tuple[Dataset, Stack, list[Group], Order]:
+    """The dataset with its colours labelled, its stack, its groups, and the order with its hints."""
+    if source.data.dtype.kind == "c":
+        raise InputError("The data is complex. Restore it from Python, with jaxconv.deblur.")
+    source, axes, groups = arrange(source, psfs)
+    given = {
+        name: _companion(name, file, source.data.shape, axes) for name, file in companions.items()
+    }
+    own_variance = None if "weights" in given else source.variance
+    given = {"variance": own_variance, **given, "mask": source.unusable(given.get("mask"))}
+    position = None
+    if source.color == "rgb" and len(psfs) == 1:
+        position = sum(i not in axes for i in range(source.axes.index("S")))
+    hints = options.order.hints._replace(declared=source.recording, colour_position=position)
+    stack = Stack(Arrays(source.data, **given), axes, options.dtype)
+    return source, stack, groups, options.order._replace(hints=hints)
+
+
+def psfs_used(
+    source: Dataset, psfs: Sequence[Any], companions: Companions, options: Options
+) -> dict[str, Blur]:
+    """The PSF with which `restoring` would restore each group."""
+    _, stack, groups, order = _arranged(source, psfs, companions, options)
+    blurred = [group for group in groups if group.psf is not None]
+    return {label: find_blur(stack, items, psf, order) for label, items, psf in blurred}
+
+
+def _entry(job: Job, found: Restoration) -> dict[str, Any]:
+    options = job.settings.method.options()
+    return {
+        "psf_sum": found.psf_sum,
+        "method": found.method,
+        "boundary": job.settings.boundary,
+        "lam": found.lam,
+        "scale": found.scale,
+        "penalty": options.get("penalty"),
+        "strategy": options.get("strategy"),
+        "nonnegative": found.nonnegative,
+        "iterations": found.iterations,
+        "converged": found.converged,
+        "misfit": None if found.converged is None else round(found.misfit, 3),
+        "findings": found.findings,
+        "reasons": found.reasons,
+        "warnings": found.warnings,
+    }
+
+
+def _note(
+    jobs: dict[str, Job], found: dict[str, Restoration], masked: bool, options: Options
+) -> str:
+    """A file that is written in tiles gets its record first, and so only what was planned."""
+    entries = [_entry(job, found.get(label) or planned(job)) for label, job in jobs.items()]
     (device,) = jax.device_put(0).devices()
     return record(
         "deblur",
-        psf=list(options.names),
-        **(settings[0] if len(settings) == 1 else {"channels": settings}),
+        **options.about_psf,
+        **(entries[0] if len(entries) == 1 else {"channels": entries}),
         mask=masked,
-        linear=options.linear,
+        linear=any(job.model.tone for job in jobs.values()),
         dtype=options.dtype.name,
         device=device.platform,
     )
 
 
-def _on_dask(job: Job, sink: Sink, client: Any, progress: Progress) -> list[tuple[int, bool, Any]]:
+def _on_dask(job: Job, writer: Writer, client: Any, progress: Progress) -> list[Done]:
     """Each task reads, restores and writes one tile, so it can be run again if its worker dies."""
     dask = require("dask", "large", "Working in tiles")
-    task = functools.partial(dataclasses.replace(job, tiles=(), items=()).task, sink)
-    tasks = [
-        dask.delayed(functools.partial(task, *pair))()
-        for pair in itertools.product(job.items, job.tiles)
-    ]
-    done = itertools.count(1)
-
-    def tick(*_: Any) -> None:
-        progress("restoring", next(done) / len(tasks))
-
-    if client is None:
-        with require("dask.callbacks", "large", "Working in tiles").Callback(posttask=tick):
-            return list(dask.compute(*tasks, scheduler="synchronous"))
+    task = functools.partial(job.bare().task, writer)
+    pairs = itertools.product(job.bundles, job.tiles)
+    tasks = [dask.delayed(functools.partial(task, *pair))() for pair in pairs]
     futures, outcomes = client.compute(tasks, retries=2), []
     try:
         for future in require("distributed", "large", "A cluster").as_completed(futures):
             outcomes.append(future.result())
-            tick()
+            progress("restoring", len(outcomes) / len(tasks))
     finally:
         client.cancel(futures)
     return outcomes
 
 
+def _on_one_tiling(jobs: dict[str, Job], stack: Stack) -> tuple[dict[str, Job], Shape]:
+    """A Zarr chunk must lie within one tile, or two workers would write it at once.
+
+    So all channels take the finest tiling, which has the widest overlap. Returns the chunks too.
+    """
+    tiles = max((job.tiles for job in jobs.values()), key=len)
+    core = iter(tiles[0].core)
+    chunks = tuple(next(core).stop if i in stack.axes else 1 for i in range(len(stack.full_shape)))
+    return {label: dataclasses.replace(job, tiles=tiles) for label, job in jobs.items()}, chunks
+
+
 @contextlib.contextmanager
 def restoring(
     source: Dataset,
-    psfs: Sequence[np.ndarray],
-    mask: Dataset | None,
+    psfs: Sequence[Any],
+    companions: Companions,
     path: Path,
     options: Options,
     progress: Progress,
 ) -> Iterator[Result]:
     """Yield the result once it is computed. The file appears when the block ends without error."""
-    if source.data.dtype.kind == "c":
-        raise InputError("The data is complex. Restore it from Python, with jaxconv.deblur.")
-    source, axes, groups = arrange(source, psfs)
-    shape, gamma = source.data.shape, _gamma(source.data) if options.linear else None
-    decode: Callable | None = gamma.decode if gamma else None
-    stack = Stack(
-        source.data, axes, options.dtype, _mask(mask, shape, axes), None, options.saturation, decode
-    )
+    source, stack, groups, order = _arranged(source, psfs, companions, options)
+    on_demand = options.client or not isinstance(source.data, np.ndarray)
+    to_disk = bool(order.memory and (format_of(path).create or on_demand))
+    check_output(path, source, options.dtype, options.output_dtype, to_disk)
     jobs = {
-        label: plan_job(
-            stack, items, psf, options.center, options.request, options.memory, progress
-        )
+        label: plan_job(stack, items, psf, order, progress)
         for label, items, psf in groups
         if psf is not None
     }
-    chunks = None
-    if options.memory and (
-        format_of(path).create or options.client or not isinstance(source.data, np.ndarray)
-    ):
-        # A Zarr chunk must lie within one tile, or two workers would write it at once. So all
-        # channels take the finest tiling, which has the widest overlap.
-        tiles = max((job.tiles for job in jobs.values()), key=len)
-        jobs = {label: dataclasses.replace(job, tiles=tiles) for label, job in jobs.items()}
-        core = iter(tiles[0].core)
-        chunks = tuple(next(core).stop if i in axes else 1 for i in range(len(shape)))
-    note = _note(jobs, options, mask is not None)
+    jobs, chunks = _on_one_tiling(jobs, stack) if to_disk else (jobs, None)
+    found: dict[str, Restoration] = {}
+    note = functools.partial(_note, jobs, found, "mask" in companions, options)
     with open_output(
         path, source, options.dtype, options.output_dtype, note, options.force, chunks
     ) as sink:
-        found, clipped, store = {}, 0, dataclasses.replace(sink, gamma=gamma)
+        writer, written = Writer(sink, options.watched), []
         for label, job in jobs.items():
-            tiled = options.client or (options.memory and len(job.tiles) > 1)
+            client = options.client
             outcomes = (
-                _on_dask(job, store, options.client, progress)
-                if tiled
-                else job.run(store, progress)
+                _on_dask(job, writer, client, progress) if client else job.run(writer, progress)
             )
-            found[label] = describe(job, None, outcomes)
-            clipped += sum(count for _, _, count in outcomes)
+            parts, found[label] = (
+                [p for done in outcomes for p in done.stored],
+                finished(job, outcomes),
+            )
+            # A picture's highlights are meant to be clipped to white.
+            losses = [] if job.model.tone else lost_flux(parts, sink.array.dtype)
+            found[label] = dataclasses.replace(
+                found[label], warnings=(*found[label].warnings, *losses)
+            )
+            checks.warn([f"{label}: {text}" if label else text for text in found[label].warnings])
+            written += parts
         opaque = [item for group in groups if group.psf is None for item in group.items]
         for item, window in itertools.product(opaque, stack.blocks()):
             sink(stack.index(item, window), source.data[stack.index(item, window)])
-        yield Result(found, sink, clipped, max(len(job.tiles) for job in jobs.values()))
+        residual = None
+        if options.watched:
+            residual = np.zeros([side.stop - side.start for side in options.watched])
+            for index, values in filter(None, (part.glimpse for part in written)):
+                residual[index] = values
+        tiles = max(len(job.tiles) for job in jobs.values())
+        yield Result(found, sink, sum(part.clipped for part in written), tiles, residual)

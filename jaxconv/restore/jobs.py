@@ -1,68 +1,115 @@
-"""A restoration whose choices are made, split into tasks of one item and one tile each."""
+"""A restoration whose choices are made, split into tasks of one bundle and one tile each."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
-import os
 import types
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxconv.core.errors import InputError, require
-from jaxconv.core.sizes import parse_bytes
-from jaxconv.operators.convolution import Center, Convolution
-from jaxconv.psf.preparing import normalised
-from jaxconv.restore.choices import Request, choose, with_fixed_steps
-from jaxconv.restore.running import HESSIAN_SHARE, Outcome, Report, Settings, restore
-from jaxconv.restore.stack import Item, Stack
-from jaxconv.restore.tiling import Tile, bytes_needed, layout
+from jaxconv.core.errors import require
+from jaxconv.restore.checks import Evidence, gather
+from jaxconv.restore.drivers import driver_for
+from jaxconv.restore.model import Finding, Model, stacked
+from jaxconv.restore.running import restore
+from jaxconv.restore.settings import Problem, Report, Settings
+from jaxconv.restore.stack import Arrays, Item, Stack, host_dtype, read
+from jaxconv.restore.tiling import Tile
 
+Bundle = tuple[Item, ...]  # Items that are solved together: one, or the colours of a picture.
 Progress = Callable[[str, float], None]
-Store = Callable[[tuple, np.ndarray], Any]
-_COMFORTABLE = 1.8e9  # Bytes past which total variation goes in tiles without being asked.
+
+
+class Restored(NamedTuple):
+    """The core of one tile of one item, in stored units."""
+
+    index: tuple
+    image: np.ndarray
+    residual: np.ndarray
+    background: float  # Its mean.
+
+
+Store = Callable[[Restored], Any]
+
+
+class Done(NamedTuple):
+    iterations: int
+    converged: bool
+    evidence: Evidence
+    stored: list[Any]  # What `store` returned for each item.
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
     stack: Stack
-    items: Sequence[Item]
+    bundles: Sequence[Bundle]
     tiles: Sequence[Tile]
     psf: np.ndarray
     psf_sum: float
+    model: Model
     settings: Settings
+    findings: Mapping[str, Finding]
+    lowest: float | None = None  # Below which no result is returned.
+    trials: Sequence[Problem] = ()  # They stand for the whole, where that cannot be waited for.
 
-    def restore(
-        self, tile: Tile, pieces: Sequence[Any], report: Report = lambda _: None
-    ) -> Outcome:
-        """Restore the core of one tile. It may run in another process, with other JAX settings."""
-        b, w, _ = self.stack.prepare(*pieces)
-        how = self.settings
-        if how.method != "tikhonov":  # A periodic axis that is cut no longer wraps within a tile.
-            cut = [
-                name == "periodic" and m < n
-                for name, m, n in zip(how.boundary, b.shape, self.stack.shape, strict=True)
-            ]
-            how = dataclasses.replace(
-                how, boundary=tuple(np.where(cut, "unknown", how.boundary).tolist())
+    def bare(self) -> "Job":
+        """Without the lists that a single task has no use for."""
+        return dataclasses.replace(self, bundles=(), tiles=(), trials=())
+
+    def settings_for(self, shape: Sequence[int]) -> Settings:
+        """A periodic axis that is cut no longer wraps within a tile."""
+        settings = self.settings
+        if driver_for(settings.method).wraps_in_tiles:
+            return settings
+        sides = zip(settings.boundary, shape, self.stack.shape, strict=True)
+        names = ("unknown" if name == "periodic" and m < n else name for name, m, n in sides)
+        return settings.changed(boundary=tuple(names))
+
+    def solve(
+        self, bundle: Bundle, tile: Tile, cuts: Sequence[Arrays], store: Store, report: Report
+    ) -> Done:
+        """It may run in another process, with other JAX settings."""
+        model, window, raws = self.model, tile.window, list(map(read, cuts))
+        pieces = [
+            model.piece(raw, item, window, self.stack.dtype)
+            for raw, item in zip(raws, bundle, strict=True)
+        ]
+        problem = Problem(stacked(pieces), self.psf, tuple(side.start for side in window))
+        del pieces
+        shape = raws[0].values.shape
+        with jax.enable_x64(self.stack.dtype == np.float64):
+            found = restore(problem, self.settings_for(shape), report)
+        core = tuple(slice(c.start - w.start, c.stop - w.start) for w, c in zip(*tile, strict=True))
+        planes = (a.reshape(-1, *shape) for a in (found.x, found.blurred, problem.piece.weights))
+        stored = []
+        for item, raw, x, blurred, weights in zip(bundle, raws, *planes, strict=True):
+            image = model.stored(x, raw, item, window)
+            if found.x is problem.piece.light:  # The way to light and back would round it.
+                image = np.where(weights > 0, raw.values, image)
+            image = image if self.lowest is None else np.maximum(image, self.lowest)
+            fitted = model.stored(blurred, raw, item, window)
+            if model.clip is not None:
+                fitted = np.where(model.clipped(raw), np.minimum(fitted, raw.values), fitted)
+            residual = np.where(weights > 0, raw.values - fitted, 0)
+            level = (
+                float(np.mean(model.background(raw, item, window))) if self.settings.has_sky else 0
             )
-        with jax.enable_x64(b.dtype == np.float64):
-            found = restore(b, w, self.psf, how, report)
-        inner = (slice(c.start - s.start, c.stop - s.start) for s, c in zip(*tile, strict=True))
-        return found._replace(x=found.x[tuple(inner)])
+            index = self.stack.index(item, tile.core)
+            stored.append(store(Restored(index, image[core], residual[core], level)))
+        return Done(found.iterations, found.converged, gather(problem, found, len(shape)), stored)
 
     def task(
-        self, store: Store, item: Item, tile: Tile, report: Report = lambda _: None
-    ) -> tuple[int, bool, Any]:
-        """Read, restore and store one tile. Returns its steps, its status and what `store` did."""
-        found = self.restore(tile, self.stack.cut(item, tile.window), report)
-        return found.iterations, found.converged, store(self.stack.index(item, tile.core), found.x)
+        self, store: Store, bundle: Bundle, tile: Tile, report: Report = lambda _: None
+    ) -> Done:
+        """Read, restore and store one tile."""
+        cuts = [self.stack.cut(item, tile.window) for item in bundle]
+        return self.solve(bundle, tile, cuts, store, report)
 
-    def run(self, store: Store, progress: Progress) -> list[tuple[int, bool, Any]]:
-        tasks, outcomes = list(itertools.product(self.items, self.tiles)), []
+    def run(self, store: Store, progress: Progress) -> list[Done]:
+        tasks, outcomes = list(itertools.product(self.bundles, self.tiles)), []
         for done, task in enumerate(tasks):
 
             def report(share: float, done: int = done) -> None:
@@ -73,67 +120,39 @@ class Job:
         progress("restoring", 1.0)
         return outcomes
 
-    def lazy(self) -> Any:
-        """The result as a dask array, with a chunk per task."""
+    def lazy(self) -> tuple[Any, Any]:
+        """The image and the residual as dask arrays, with a chunk for each item of each task."""
         dask, arrays = (require(name, "large", "A dask array") for name in ("dask", "dask.array"))
-        stack = self.stack
+        stack, dtype = self.stack, host_dtype(self.stack.arrays.data.dtype)
         # Each task gets its windows from the graph, so it need not carry the arrays themselves.
-        outline = types.SimpleNamespace(shape=stack.data.shape)
-        bare = dataclasses.replace(stack, data=outline, mask=None, weights=None)
-        job = dataclasses.replace(self, stack=bare, tiles=(), items=())
-        solve, grid = dask.delayed(functools.partial(_core, job), name="deblur", pure=False), {}
-        for item, tile in itertools.product(self.items, self.tiles):
-            index = stack.index(item, tile.core)
-            shape = [i.stop - i.start if isinstance(i, slice) else 1 for i in index]
-            block = solve(tile, stack.cut(item, tile.window), shape)
-            grid[tuple(getattr(i, "start", i) for i in index)] = arrays.from_delayed(
-                block, shape, stack.dtype
+        outline = Arrays(types.SimpleNamespace(shape=stack.full_shape))
+        job = dataclasses.replace(self.bare(), stack=dataclasses.replace(stack, arrays=outline))
+        solve = dask.delayed(functools.partial(_cores, job), name="deblur", pure=False)
+        grids: tuple[dict, dict] = {}, {}
+        for bundle, tile in itertools.product(self.bundles, self.tiles):
+            indices = [stack.index(item, tile.core) for item in bundle]
+            shape = [i.stop - i.start if isinstance(i, slice) else 1 for i in indices[0]]
+            cores = solve(
+                bundle, tile, [list(stack.cut(item, tile.window)) for item in bundle], shape
             )
-        counts = [len(set(line)) for line in zip(*grid, strict=True)]
-        nested: list[Any] = [grid[corner] for corner in sorted(grid)]
-        for count in reversed(counts[1:]):
-            nested = [nested[i : i + count] for i in range(0, len(nested), count)]
-        return arrays.block(nested)
+            for (k, index), (part, grid) in itertools.product(enumerate(indices), enumerate(grids)):
+                corner = tuple(getattr(i, "start", i) for i in index)
+                grid[corner] = arrays.from_delayed(cores[k][part], shape, dtype)
+        return arrays.block(_nested(grids[0])), arrays.block(_nested(grids[1]))
 
 
-def _core(job: Job, tile: Tile, pieces: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
-    return job.restore(Tile(*tile), pieces).x.reshape(shape)
+def _cores(job: Job, bundle: Bundle, tile: Tile, cuts: Sequence[Any], shape: Sequence[int]) -> list:
+    def keep(part: Restored) -> tuple[np.ndarray, np.ndarray]:
+        return part.image.reshape(shape), part.residual.reshape(shape)
+
+    return job.solve(
+        bundle, Tile(*tile), [Arrays(*cut) for cut in cuts], keep, lambda _: None
+    ).stored
 
 
-def plan_job(
-    stack: Stack,
-    items: Sequence[Item],
-    psf: Any,
-    center: Center,
-    request: Request,
-    memory: int | str | None,
-    progress: Progress,
-) -> Job:
-    A = Convolution(psf, stack.shape, center=center, structure="general")
-    if np.iscomplexobj(A.psf):
-        raise InputError("deblur needs a real PSF. For a complex one use tikhonov or cgls.")
-    request, budget = request.checked(A.ndim), None if memory is None else parse_bytes(memory)
-    h, total = normalised(np.asarray(A.psf, float), A.center)
-    sample = stack.survey(items, h.shape)
-    how = choose(sample, h, request, lambda share: progress("choosing λ", share))
-    itemsize, tiles = stack.dtype.itemsize, None
-    needed = bytes_needed(stack.shape, h.shape, how, itemsize)
-    if not sample.is_whole or (budget and needed > budget / 2):
-        how = with_fixed_steps(sample, h, how)
-    if budget:
-        tiles = layout(stack.shape, h, how, budget, itemsize)
-    elif how.method in HESSIAN_SHARE and needed > _COMFORTABLE:
-        with contextlib.suppress(InputError):  # The PSF is too wide for tiles.
-            tiles = layout(stack.shape, h, how, _COMFORTABLE, itemsize)
-    if tiles is None and needed > 1.5 * _installed_memory():
-        raise InputError(
-            f"This needs about {needed / 1e9:.0f}GB, more than the machine has. "
-            "Work in tiles, with --memory 2GB (in Python, memory='2GB')."
-        )
-    whole = tuple(slice(0, n) for n in stack.shape)
-    return Job(stack, items, tiles or [Tile(whole, whole)], h, total, how)
-
-
-def _installed_memory() -> float:
-    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else np.inf
+def _nested(grid: dict[tuple[int, ...], Any]) -> list:
+    counts = [len(set(line)) for line in zip(*grid, strict=True)]
+    nested = [grid[corner] for corner in sorted(grid)]
+    for count in reversed(counts[1:]):
+        nested = [nested[i : i + count] for i in range(0, len(nested), count)]
+    return nested

@@ -1,51 +1,138 @@
-"""A before-and-after picture."""
+"""A picture of a restoration: before, after, what the model leaves unexplained, and the PSF."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxconv.files.dataset import SPATIAL, Dataset
+from jaxconv.files.dataset import Dataset
+from jaxconv.restore.channels import blurred_axes, spatial_axes
+from jaxconv.restore.into_file import Result
+from jaxconv.restore.restoration import Restoration
 
-_SIDE = 1024  # A larger picture is cropped to its middle, because shrinking would hide the blur.
-
-
-def _view(dataset: Dataset, array: Any) -> np.ndarray:
-    """A signal, or the middle plane in grey or colour."""
-    shape = dataset.data.shape
-    shown = [i for i, axis in enumerate(dataset.axes) if axis in SPATIAL and shape[i] > 1][-2:]
-    side = _SIDE if len(shown) == 2 else 2**16
-    index: list[Any] = [
-        n // 2 if a in SPATIAL else 0 for a, n in zip(dataset.axes, shape, strict=True)
-    ]
-    for i in shown:
-        index[i] = slice(max((shape[i] - side) // 2, 0), min((shape[i] + side) // 2, shape[i]))
-    if not (dataset.color and len(shown) == 2):
-        return np.atleast_1d(np.asarray(array[tuple(index)], float))
-    index[sample := dataset.axes.index("S")] = slice(0, 3 + (dataset.color == "cmyk"))
-    view = np.moveaxis(np.asarray(array[tuple(index)], float), sum(i < sample for i in shown), -1)
-    return (255 - view[..., :3]) * (255 - view[..., 3:]) if dataset.color == "cmyk" else view
+# By the rank of the PSF. Larger data is cropped to its middle, as shrinking would hide the blur.
+_SIDE = {1: 2**16, 2: 1024, 3: 320}
+_INCHES = 3.4  # Of a panel.
 
 
-def write_preview(path: Path, dataset: Dataset, after: Any, factor: float) -> None:
+def _shown_axes(dataset: Dataset, rank: int) -> list[int]:
+    """Depth, rows and columns, as far as the blur has them. A blur along rows shows a picture."""
+    long = sum(dataset.data.shape[i] > 1 for i in spatial_axes(dataset))
+    axes = blurred_axes(dataset, max(min(rank, 3), min(long, 2)))
+    return sorted(axes, key=lambda i: "YX".find(dataset.axes[i]))
+
+
+def watched_box(dataset: Dataset, rank: int) -> tuple[slice, ...]:
+    """The part of the data that a preview shows."""
+    dataset = dataset.with_colour_guess() if rank <= 2 else dataset
+    shown, box = _shown_axes(dataset, rank), []
+    for i, (letter, n) in enumerate(zip(dataset.axes, dataset.data.shape, strict=True)):
+        size = min(n, _SIDE[len(shown)]) if i in shown else 1
+        if letter == "S" and dataset.color and len(shown) == 2:
+            size = 3 + (dataset.color == "cmyk")
+        start = (n - size) // 2 if i in spatial_axes(dataset) else 0
+        box.append(slice(start, start + size))
+    return tuple(box)
+
+
+def write_preview(path: Path, dataset: Dataset, result: Result) -> None:
     from matplotlib.figure import Figure
 
-    dataset = dataset.with_colour_guess()
-    views = {"observed": _view(dataset, dataset.data), "restored": _view(dataset, after) / factor}
-    restored = views["restored"]
-    if restored.ndim == 1:
-        figure = Figure((10, 4), layout="constrained")
-        axis = figure.subplots()
-        x = dataset.native.get("text", {}).get("x", np.arange(len(restored)))[: len(restored)]
-        for (name, view), width in zip(views.items(), (2, 1), strict=True):
-            axis.plot(x, view, label=name, linewidth=width)
-        axis.legend()
+    found = next(iter(result.groups.values()))
+    assert found.psf is not None and result.residual is not None
+    dataset = dataset.with_colour_guess() if found.psf.ndim <= 2 else dataset
+    box, shown = watched_box(dataset, found.psf.ndim), _shown_axes(dataset, found.psf.ndim)
+    observed = np.asarray(dataset.data[box], float)
+    missing = ~np.isfinite(observed)
+    if (unusable := dataset.unusable()) is not None:
+        missing |= unusable[box]
+    restored = np.asarray(result.sink.array[box], float) / result.sink.factor
+    views = [
+        np.moveaxis(np.where(missing, np.nan, view), shown, range(len(shown)))
+        for view in (observed, restored, result.residual)
+    ]
+    views = [view.reshape(*view.shape[: len(shown)], -1) for view in views]
+    order = sorted(shown[-found.psf.ndim :])
+    psf = (
+        found.psf
+        if found.psf.ndim > 3
+        else found.psf.transpose([order.index(i) for i in shown[-found.psf.ndim :]])
+    )
+    figure = Figure(layout="constrained")
+    if len(shown) == 1:
+        positions = (
+            np.arange(dataset.data.shape[shown[0]])
+            if dataset.positions is None
+            else dataset.positions
+        )
+        _draw_signal(
+            figure, np.asarray(positions)[box[shown[0]]], [v[:, 0] for v in views], psf, found
+        )
     else:
-        height, width = restored.shape[:2]
-        figure = Figure((10, min(5 * height / width, 10) + 0.35), layout="constrained")
-        low, high = np.quantile(restored, [0.001, 0.999])
-        for axis, (name, view) in zip(figure.subplots(1, 2), views.items(), strict=True):
-            axis.imshow(np.clip((view - low) / (high - low or 1), 0, 1), "gray", vmin=0, vmax=1)
-            axis.set_title(name)
+        if dataset.color == "cmyk":
+            views[:2] = [(255 - view[..., :3]) * (255 - view[..., 3:]) for view in views[:2]]
+        _draw_pictures(figure, views, np.atleast_2d(psf), found)
+    figure.savefig(path, dpi=max(100, views[0].shape[-2] / _INCHES if len(shown) > 1 else 0))
+
+
+def _draw_signal(
+    figure: Any, x: np.ndarray, views: list, psf: np.ndarray, found: Restoration
+) -> None:
+    figure.set_size_inches(10, 5.5)
+    axes = figure.subplot_mosaic("ss\nrp", height_ratios=(3, 1), width_ratios=(4, 1))
+    axes["s"].plot(x, views[0], label="observed", linewidth=2)
+    axes["s"].plot(x, views[1], label="restored", linewidth=1)
+    axes["s"].legend()
+    axes["r"].plot(x, views[2], linewidth=0.6)
+    axes["r"].set_title(f"residual, misfit {found.misfit:.2f}")
+    axes["p"].plot(np.arange(len(psf)) - len(psf) // 2, psf)
+    axes["p"].set_title("PSF")
+
+
+def _stretch(restored: np.ndarray, observed: np.ndarray, for_stars: bool) -> Callable[..., Any]:
+    """To 0..1. For stars it is linear in the noise of the sky, and logarithmic far above."""
+    if np.isnan(restored).all():
+        return lambda view: view
+    if not for_stars:
+        low, high = np.nanquantile(restored, [0.001, 0.999])
+        return lambda view: np.clip((view - low) / (high - low or 1), 0, 1)
+    dark, sky = np.nanquantile(observed, [0.16, 0.5])
+    height = np.nanquantile(restored, 0.9999) - sky
+    soft = max(3 * (sky - dark), 1e-4 * height) or 1
+    top = np.arcsinh(max(height / soft, 1))
+    return lambda view: np.clip((np.arcsinh((view - sky) / soft) + 0.6) / (top + 0.6), 0, 1)
+
+
+def _draw_pictures(figure: Any, views: list, psf: np.ndarray, found: Restoration) -> None:
+    """A stack is projected along Z, and along Y in a second row. Its residual is cut instead."""
+    observed, restored, residual = views
+    residual, rows = residual.mean(-1), {"": (observed, restored, residual.mean(-1), psf)}
+    if observed.ndim == 4:
+        psf = psf.max(tuple(range(psf.ndim - 3)))
+        brightest = np.unravel_index(np.nan_to_num(observed, nan=-np.inf).argmax(), observed.shape)
+        rows = {
+            name: (
+                *(np.fmax.reduce(view, axis) for view in (observed, restored)),
+                residual.take(brightest[axis], axis),
+                psf.max(axis),
+            )
+            for axis, name in enumerate([", XY", ", XZ"])
+        }
+    heights = [min(max(row[0].shape[0] / row[0].shape[1], 0.25), 2) for row in rows.values()]
+    figure.set_size_inches(3.4 * _INCHES, _INCHES * sum(heights) + 0.35 * len(rows))
+    grid = figure.subplots(
+        len(rows), 4, squeeze=False, height_ratios=heights, width_ratios=(5, 5, 5, 2)
+    )
+    for axes, (name, (before, after, left, blur)) in zip(grid, rows.items(), strict=True):
+        stretch = _stretch(after, before, "background" in found.findings and observed.ndim == 3)
+        for axis, title, view in zip(axes, ("observed", "restored"), (before, after), strict=False):
+            axis.imshow(np.nan_to_num(stretch(view)), "gray", vmin=0, vmax=1)
+            axis.set_title(title + name)
+        limit = np.quantile(np.abs(np.nan_to_num(left)), 0.995) or 1
+        axes[2].imshow(left, "RdBu_r", vmin=-limit, vmax=limit)
+        axes[2].set_title(f"residual{name}, misfit {found.misfit:.2f}")
+        axes[3].imshow(np.sqrt(blur.clip(0)), "gray", vmin=0)
+        axes[3].set_title("√PSF" + name)
+        for axis in axes:
             axis.set_axis_off()
-    figure.savefig(path, dpi=max(100, restored.shape[1] / 5 if restored.ndim > 1 else 0))

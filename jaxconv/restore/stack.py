@@ -3,46 +3,30 @@
 import dataclasses
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxconv.calibration.periodogram import window_slices
 from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
-from jaxconv.restore.diagnosis import filled, is_smooth_across
 
 Item = tuple[int, ...]  # An index on the axes that are not blurred.
 Window = tuple[slice, ...]  # On the blurred axes. A slice that passes an end wraps around.
-_MAX_WINDOWS = 4
-_BLOCK = 2**21  # Samples that the survey reads at a time.
-_SEAM = 2**16  # Samples per line that the test for periodicity reads.
+_BLOCK = 2**21  # Samples that a pass over the data reads at a time.
 
 
-@dataclasses.dataclass(frozen=True)
-class Sample:
-    """The part of the data that choices rest on: a stack of windows and their weights."""
-
-    windows: np.ndarray
-    weights: np.ndarray
-    shape: Shape  # Of a whole item.
-    scale: float  # The data's largest magnitude.
-    periodic: bool  # Whether it is smooth across its opposite edges.
-
-    @property
-    def is_whole(self) -> bool:
-        return self.windows.shape[1:] == self.shape
+def host_dtype(dtype: np.dtype) -> np.dtype:
+    """float32 where that holds every value, else float64."""
+    floating = jax.dtypes.issubdtype(dtype, np.floating)  # NumPy does not know bfloat16 for one.
+    if not floating and dtype.kind not in "biu":
+        raise InputError(f"The data must be an array of real numbers, not of {dtype}.")
+    return np.dtype(np.float32 if dtype.itemsize <= (4 if floating else 2) else np.float64)
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
-    """float32 where that holds every value, else the widest float that JAX has on."""
-    if dtype.kind not in "biuf":
-        raise InputError(f"The data must be an array of real numbers, not of {dtype}.")
-    single = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
-    return np.dtype(np.float32 if single else jax.dtypes.canonicalize_dtype(float))
+    """The same, but no wider than JAX has on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(host_dtype(dtype)))
 
 
 def aligned(array: Any, name: str, shape: Shape, axes: Shape) -> Any:
@@ -65,56 +49,90 @@ def _take(array: Any, index: tuple) -> Any:
         if isinstance(where, slice) and (where.start < 0 or where.stop > n):
             halves = slice(where.start % n, n), slice(0, where.stop % n or n)
             parts = [_take(array, (*index[:axis], half, *index[axis + 1 :])) for half in halves]
-            return np.concatenate(parts, sum(isinstance(i, slice) for i in index[:axis]))
+            join = np.ma.concatenate if np.ma.isMaskedArray(array) else np.concatenate
+            return join(parts, sum(isinstance(i, slice) for i in index[:axis]))
     return array[index]
+
+
+class Arrays(NamedTuple):
+    """The data, and what the user gave for each of its samples. All have one shape."""
+
+    data: Any
+    mask: Any = None  # Not zero at samples to ignore.
+    weights: Any = None
+    variance: Any = None
+    background: Any = None
+
+
+class Raw(NamedTuple):
+    """One window in memory, as it is stored."""
+
+    values: np.ndarray  # Zero where they are not finite.
+    usable: np.ndarray
+    weights: np.ndarray | None  # The inverse variances that were given, in any unit.
+    background: np.ndarray | None
+    missing: int  # The number of samples that only NaN or infinity made unusable.
+
+
+def read(window: Arrays) -> Raw:
+    data = window.data.compute() if hasattr(window.data, "dask") else window.data
+    values = np.asarray(data)
+    values = values.astype(host_dtype(values.dtype), copy=False)
+    usable = ~np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else np.ones(values.shape, bool)
+    if window.mask is not None:
+        usable &= np.asarray(window.mask) == 0
+    weights = None if window.weights is None else np.asarray(window.weights, float)
+    if weights is not None and not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError("weights must be finite and not negative. Use 0 to ignore a sample.")
+    if window.variance is not None:
+        variance = np.asarray(window.variance, float)
+        inverse = np.divide(1, variance, out=np.zeros(values.shape), where=variance > 0)
+        weights = inverse if weights is None else weights * inverse
+    if weights is not None:
+        usable &= weights > 0
+    finite, background = np.isfinite(values), None
+    if window.background is not None:
+        background = np.asarray(window.background, values.dtype)
+        finite &= np.isfinite(background)
+        background = np.where(finite, background, 0)
+    if finite.all():
+        return Raw(values, usable, weights, background, 0)
+    missing = np.count_nonzero(usable & ~finite)
+    return Raw(np.where(finite, values, 0), usable & finite, weights, background, int(missing))
 
 
 @dataclasses.dataclass(frozen=True)
 class Stack:
-    data: Any
+    arrays: Arrays
     axes: Shape  # The blurred axes, in order.
-    dtype: np.dtype
-    mask: Any = None
-    weights: Any = None
-    saturation: float | None = None
-    decode: Callable[[np.ndarray], np.ndarray] | None = None  # From stored values to intensities.
+    dtype: np.dtype  # To compute in.
+
+    @property
+    def full_shape(self) -> Shape:
+        return tuple(self.arrays.data.shape)
 
     @property
     def shape(self) -> Shape:
-        return tuple(self.data.shape[i] for i in self.axes)
+        return tuple(self.full_shape[i] for i in self.axes)
+
+    @property
+    def whole(self) -> Window:
+        return tuple(slice(0, n) for n in self.shape)
 
     def items(self) -> list[Item]:
-        return list(np.ndindex(*(n for i, n in enumerate(self.data.shape) if i not in self.axes)))
+        return list(np.ndindex(*(n for i, n in enumerate(self.full_shape) if i not in self.axes)))
 
     def index(self, item: Item, window: Window) -> tuple:
         parts = iter(item), iter(window)
-        return tuple(next(parts[i in self.axes]) for i in range(len(self.data.shape)))
+        return tuple(next(parts[i in self.axes]) for i in range(len(self.full_shape)))
 
-    def cut(self, item: Item, window: Window) -> list[Any]:
-        """A window of the data, the mask and the weights. For dask arrays it is lazy."""
+    def cut(self, item: Item, window: Window) -> Arrays:
+        """A window of each array. For dask arrays it is lazy."""
         index = self.index(item, window)
-        return [
-            None if a is None else _take(a, index) for a in (self.data, self.mask, self.weights)
-        ]
+        return Arrays(*(None if a is None else _take(a, index) for a in self.arrays))
 
-    def prepare(self, data: Any, mask: Any, weights: Any) -> tuple[np.ndarray, np.ndarray, int]:
-        """What `cut` gave, with zeros at unusable samples, its weights, and its count of NaN."""
-        b = np.asarray(data).astype(self.dtype, copy=False)
-        w = np.ones_like(b) if weights is None else np.array(weights, self.dtype)
-        if weights is not None and not (np.isfinite(w) & (w >= 0)).all():
-            raise InputError("weights must be finite and not negative. Use 0 to ignore a sample.")
-        if mask is not None:
-            w *= np.asarray(mask) == 0
-        if self.saturation is not None:
-            w *= ~(b >= self.saturation)
-        finite, missing = np.isfinite(b), 0
-        if not (finite.all() and w.all()):
-            missing = int((~finite & (w > 0)).sum())
-            b, w = np.where(finite & (w > 0), b, 0), w * finite
-        return self.decode(b) if self.decode else b, w, missing
-
-    def load(self, item: Item, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        return self.prepare(*self.cut(item, window))[:2]
+    def load(self, item: Item, window: Window) -> Raw:
+        return read(self.cut(item, window))
 
     def blocks(self) -> list[Window]:
         size = list(self.shape)
@@ -126,44 +144,3 @@ class Stack:
             for n, m in zip(self.shape, size, strict=True)
         ]
         return list(itertools.product(*lines))
-
-    def _wraps(self, item: Item) -> bool:
-        side = round(_SEAM ** (1 / max(len(self.shape) - 1, 1)))
-        middle = [slice(max((n - side) // 2, 0), min((n + side) // 2, n)) for n in self.shape]
-        for axis, n in enumerate(self.shape):
-            if n < 16 or math.prod(self.shape) // n < 32:
-                return False
-            seam = filled(*self.load(item, (*middle[:axis], slice(-8, 8), *middle[axis + 1 :])))
-            if not is_smooth_across(np.moveaxis(seam, axis, 0)):
-                return False
-        return True
-
-    def survey(self, items: Sequence[Item], taps: Shape) -> Sample:
-        """Read the items once, and keep a few windows of those that are not constant."""
-        ranges: dict[Item, tuple[float, float]] = {}
-        missing = 0
-        for item, window in itertools.product(items, self.blocks()):
-            b, w, count = self.prepare(*self.cut(item, window))
-            missing += count
-            if w.any():
-                low, high = ranges.get(item, (np.inf, -np.inf))
-                ranges[item] = min(low, b.min()), max(high, b.max())
-        if not ranges:
-            raise InputError("Every sample is NaN or masked. In a mask, true marks a bad sample.")
-        if missing:
-            warnings.warn(f"Masked {missing} NaN or infinite sample(s).", stacklevel=4)
-        lively = [item for item, (low, high) in ranges.items() if low < high] or list(ranges)
-        lively = lively[:: math.ceil(len(lively) / _MAX_WINDOWS)]
-        for most in (
-            _MAX_WINDOWS // len(lively),
-            16 * _MAX_WINDOWS,
-        ):  # Look further if all is flat.
-            places = itertools.product(lively, window_slices(self.shape, taps, most))
-            loaded = (self.load(*place) for place in places)
-            useful = ((b, w) for b, w in loaded if w.any() and np.ptp(b[w > 0]) > 0)
-            if found := list(itertools.islice(useful, _MAX_WINDOWS)):
-                break
-        found = found or [self.load(lively[0], window_slices(self.shape, taps, 1)[0])]
-        windows, weights = map(np.stack, zip(*found, strict=True))
-        scale = float(np.abs(list(ranges.values())).max()) or 1.0
-        return Sample(windows, weights, self.shape, scale, all(map(self._wraps, lively)))

@@ -10,12 +10,14 @@ import numpy as np
 from jaxconv.calibration.periodogram import outer
 from jaxconv.core.arrays import Shape, fast_size
 from jaxconv.core.errors import InputError
-from jaxconv.restore.running import HESSIAN_SHARE, Settings
+from jaxconv.operators.convolution import Convolution
+from jaxconv.restore.drivers import driver_for
+from jaxconv.restore.settings import Settings
 from jaxconv.restore.stack import Window
-from jaxconv.solvers.strategies import PENALTIES
 
 _TAIL = 1e-2  # How much of the inverse filter may lie beyond the overlap.
 _LEAST_CORE = 8
+_HOST_ARRAYS = 2  # That the model keeps beside those of a solve.
 _RESERVE = 320e6  # Bytes for the compiler and for the choices, up to half of the budget.
 
 
@@ -24,19 +26,22 @@ class Tile(NamedTuple):
     core: Window  # What it answers for.
 
 
-def bytes_needed(shape: Sequence[int], taps: Shape, how: Settings, itemsize: int) -> float:
-    """An upper estimate of one solve's peak, from the arrays that each method keeps."""
-    arrays = {"tv": 36, "tv-hessian": 26 + 10 * len(taps), "gmres": 130}.get(how.method, 24)
-    if how.method in HESSIAN_SHARE or "unknown" in how.boundary:
+def bytes_needed(shape: Sequence[int], taps: Shape, settings: Settings, itemsize: int) -> float:
+    """An upper estimate of one solve's peak, from the arrays that its method keeps."""
+    arrays = settings.method.arrays(len(taps), settings.iterations) + _HOST_ARRAYS
+    if driver_for(settings.method).can_be_positive or "unknown" in settings.boundary:
         shape = [fast_size(n + k - 1) for n, k in zip(shape, taps, strict=True)]
     return arrays * itemsize * float(math.prod(shape))
 
 
-def overlaps(psf: np.ndarray, shape: Shape, how: Settings) -> list[int]:
+def overlaps(psf: np.ndarray, shape: Shape, settings: Settings) -> list[int]:
     """On each axis, the distance at which a cut edge no longer disturbs the result."""
-    lam, power = how.lam or 0.0, PENALTIES[how.penalty]
-    if how.method != "tikhonov":  # A Tikhonov filter of about the same reach.
-        lam, power = lam * 20 if how.method in HESSIAN_SHARE else 0.1 / (how.iterations or 1), 1
+    method = settings.method.resolve(Convolution(psf, shape, settings.boundary))
+    counted = method.parameter == "iterations"
+    reach = method.reach((settings.iterations or 1) if counted else settings.lam or 0.0)
+    if reach is None:
+        raise InputError(f"{method.name} is not local, so it cannot be tiled. Use tikhonov or tv.")
+    lam, power, margin = reach
     widths = []
     for axis, k in enumerate(psf.shape):
         grid = [max(4 * j, 16) for j in psf.shape]
@@ -53,39 +58,35 @@ def overlaps(psf: np.ndarray, shape: Shape, how: Settings) -> list[int]:
         lines = np.roll(np.moveaxis(inverse.real, axis, 0), k // 2, 0).reshape(grid[axis], -1)
         distance = np.abs(np.fft.fftfreq(grid[axis], 1 / grid[axis])).round().astype(int)
         tail = np.sqrt(np.cumsum(np.bincount(distance, (lines**2).sum(1))[::-1]))
-        widths.append(int((tail > _TAIL).sum()) + k // 2 + 4 * (how.method in HESSIAN_SHARE))
+        widths.append(int((tail > _TAIL).sum()) + k // 2 + margin)
     return widths
 
 
 def layout(
-    shape: Shape, psf: np.ndarray, how: Settings, budget: float, itemsize: int
+    shape: Shape, psf: np.ndarray, settings: Settings, budget: float, itemsize: int
 ) -> list[Tile]:
     """Windows of one shape, so that they compile once. They stop at the data's true edges."""
     room = budget - min(budget / 2, _RESERVE)
     counts, size = [1] * len(shape), list(shape)
-    if bytes_needed(size, psf.shape, how, itemsize) > room:
-        if how.method not in (*HESSIAN_SHARE, "tikhonov", "richardson_lucy"):
-            raise InputError(
-                f"{how.method} is not local, so it cannot be tiled. Use tikhonov or tv."
-            )
-        halos = overlaps(psf, shape, how)
-    while (needed := bytes_needed(size, psf.shape, how, itemsize)) > room:
+    if bytes_needed(size, psf.shape, settings, itemsize) > room:
+        halos = overlaps(psf, shape, settings)
+    while (needed := bytes_needed(size, psf.shape, settings, itemsize)) > room:
         cores = [math.ceil(n / count) for n, count in zip(shape, counts, strict=True)]
-        open_ = [
+        divisible = [
             i
             for i, n in enumerate(shape)
             if cores[i] > _LEAST_CORE and n > 2 * halos[i] + _LEAST_CORE
         ]
-        if not open_:
+        if not divisible:
             raise InputError(
                 f"Tiles must overlap by {tuple(halos)} samples for this PSF and λ, which needs "
                 f"{(needed + min(needed, _RESERVE)) / 1e6:.0f}MB or more. Raise the memory, or lam."
             )
-        axis = max(open_, key=lambda i: cores[i] / max(halos[i], 1))
+        axis = max(divisible, key=lambda i: cores[i] / max(halos[i], 1))
         counts[axis] += 1 + counts[axis] // 32
         size[axis] = min(shape[axis], math.ceil(shape[axis] / counts[axis]) + 2 * halos[axis])
     lines = []
-    for n, m, count, name in zip(shape, size, counts, how.boundary, strict=True):
+    for n, m, count, name in zip(shape, size, counts, settings.boundary, strict=True):
         core, line = n if m == n else math.ceil(n / count), []
         for start in range(0, n, core):
             first = start - (m - core) // 2

@@ -1,0 +1,124 @@
+"""The background that a scene stands on: a camera's offset, a sky, or a spectrum's baseline."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxconv.core.arrays import Shape
+from jaxconv.restore.defects import MAD_TO_STD
+
+_CELL = {1: (8,), 2: (4, 4)}  # The samples that are averaged into one. Further axes take 2.
+MOST_CELLS = 2**13  # Per item.
+_LEAST_CELLS = 64
+_CELLS_FOR_A_SURFACE = 200
+_CHANCE = 4.0  # Standard deviations that the lowest and the highest cell may reach by chance.
+# A scene stands on a background if it dips below it by less than this share of what it rises.
+_SHALLOW = 0.15
+
+
+@dataclasses.dataclass(frozen=True)
+class Surface:
+    """A polynomial in the position, which runs from −1 to 1 along each axis of `shape`."""
+
+    shape: Shape
+    level: float  # In the middle.
+    terms: tuple[tuple[tuple[int, ...], float], ...] = ()  # The axes of each, and its coefficient.
+
+    def on(self, window: Sequence[slice]) -> np.ndarray | float:
+        places = np.ix_(
+            *(
+                _position(np.arange(side.start, side.stop) % n, n)
+                for side, n in zip(window, self.shape, strict=True)
+            )
+        )
+        return self.level + sum(c * math.prod(places[i] for i in axes) for axes, c in self.terms)
+
+    def lowered(self, depth: float) -> "Surface":
+        return dataclasses.replace(self, level=self.level - depth)
+
+
+class Sky(NamedTuple):
+    """The surface that most of an item lies on, and how the rest departs from it."""
+
+    surface: Surface
+    depth: float  # How far the item dips below it, beyond what noise explains.
+    height: float  # How far it rises above it, likewise.
+
+    @property
+    def is_clear(self) -> bool:
+        return self.depth < _SHALLOW * self.height
+
+
+def _position(index: np.ndarray, n: int) -> np.ndarray:
+    return (2 * index + 1) / n - 1
+
+
+def _cell(shape: Shape) -> list[int]:
+    sides = (2,) * (len(shape) - 2) + _CELL[min(len(shape), 2)]
+    return [min(side, n) for side, n in zip(sides, shape, strict=True)]
+
+
+def cells(
+    light: np.ndarray, usable: np.ndarray, window: Sequence[slice], shape: Shape
+) -> np.ndarray:
+    """A row for each of a window's share of cells: its mean, its bend, and its position.
+
+    The bend is the second difference of the means along the last axis, as a standard deviation.
+    """
+    cell = _cell(shape)
+    counts = [n // side for n, side in zip(light.shape, cell, strict=True)]
+    whole = tuple(slice(count * side) for count, side in zip(counts, cell, strict=True))
+    split = [n for pair in zip(counts, cell, strict=True) for n in pair]
+    means = np.where(usable, light, np.nan)[whole].reshape(split)
+    means = means.mean(tuple(range(1, len(split), 2)), dtype=float)
+    bends = np.full_like(means, np.nan)
+    bends[..., 1:-1] = np.diff(means, 2) / 6**0.5
+    known = np.flatnonzero(np.isfinite(means))
+    quota = math.ceil(MOST_CELLS * light.size / math.prod(shape))
+    if len(known) > quota:
+        known = np.random.default_rng(0).choice(known, quota, replace=False)
+    index = np.unravel_index(known, np.maximum(counts, 1))
+    positions = [
+        _position(side.start + (i + 0.5) * step - 0.5, n)
+        for i, side, step, n in zip(index, window, cell, shape, strict=True)
+    ]
+    return np.stack([means[index], bends[index], *positions], 1)
+
+
+def find_sky(rows: np.ndarray, shape: Shape, roughness: float) -> Sky | None:
+    """Fit the cells by sigma clipping. `roughness` is the noise of a sample, were it white.
+
+    A volume gets a constant, because its haze is light that belongs to the scene.
+    """
+    if len(rows) < _LEAST_CELLS:
+        return None
+    origin, unit = np.median(rows[:, 0]), np.ptp(rows[:, 0]) or 1.0
+    means, bends, positions = (rows[:, 0] - origin) / unit, rows[:, 1] / unit, rows[:, 2:]
+    varying = np.flatnonzero(np.ptp(positions, axis=0) > 0.5).tolist()
+    groups: list[tuple[int, ...]] = [()]
+    if len(shape) < 3 and len(rows) >= _CELLS_FOR_A_SURFACE:
+        groups += [g for n in (1, 2) for g in itertools.combinations_with_replacement(varying, n)]
+    design = np.stack([positions[:, list(axes)].prod(1) for axes in groups], 1)
+    kept = means <= np.quantile(means, 0.9)
+    for _ in range(12):
+        coefficients = np.linalg.lstsq(design[kept], means[kept])[0]
+        gaps = means - design @ coefficients
+        middle = np.median(gaps[kept])
+        # Sources only add light, so the scatter is that of the cells below the middle.
+        scatter = MAD_TO_STD * np.median(middle - gaps[kept & (gaps <= middle)])
+        kept = gaps <= middle + 2.5 * scatter
+    seen = np.abs(bends[kept & np.isfinite(bends)])
+    # Correlated noise averages down less than white noise does. A texture does not count.
+    most = 3 * roughness / unit / math.prod(_cell(shape)) ** 0.5
+    noise = min(MAD_TO_STD * np.median(seen), most) if seen.size else 0.0
+    depth, height = (
+        math.sqrt(max(max(reach, 0) ** 2 - (times * _CHANCE * noise) ** 2, 0)) * unit
+        for reach, times in ((-gaps.min(), 1), (gaps.max(), 2))
+    )
+    level, *slopes = (coefficients * unit).tolist()
+    terms = tuple(zip(groups[1:], slopes, strict=True))
+    return Sky(Surface(shape, float(origin) + level, terms), depth, height)

@@ -1,0 +1,60 @@
+"""A second pass over the data, with its defects known: its range, its top values and its sky."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxconv.restore.background import Sky, cells, find_sky
+from jaxconv.restore.model import Model
+from jaxconv.restore.stack import Item, Stack
+
+
+@dataclasses.dataclass
+class Census:
+    """Counts and extremes in stored units. They leave out fills and spikes."""
+
+    low: float = np.inf
+    high: float = -np.inf
+    fills: int = 0
+    spikes: int = 0
+    tops: collections.Counter = dataclasses.field(default_factory=collections.Counter)
+    skies: dict[Item, Sky | None] = dataclasses.field(default_factory=dict)
+
+    @property
+    def at_the_top(self) -> tuple[int, int]:
+        """How many samples have the highest value, and how many the next."""
+        first, second, *_ = [self.tops[value] for value in sorted(self.tops)[::-1]] + [0, 0]
+        return first, second
+
+    def _count(self, values: np.ndarray) -> None:
+        self.low, self.high = (
+            min(self.low, float(values.min())),
+            max(self.high, float(values.max())),
+        )
+        for _ in range(2):
+            if values.size:
+                top = values == values.max()
+                self.tops[float(values.max())] += np.count_nonzero(top)
+                values = values[~top]
+
+
+def take_census(stack: Stack, items: Sequence[Item], model: Model, roughness: float) -> Census:
+    """`roughness` is the noise of the stored values, were it white."""
+    census = Census()
+    for item in items:
+        rows = []
+        for window in stack.blocks():
+            raw = stack.load(item, window)
+            usable = model.usable(raw)
+            census.fills += np.count_nonzero(model.empty(raw))
+            census.spikes += np.count_nonzero(model.covered(raw) & ~usable)
+            if usable.any():
+                census._count(raw.values[usable])
+            if not model.jpeg:
+                rows.append(cells(raw.values, usable, window, stack.shape))
+        census.skies[item] = (
+            find_sky(np.concatenate(rows), stack.shape, roughness) if rows else None
+        )
+    return census

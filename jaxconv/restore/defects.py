@@ -1,0 +1,189 @@
+"""Samples that hold no measurement: fill values, and spikes that no blurred scene could make.
+
+Every test compares differences with each other, so it is blind to the data's scale and offset.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+_REACH = 4  # A spike is judged in a patch that reaches this far, within one plane.
+_SIGNIFICANCE = 10.0  # In local standard deviations. Lower finds warm pixels, and noise too.
+_LEAST_STEPS = 16  # In sparse counts the local deviation is 0, and a few photons are no spike.
+_FAINTEST = 0.05  # A point's picture is consulted down to this share of its range.
+_MARGIN = 2.0  # How much sharper than that picture a spike must be.
+_LEAST_RATIOS = (3.0, 1.0, 1.0)  # What two points, or noise, can give under any PSF.
+_CLUSTER = {1: 2, 2: 7}  # The most bad samples in a patch that the third measure sees past.
+_CLIFF = 3.0  # How much higher than the slopes beside it the rim of a fill must be.
+_BATCH = 2**15  # Patches that are held at a time.
+MAD_TO_STD = 1.4826
+
+
+def _lines(a: np.ndarray, axis: int, count: int) -> list[np.ndarray]:
+    """`count` views of an array, each one sample further along an axis."""
+    a = np.moveaxis(a, axis, -1)
+    return [a[..., i : max(a.shape[-1] - count + 1, 0) + i] for i in range(count)]
+
+
+def fill_values(b: np.ndarray, usable: np.ndarray) -> set[float]:
+    """The values that fill areas exactly and end in a cliff, which a blur would have rounded."""
+    values = b if usable.all() else b[usable]
+    low, high = float(values.min()), float(values.max())
+    found = set()
+    for value in {0.0, low, high}:
+        equal = (b == value) & usable
+        if not 8 <= np.count_nonzero(equal) < values.size:
+            continue
+        # A clipped highlight may end in a cliff too, but other samples come close to it.
+        rest = b[usable & ~equal]
+        if value == high != 0 and high - rest.max() < 0.05 * np.ptp(rest):
+            continue
+        between = low < value < high and b.dtype.kind == "f" and (rest != rest.round()).any()
+        if _forms_runs(equal) and _stands_apart(b, equal, usable & ~equal, value, between):
+            found.add(value)
+    return found
+
+
+def _forms_runs(equal: np.ndarray) -> bool:
+    runs = (np.all(_lines(equal, axis, 4), axis=0).sum() for axis in range(equal.ndim))
+    return bool(max(runs) > equal.sum() / 4)
+
+
+def _stands_apart(
+    b: np.ndarray, equal: np.ndarray, others: np.ndarray, value: float, between: bool
+) -> bool:
+    """Walk out of the area. The first sample is skipped, since resampling mixes it with the fill.
+
+    With `between`, the value lies amid real numbers that never repeat, so no cliff is needed.
+    """
+    heights, slopes, exits = [], [], 0
+    for axis, way in itertools.product(range(b.ndim), (1, -1)):
+        inside, *_ = _lines(equal, axis, 5)[::way]
+        outside = _lines(others, axis, 5)[::way][1:]
+        rim = inside & np.all(outside, axis=0)
+        exits += np.count_nonzero(inside & outside[0])
+        _, _, near, _, far = (line[rim] for line in _lines(b, axis, 5)[::way])
+        heights.append(np.abs(near - value))
+        slopes.append(np.abs(far - near))
+    height, slope = np.concatenate(heights), np.concatenate(slopes)
+    if len(height) <= exits / 2 or not slope.any():
+        return False
+    return between or bool(np.mean(height > _CLIFF * np.maximum(slope, np.median(slope))) > 0.6)
+
+
+class _Sharpness(NamedTuple):
+    """What patches say about their middle samples."""
+
+    excess: np.ndarray  # How far it stands out, from a slope and from an edge alike.
+    # Three measures of the structure around it: the median bend, which no cluster of bad samples
+    # raises; the largest bend; and the range of the patch, but for a cluster at each end. A thin
+    # line of the scene raises only the last two.
+    support: np.ndarray
+    noise: np.ndarray
+
+
+def _bends(b: np.ndarray, rank: int) -> np.ndarray:
+    """Each inner sample less the mean of its neighbours along the last `rank` axes."""
+    inner = (..., *[slice(1, -1)] * rank)
+    total = np.zeros_like(b[inner])
+    for axis, side in itertools.product(range(1, rank + 1), (slice(2, None), slice(None, -2))):
+        total += b[(*inner[:axis], side, *inner[axis + 1 :])] - b[inner]
+    return total / (-2 * rank)
+
+
+def _deviation(bends: np.ndarray, rank: int, axis: int | None = None) -> np.ndarray:
+    """The standard deviation of white noise that would give these bends."""
+    return MAD_TO_STD * np.median(np.abs(bends), axis) / (1 + 1 / (2 * rank)) ** 0.5
+
+
+def roughness(b: np.ndarray, usable: np.ndarray, rank: int) -> float:
+    """A robust upper estimate of the noise, from the bends along the last `rank` axes."""
+    bends = _bends(np.where(usable, b, np.nan), rank)
+    bends = bends[np.isfinite(bends)]
+    return float(_deviation(bends, rank)) if bends.size else 0.0
+
+
+def _sharpness(patches: np.ndarray) -> _Sharpness:
+    count, rank = len(patches), patches.ndim - 1
+
+    def around(reach: int) -> np.ndarray:
+        box = (slice(_REACH - reach, _REACH + reach + 1),) * rank
+        return patches[(slice(None), *box)].reshape(count, -1)
+
+    wide, close = (around(2), around(1)) if rank == 2 else (around(_REACH), around(2))
+    half = wide.shape[1] // 2
+    pairs = (wide + wide[:, ::-1])[:, :half] / 2  # The mean of opposite samples has no slope.
+    middle, level = wide[:, half], np.median(pairs, 1)
+    over_slope, over_edge = middle - level, middle - np.median(close, 1)
+    excess = np.minimum(np.abs(over_slope), np.abs(over_edge)) * (over_slope * over_edge > 0)
+    bends = np.abs(pairs - level[:, None])
+    ranked = np.sort(around(_REACH), axis=1)
+    span = ranked[:, -1 - _CLUSTER[rank]] - ranked[:, _CLUSTER[rank]]
+    noise = _deviation(_bends(patches, rank).reshape(count, -1), rank, axis=1)
+    return _Sharpness(excess, np.stack([np.median(bends, 1), bends.max(1), span], 1), noise)
+
+
+def _patches(b: np.ndarray, rank: int) -> np.ndarray:
+    """A view with the patch around each sample."""
+    padded = np.pad(b, [(0, 0)] * (b.ndim - rank) + [(_REACH, _REACH)] * rank, "reflect")
+    return np.lib.stride_tricks.sliding_window_view(
+        padded, (2 * _REACH + 1,) * rank, tuple(range(-rank, 0))
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Spikes:
+    """The test for hot and dead pixels, cosmic rays and bad columns.
+
+    A spike stands out from the noise, and is sharper than any part of the picture of a point.
+    """
+
+    rank: int  # The test runs along this many of the last axes.
+    least: float  # The smallest excess that counts.
+    ratios: tuple[float, ...]  # The most excess per measure of support that a scene may have.
+
+    @classmethod
+    def calibrated(cls, psf: np.ndarray, windows: np.ndarray, usable: np.ndarray) -> "Spikes":
+        rank = min(psf.ndim, 2)
+        point = np.pad(psf, [(0, 0)] * (psf.ndim - rank) + [(_REACH, _REACH)] * rank)
+        seen = _sharpness(_patches(point, rank)[point > _FAINTEST * point.max()])
+        marked = seen.excess > _FAINTEST * point.max()
+        ratios = seen.excess[marked, None] / np.maximum(seen.support[marked], 1e-6 * point.max())
+        ratios = _MARGIN * np.maximum(ratios.max(0, initial=0), _LEAST_RATIOS)
+        levels = np.unique(windows[usable][:: usable.size // 2**16 + 1])
+        step = np.diff(levels).min() if len(levels) > 1 else np.inf
+        least = max(_SIGNIFICANCE * roughness(windows, usable, rank), _LEAST_STEPS * step)
+        return cls(rank, float(least), tuple(ratios.tolist()))
+
+    def find(self, b: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        found = self._stand_out(b, usable)
+        # What is left of a cluster stands out once its worst members are gone.
+        return found | self._stand_out(b, usable & ~found) if found.any() else found
+
+    def _stand_out(self, b: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        found = np.zeros(b.shape, bool)
+        if min(b.shape[-self.rank :]) <= _REACH:
+            return found
+        b = b / self.least if usable.all() else np.where(usable, b / self.least, np.nan)
+        patches = _patches(b, self.rank)
+        rim = [(0, 0)] * (b.ndim - self.rank) + [(1, 1)] * self.rank
+        # Within a cluster the bend is only a part of the excess. Beside a masked sample it is NaN.
+        suspect = usable & ~(np.abs(_bends(np.pad(b, rim, "reflect"), self.rank)) < 0.3)
+        suspects = np.flatnonzero(suspect)
+        for start in range(0, len(suspects), _BATCH):
+            places = np.unravel_index(suspects[start : start + _BATCH], b.shape)
+            chosen = patches[places]
+            own = b[places].reshape(-1, *[1] * self.rank)
+            mirrored = np.flip(chosen, tuple(range(1, chosen.ndim)))
+            for stand_in in (mirrored, own):
+                chosen = np.where(np.isnan(chosen), stand_in, chosen)
+            seen = _sharpness(chosen)
+            bound = (seen.support * self.ratios).min(1)
+            # On the edge, the mirror makes a cusp of a source just outside.
+            sides = zip(places[-self.rank :], b.shape[-self.rank :], strict=True)
+            bound *= np.where(np.any([i % (n - 1) == 0 for i, n in sides], axis=0), 3, 1)
+            least = np.maximum(_SIGNIFICANCE * seen.noise, 2 * _FAINTEST * seen.support[:, -1])
+            found[places] = seen.excess > np.maximum(bound, least.clip(1))
+        return found

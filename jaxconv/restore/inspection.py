@@ -1,0 +1,284 @@
+"""Work out how the data was recorded, from the data and from what its file declares."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxconv.core.arrays import Shape
+from jaxconv.core.errors import InputError
+from jaxconv.files.metadata import Recording
+from jaxconv.restore.background import Surface
+from jaxconv.restore.census import Census, take_census
+from jaxconv.restore.defects import Spikes, roughness
+from jaxconv.restore.diagnosis import filled, is_smooth_across
+from jaxconv.restore.model import Finding, Model, Piece
+from jaxconv.restore.noise import NoiseCurve, measure_noise
+from jaxconv.restore.overrides import OFF, Overrides
+from jaxconv.restore.stack import Item, Stack
+from jaxconv.restore.survey import Place, survey
+from jaxconv.restore.tone import Tone, misfit_ratio
+
+# Ratios of the misfit through a tone curve to that without. In experiments/study.py pictures that
+# a camera encoded give 0.1 to 1.15, and those blurred in their stored values 1 to 15.
+_CURVE_FITS, _CURVE_FAILS = 0.92, 1.25
+_MANY_CLIPPED = 1e-3  # With this share of a JPEG clipped, its artefacts outweigh that test.
+_LEAST_SIDE = 32  # Of a picture that the test can judge.
+_PILE_UP = 5  # How many times as often as the next value a clip level must occur.
+_HEADROOM = 30  # Ranges of the data that are left between it and zero when a pedestal is removed.
+_SEAM = 2**16  # Samples per line that the test for periodicity reads.
+
+
+class Hints(NamedTuple):
+    """What is known of the data before it is looked at."""
+
+    overrides: Overrides = Overrides()
+    declared: Recording = Recording()
+    colour_position: int | None = None  # Of the colour, in the index of an item.
+    wants_sky: bool = True  # Whether the method can keep the scene above a background.
+
+
+@dataclasses.dataclass(frozen=True)
+class Inspection:
+    """The model, and the windows that stand for the whole in all further choices."""
+
+    model: Model
+    findings: dict[str, Finding]
+    places: list[Place]
+    pieces: list[Piece]
+    shape: Shape  # Of a whole item.
+    periodic: bool  # Whether it is smooth across its opposite edges.
+    has_sky: bool  # Whether the scene stands on the model's background.
+    never_negative: bool  # Whether every stored value is at least zero.
+
+    @property
+    def is_whole(self) -> bool:
+        return self.pieces[0].light.shape == self.shape
+
+
+def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) -> Inspection:
+    inspector = _Inspector(stack, items, psf, hints)
+    census = inspector.find_defects()
+    inspector.find_clip(census)
+    inspector.find_tone(census)
+    has_sky = inspector.find_background(census)
+    inspector.find_noise()
+    model, places = inspector.model, inspector.places
+    periodic = all(_wraps(stack, model, item) for item in {item for item, _ in places})
+    pieces, findings = inspector.pieces(), inspector.findings
+    return Inspection(
+        model, findings, places, pieces, stack.shape, periodic, has_sky, census.low >= 0
+    )
+
+
+class _Inspector:
+    """Each step adds to the model and to the findings, and relies on the steps before it."""
+
+    def __init__(self, stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) -> None:
+        self.stack, self.items, self.psf, self.hints = stack, items, psf, hints
+        self.given, self.declared = hints.overrides, hints.declared
+        fill = self.given.no_data
+        fills = None if fill is None else [] if isinstance(fill, str) else [fill]
+        first = survey(stack, items, psf.shape, fills)
+        self.places, self.raws = first.places, [stack.load(*place) for place in first.places]
+        self.values = np.stack([raw.values for raw in self.raws])
+        self.model = Model(first.fills, jpeg=self.declared.jpeg, mean_weight=first.mean_weight)
+        self.findings: dict[str, Finding] = {}
+
+    def note(self, name: str, value: Any, reason: str, **fields: Any) -> None:
+        self.findings[name] = Finding(value, reason)
+        self.model = dataclasses.replace(self.model, **fields)
+
+    def pieces(self) -> list[Piece]:
+        pairs = zip(self.raws, self.places, strict=True)
+        return [self.model.piece(raw, *place, self.stack.dtype) for raw, place in pairs]
+
+    def find_defects(self) -> Census:
+        covered = np.stack(list(map(self.model.covered, self.raws)))
+        # Compression spreads a spike over its block, and makes small ones of its own.
+        if self.given.hot_pixels or (self.given.hot_pixels is None and not self.declared.jpeg):
+            spikes = Spikes.calibrated(self.psf, self.values, covered)
+            self.model = dataclasses.replace(self.model, spikes=spikes)
+        noise = roughness(self.values, covered, min(self.psf.ndim, 2))
+        census = take_census(self.stack, self.items, self.model, noise)
+        if census.low > census.high:
+            raise InputError("No sample holds a measurement. Switch no_data off (--no-data off).")
+        if census.fills:
+            values = ", ".join(f"{value:g}" for value in self.model.fills)
+            why = "as given" if self.given.no_data is not None else "a flat area ends in a cliff"
+            self.note("no_data", self.model.fills, f"{census.fills} samples of {values}: {why}")
+        if census.spikes:
+            why = f"{census.spikes} filled in, being sharper than the PSF and the noise allow"
+            self.note("hot_pixels", int(census.spikes), why)
+        else:
+            self.model = dataclasses.replace(self.model, spikes=None)
+        return census
+
+    def find_clip(self, census: Census) -> None:
+        given, declared, top = self.given.saturation, self.declared.saturation, census.high
+        count, runner_up = census.at_the_top
+        whole_numbers = self.stack.arrays.data.dtype.kind in "iu"
+        if isinstance(given, str) or census.low == top:
+            return
+        if given is not None:
+            if census.low >= given:
+                raise InputError(
+                    f"Every sample is at or above the saturation, {given:g}. Raise it."
+                )
+            level, why = given, "as given"
+        elif declared is not None and census.low < declared <= top:
+            level, why = declared, "as the file declares"
+        elif whole_numbers and top >= 255 and math.log2(top + 1).is_integer():
+            level, why = top - self.declared.jpeg, "the data reaches its full scale"
+        elif count >= _PILE_UP * runner_up and self._is_noisy(census, whole_numbers):
+            level, why = top, f"{count} samples share the top value, in spite of the noise"
+        else:
+            return
+        if level <= top:
+            self.note("saturation", level, f"{level:g} means at least that much: {why}", clip=level)
+
+    def _is_noisy(self, census: Census, whole_numbers: bool) -> bool:
+        """Without noise, a plateau at the top may well be the scene's own."""
+        span = census.high - census.low
+        below = np.stack(list(map(self.model.usable, self.raws))) & (self.values < census.high)
+        curve = measure_noise(np.where(below, self.values - census.low, 0) / span, below, self.psf)
+        least = 0.5 / span if whole_numbers else 1e-3
+        return curve is not None and bool(curve.variance(np.ones(())) > least**2)
+
+    def find_tone(self, census: Census) -> None:
+        given, declared, dtype = self.given.tone, self.declared.tone, self.stack.arrays.data.dtype
+        short = dtype.kind == "u" and dtype.itemsize <= 2
+        white = float(np.iinfo(dtype).max) if short else 1.0 if census.high <= 2 else None
+        if given in (OFF, 1.0) or (given is None and (declared == 1.0 or white is None)):
+            return
+        if white is None:
+            raise InputError(
+                "A tone curve (--linear, --tone) needs 8-bit or 16-bit values, or floats in 0..1. "
+                "Leave it out."
+            )
+        tone = Tone(given or declared or "srgb", white)
+        name = "sRGB" if tone.curve == "srgb" else f"a gamma of {tone.curve:g}"
+        source = self.declared.tone_source or "file"
+        if given:
+            decode, why = True, "as given"
+        elif declared:
+            ratio = self._tone_misfit(tone, trust_clipped=not self.declared.jpeg)
+            decode = ratio < _CURVE_FAILS
+            why = f"as the {source} says" if decode else f"the misfit is {ratio:.1f} times larger"
+        elif dtype == np.uint8 or (self.hints.colour_position is not None and census.low >= 0):
+            ratio = self._tone_misfit(tone, trust_clipped=True)
+            decode, why = ratio < _CURVE_FITS, f"that lowers the misfit to {ratio:.0%}"
+        else:
+            return
+        if decode:
+            self.note("tone", tone.curve, f"{name} is undone while solving: {why}", tone=tone)
+        elif declared:
+            self.note("tone", OFF, f"taken as linear: with the {name} of the {source}, {why}")
+
+    def _tone_misfit(self, tone: Tone, trust_clipped: bool) -> float:
+        """1 where the data cannot tell."""
+        pieces = self.pieces()
+        stored, measured = (
+            np.stack([getattr(p, k) for p in pieces]) for k in ("light", "measured")
+        )
+        clipped = np.mean([0 if p.clipped is None else p.clipped.mean() for p in pieces])
+        judged = self.psf.ndim == 2 and min(stored.shape[1:]) >= _LEAST_SIDE and self.psf.size > 1
+        if not judged or self.raws[0].background is not None:
+            return 1.0
+        if clipped > _MANY_CLIPPED and not trust_clipped:
+            return 1.0
+        return misfit_ratio(stored, measured, self.psf, tone)
+
+    def find_background(self, census: Census) -> bool:
+        """Also sets the scale. Returns whether the scene stands on a background."""
+        low, high = self.model.light(np.array([census.low, census.high])).tolist()
+        self.model = dataclasses.replace(self.model, scale=max(-low, high) or 1.0)
+        given, skies = self.given.background, [sky for sky in census.skies.values() if sky]
+        if self.stack.arrays.background is not None:
+            self.note("background", "array", "as given, sample by sample")
+            return True
+        if isinstance(given, float):
+            level = float(self.model.light(np.array(given)))
+            self.note("background", given, f"{given:g}, as given", backgrounds=self._level(level))
+            return True
+        lively = [sky.is_clear for sky in skies if sky.height or sky.depth]
+        searched = given is None and self.hints.wants_sky and not self.model.tone
+        if searched and lively and np.mean(lively) > 0.5:
+            self._note_sky(census)
+            return True
+        # Far from zero, float32 would lose the detail.
+        room = _HEADROOM * (high - low)
+        if pedestal := max(low - room, 0) + min(high + room, 0) if room else 0:
+            why = f"{pedestal:.6g} is set aside while solving, as the data varies little beside it"
+            self.note("pedestal", pedestal, why, backgrounds=self._level(pedestal))
+        return False
+
+    def _level(self, level: float) -> dict[Item, Surface]:
+        return dict.fromkeys(self.items, Surface(self.stack.shape, level))
+
+    def _note_sky(self, census: Census) -> None:
+        surfaces = self._level(census.low) | {
+            item: sky.surface.lowered(sky.depth) for item, sky in census.skies.items() if sky
+        }
+        if census.low >= 0:  # Light is not negative, however deep the scene dips.
+            zero = Surface(self.stack.shape, 0.0)
+            surfaces = {item: s if s.level > 0 else zero for item, s in surfaces.items()}
+        level = float(np.median([surface.level for surface in surfaces.values()]))
+        slope = max(sum(abs(c) for _, c in surface.terms) for surface in surfaces.values())
+        varying = f", varying by up to {slope:.3g}" if slope else ""
+        why = f"{level:.6g}{varying}: most samples lie on it, and the rest above"
+        self.note("background", level, why, backgrounds=surfaces)
+
+    def find_noise(self) -> None:
+        pieces, scale = self.pieces(), self.model.scale
+        light, measured = (np.stack([getattr(p, k) for p in pieces]) for k in ("light", "measured"))
+        curve = None
+        if self.given.gain != OFF and (self.given.gain or not self.model.tone):
+            curve = self._noise_curve(light, measured, np.stack([p.weights for p in pieces]))
+        self.model = dataclasses.replace(self.model, noise=curve)
+        variances = [p.variance[p.measured] for p in self.pieces() if p.variance is not None]
+        if variances and (variance := np.concatenate(variances).astype(float)).size:
+            typical = (variance.mean() / np.sqrt(variance).mean()) ** 2
+            self.model = dataclasses.replace(self.model, typical_variance=float(typical))
+        if self.raws[0].weights is not None:
+            self.note("variance", "array", "each sample is weighted as given")
+        elif curve and curve.gain:
+            gain, noise = curve.gain * scale, curve.read_noise * scale
+            why = "as given" if self.given.gain else "the variance grows with the light"
+            self.note("gain", gain, f"{gain:.3g} a photon: {why}")
+            why = "as given" if self.given.read_noise is not None else "in the darkest parts"
+            self.note("read_noise", noise, f"{noise:.3g}, {why}")
+
+    def _noise_curve(self, light: Any, measured: Any, weights: Any) -> NoiseCurve | None:
+        scale, gain, read_noise = self.model.scale, self.given.gain, self.given.read_noise
+        uneven = np.ptp(weights[measured]) > 0 if measured.any() else False
+        curve = measure_noise(
+            light,
+            measured,
+            self.psf,
+            gain=gain / scale if isinstance(gain, float) else None,
+            likely_gain=1 / (self.declared.gain * scale) if self.declared.gain else None,
+            weights=weights if uneven else None,
+            lowest=0.0 if "background" in self.findings else -np.inf,
+        )
+        if curve is None or read_noise is None:
+            return curve
+        least = 1e-3 * curve.read_noise  # A sample with no variance would have no finite weight.
+        return dataclasses.replace(curve, read_noise=max(read_noise / scale, least))
+
+
+def _wraps(stack: Stack, model: Model, item: Item) -> bool:
+    shape = stack.shape
+    side = round(_SEAM ** (1 / max(len(shape) - 1, 1)))
+    middle = [slice(max((n - side) // 2, 0), min((n + side) // 2, n)) for n in shape]
+    for axis, n in enumerate(shape):
+        if n < 16 or math.prod(shape) // n < 32:
+            return False
+        raw = stack.load(item, (*middle[:axis], slice(-8, 8), *middle[axis + 1 :]))
+        usable = model.usable(raw)
+        seam = filled(raw.values.astype(float) / model.scale, usable)
+        if usable.mean() < 0.9 or not is_smooth_across(np.moveaxis(seam, axis, 0)):
+            return False
+    return True

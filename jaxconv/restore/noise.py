@@ -1,0 +1,138 @@
+"""How the noise grows with the signal: the photon transfer curve, measured on blurred data."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxconv.restore.defects import MAD_TO_STD
+
+_BINS = 12
+_LEAST_COUNT = 24  # Samples in a bin. Fewer give no usable variance.
+_SIGNIFICANCE = 5.0  # Standard errors by which the slope must exceed zero.
+_LEAST_GROWTH = 1.5  # A scene's own detail leaks into the measurement, and can explain less.
+_NOISE_SHARE = 1e-4  # Of the variance of the scene's slopes, in the design of the filter.
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseCurve:
+    """variance = read_noise² + gain · light, for light above the level `dark`."""
+
+    dark: float
+    read_noise: float
+    gain: float = 0.0
+
+    def variance(self, light: np.ndarray) -> np.ndarray:
+        return self.read_noise**2 + self.gain * np.maximum(light - self.dark, 0)
+
+    def times(self, factor: float) -> "NoiseCurve":
+        """With every variance this many times as large."""
+        return NoiseCurve(self.dark, self.read_noise * factor**0.5, self.gain * factor)
+
+
+def local_level(light: np.ndarray, ndim: int) -> np.ndarray:
+    """What a sample's variance follows. Its own value would favour the samples that fell low."""
+    from scipy import ndimage
+
+    return ndimage.uniform_filter(light, 3, axes=range(-ndim, 0))
+
+
+def _innovation(psf: np.ndarray) -> np.ndarray:
+    """A small filter of unit norm: a sample less its best prediction from those around it.
+
+    It acts within one plane, and passes little of any scene that this PSF has blurred.
+    """
+    rank = min(psf.ndim, 2)
+    side, axes = 9 if rank == 1 else 5, tuple(range(-rank, 0))
+    grid = [max(2 * k, 32) for k in psf.shape[-rank:]]
+    transfer = np.abs(np.fft.fftn(psf.sum(tuple(range(psf.ndim - rank))), grid, axes)) ** 2
+    if psf.ndim > rank:  # A thin object in focus is sharper than the sum over depth.
+        planes = (np.abs(np.fft.fftn(psf, grid, axes)) ** 2).reshape(-1, *grid).sum(0)
+        transfer = planes / planes.flat[0]
+    frequencies = np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij", sparse=True)
+    rough = sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies)
+    lags = np.fft.ifftn(transfer / (rough + 1e-6) + _NOISE_SHARE).real
+    places = np.indices((side,) * rank).reshape(rank, -1)
+    covariance = lags[tuple(places[:, :, None] - places[:, None, :])]
+    taps = np.linalg.solve(covariance, np.eye(side**rank)[side**rank // 2])
+    taps -= taps.mean()
+    return (taps / np.linalg.norm(taps)).reshape((1,) * (psf.ndim - rank) + (side,) * rank)
+
+
+def _mean_square(errors: np.ndarray) -> float:
+    """Without outliers, but with the long tail that a few photons have."""
+    squares = errors**2
+    return float(np.minimum(squares, 10 * np.quantile(squares, 0.95)).mean())
+
+
+def measure_noise(
+    windows: np.ndarray,
+    measured: np.ndarray,
+    psf: np.ndarray,
+    gain: float | None = None,
+    likely_gain: float | None = None,
+    weights: np.ndarray | None = None,
+    lowest: float = -np.inf,
+) -> NoiseCurve | None:
+    """Fit local variance against local mean. None if there are too few samples.
+
+    Unless it is given, the gain is 0 if the variance does not clearly grow, or `likely_gain` if the
+    data allows that. With `weights`, their inverse gives the curve its shape. Only noise takes
+    the light below `lowest`.
+    """
+    from scipy import ndimage
+
+    taps = _innovation(psf)[None]
+    inner = ndimage.minimum_filter(measured, taps.shape, mode="constant", cval=False)
+    if inner.sum() < 4 * _LEAST_COUNT:
+        return None
+    windows = windows.astype(float)
+    errors = ndimage.correlate(windows, taps)[inner]
+    if weights is not None:
+        errors = np.sqrt(np.median(errors**2 * weights[inner]) * MAD_TO_STD**2 / weights[inner])
+    # The level is the mean that the filter's variance follows, and it is nearly free of its error.
+    level = ndimage.uniform_filter(windows, taps.shape)
+    axes = [axis for axis, n in enumerate(taps.shape) if n > 1]
+    steepness = sum(np.gradient(level, axis=axis) ** 2 for axis in axes)[inner]
+    level = level[inner]
+    dark, bright = np.quantile(level, [0.01, 1.0])
+    dark = max(dark, lowest)
+    # Most samples of a sparse scene are dark, so bins of equal count would miss the rest.
+    by_count = np.quantile(level, np.arange(1, _BINS // 2) / (_BINS // 2))
+    by_level = dark + (bright - dark) * np.geomspace(0.003, 0.5, _BINS // 2)
+    labels = np.searchsorted(np.sort([*by_count, *by_level]), level)
+    rows = []
+    for label in np.flatnonzero(np.bincount(labels) >= 2 * _LEAST_COUNT):
+        members = np.flatnonzero(labels == label)
+        calm = members[steepness[members] <= np.median(steepness[members])]
+        rows.append((level[calm].mean(), _mean_square(errors[calm]), len(calm)))
+    if not rows:
+        return None
+    level, variance, count = np.array(rows, float).T
+    height, typical = level - dark, float(np.average(variance, weights=count))
+    base, growth, doubt = _line(height, variance, count)
+    clear = growth > _SIGNIFICANCE * doubt and growth * height.max() > (_LEAST_GROWTH - 1) * base
+    if gain is None and clear:
+        return NoiseCurve(float(dark), base**0.5, growth)
+    if gain is None:
+        gain = likely_gain if likely_gain and abs(likely_gain - growth) < 3 * doubt else 0.0
+    base = max(np.average(variance - gain * height, weights=count / (variance + 1e-30) ** 2), 0)
+    base = max(base, 0.1 * variance.min(), 1e-6 * gain * height.max()) if gain else typical
+    return NoiseCurve(float(dark), float(base**0.5), gain)
+
+
+def _line(height: np.ndarray, variance: np.ndarray, count: np.ndarray) -> tuple[float, ...]:
+    """The intercept, the slope and its standard error. No bin is trusted to better than 5%."""
+    if len(height) < 3 or not np.ptp(height) or not variance.any():
+        return float(variance.mean()), 0.0, np.inf
+    unit, top = variance.max(), np.abs(height).max()
+    variance = np.maximum(variance / unit, 1e-6)
+    design, fitted = np.stack([np.ones_like(height), height / top], 1), variance
+    for _ in range(5):
+        error = fitted * np.sqrt(6 / count + 0.05**2)
+        rows = design / error[:, None]
+        base, growth = np.linalg.lstsq(rows, variance / error)[0]
+        base = max(base, 0.1 * variance.min())
+        fitted = np.maximum(base + max(growth, 0) * design[:, 1], 0.1 * variance.min())
+    scatter = max((((variance - fitted) / error) ** 2).sum() / (len(height) - 2), 1)
+    doubt = np.sqrt(scatter * np.linalg.pinv(rows.T @ rows)[1, 1])
+    return float(base * unit), float(growth * unit / top), float(doubt * unit / top)

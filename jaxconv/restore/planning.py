@@ -1,0 +1,145 @@
+"""From data and a PSF to a job: inspect, pick the method, set its parameter, and lay out tiles."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxconv.core.errors import InputError
+from jaxconv.core.sizes import parse_bytes
+from jaxconv.operators.convolution import Center, Convolution
+from jaxconv.psf.preparing import normalised
+from jaxconv.restore import sampling
+from jaxconv.restore.choices import choose
+from jaxconv.restore.content import method_for
+from jaxconv.restore.drivers import driver_for
+from jaxconv.restore.inspection import Hints, inspect
+from jaxconv.restore.jobs import Job, Progress
+from jaxconv.restore.overrides import OFF
+from jaxconv.restore.request import Request
+from jaxconv.restore.settings import Sample, Settings
+from jaxconv.restore.stack import Item, Stack
+from jaxconv.restore.tiling import Tile, bytes_needed, layout
+
+_COMFORTABLE = 1.8e9  # Bytes past which an iterative method goes in tiles without being asked.
+_ESTIMATED_FROM = 2**22  # Samples of each plane.
+
+
+class Order(NamedTuple):
+    """All that the user says about a restoration, but for its data and its PSF."""
+
+    request: Request = Request()
+    hints: Hints = Hints()
+    center: Center = None
+    memory: int | str | None = None
+
+
+class Blur(NamedTuple):
+    psf: np.ndarray  # With a sum of 1, and its centre in the middle.
+    total: float
+    reasons: list[str]
+
+
+def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Blur:
+    """`psf` is an array, a name, or an estimator, which gets the light that the file declares."""
+    reasons: list[str] = []
+    if callable(psf):
+        psf, reasons = psf(*_light(stack, items, order.hints))
+    A = Convolution(psf, stack.shape, center=order.center, structure="general")
+    if np.iscomplexobj(A.psf):
+        raise InputError("deblur needs a real PSF. For a complex one use tikhonov or cgls.")
+    psf, total = normalised(np.asarray(A.psf, float), A.center, stack.shape)
+    if abs(total - 1) > 1e-5:
+        reasons = [*reasons, f"PSF: divided by its sum, {total:.6g}"]
+    return Blur(psf, total, list(reasons))
+
+
+def _light(stack: Stack, items: Sequence[Item], hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+    """The planes of one picture, and their usable samples. A spike must stand quite alone."""
+    narrow = np.pad(np.ones((1,) * len(stack.shape)) * 3, 1, constant_values=1)
+    tone = hints.overrides.tone or hints.declared.tone or OFF
+    overrides = dataclasses.replace(hints.overrides, tone=tone, background=OFF, gain=OFF)
+    if stack.arrays.data.dtype.kind != "u" and hints.overrides.tone is None:
+        overrides = dataclasses.replace(overrides, tone=OFF)
+    found = inspect(stack, items, narrow / narrow.sum(), hints._replace(overrides=overrides))
+    first = found.places[0][0]
+    bundle = next(b for b in sampling.bundles(items, hints.colour_position) if first in b)
+    window = sampling.middle(stack.whole, narrow.shape, _ESTIMATED_FROM)
+    piece = sampling.load_piece(stack, found.model, bundle, window)
+    shape = (len(bundle), *piece.light.shape[-narrow.ndim :])
+    return piece.light.reshape(shape), piece.measured.reshape(shape)
+
+
+def plan_job(
+    stack: Stack, items: Sequence[Item], psf: Any, order: Order, progress: Progress
+) -> Job:
+    asked = order.request.checked(len(stack.shape))
+    budget = None if order.memory is None else parse_bytes(order.memory)
+    blur, hints = find_blur(stack, items, psf, order), order.hints
+    inspection = inspect(stack, items, blur.psf, hints._replace(wants_sky=asked.wants_sky))
+    correlated = hints.overrides.correlated
+    sample = Sample(
+        np.stack([piece.light for piece in inspection.pieces]).astype(float),
+        blur.psf,
+        stack.shape,
+        inspection.periodic,
+        correlated=(hints.declared.jpeg or None) if correlated is None else correlated,
+    )
+    pictures = sampling.bundles(items, hints.colour_position)
+    method, reasons = asked.method, [*blur.reasons]
+    reasons += [
+        f"{name.replace('_', ' ')}: {why}" for name, (_, why) in inspection.findings.items()
+    ]
+    if method is None:
+        colours = (
+            sampling.trials(stack, inspection, pictures, blur.psf) if len(pictures[0]) == 3 else []
+        )
+        method, why = method_for(inspection, sample, colours)
+        reasons.append(f"method: {method.name} {why}")
+    groups = pictures if method.joins_colour else sampling.bundles(items, None)
+    sample.trials.extend(sampling.trials(stack, inspection, groups, blur.psf))
+    settings = Settings(method, (), reasons=tuple(reasons))
+    settings = choose(
+        inspection, sample, asked, settings, lambda share: progress("choosing", share)
+    )
+    model, driver = inspection.model, driver_for(method)
+    if not driver.takes_clipping and model.clip is not None:
+        model = dataclasses.replace(model, ignores_clipped=hints.overrides.saturation is not None)
+    settings, tiles = _tiled(stack, sample, settings, len(groups[0]), budget)
+    positive = asked.nonnegative or (settings.floor is not None and inspection.never_negative)
+    lowest = 0.0 if positive else None
+    findings = inspection.findings
+    return Job(
+        stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest, sample.trials
+    )
+
+
+def _tiled(
+    stack: Stack, sample: Sample, settings: Settings, planes: int, budget: float | None
+) -> tuple[Settings, list[Tile]]:
+    """The tiles, and settings under which each takes the same steps."""
+    driver, size = driver_for(settings.method), planes * stack.dtype.itemsize
+    needed = bytes_needed(stack.shape, sample.psf.shape, settings, size)
+    room = budget or (_COMFORTABLE if driver.can_be_positive else np.inf)
+    tiles = [Tile(stack.whole, stack.whole)]
+    if needed > room / 2 and not settings.iterations and not sample.is_blank:
+        settings = driver.fix_steps(sample, settings)
+    if budget:
+        return settings, layout(stack.shape, sample.psf, settings, budget, size)
+    if needed > room:
+        with contextlib.suppress(InputError):  # The PSF is too wide for tiles.
+            return settings, layout(stack.shape, sample.psf, settings, room, size)
+    if needed > 1.5 * _installed_memory():
+        raise InputError(
+            f"This needs about {needed / 1e9:.0f}GB, more than the machine has. "
+            "Work in tiles, with --memory 2GB (in Python, memory='2GB'), or take fewer steps."
+        )
+    return settings, tiles
+
+
+def _installed_memory() -> float:
+    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else np.inf

@@ -1,0 +1,93 @@
+"""`Restoration`: a result, with all that was found, chosen and checked on the way to it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxconv.restore import checks
+from jaxconv.restore.jobs import Done, Job
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Restoration:
+    """What `deblur` returns.
+
+    Attributes:
+        image: The result, in the input's shape and units, with any background still in. It is not
+            clipped to the input's range.
+        boundary: The boundary: one name, or one per axis if they differ.
+        method: The method.
+        lam: λ, for the light divided by `scale`. None for the methods that have none.
+        scale: The largest magnitude of the light, which is the data unless a tone curve was undone.
+        noise_std: The typical noise that was allowed for, in the units of `scale`.
+        psf_sum: What the PSF was divided by.
+        nonnegative: Whether the scene was kept at or above its background, or else zero.
+        iterations: The steps taken, at most over the channels. For a dask array, those planned.
+        converged: Whether every solve met its stopping rule. None for a dask array, whose solves
+            have not run yet.
+        reasons: Why each finding and each automatic choice was made.
+        residual: The data less the blurred result, like `image`. It is 0 at unusable samples.
+        misfit: The residual's root mean square over the noise's. A sound model leaves about 1.
+        findings: How the data was recorded, by the name of the argument that overrides each.
+        warnings: The doubts that the checks of the result raised. They are Python warnings too.
+        psf: The PSF that was used, with a sum of 1 and its centre in the middle.
+
+    >>> jc.deblur(np.ones((8, 8)), np.ones((3, 3))).psf_sum
+    9.0
+    """
+
+    image: Any = dataclasses.field(repr=False)
+    boundary: str | tuple[str, ...]
+    method: str
+    lam: float | None
+    scale: float
+    noise_std: float
+    psf_sum: float
+    nonnegative: bool
+    iterations: int
+    converged: bool | None
+    reasons: tuple[str, ...]
+    residual: Any = dataclasses.field(default=None, repr=False)
+    misfit: float = 0.0
+    findings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    psf: np.ndarray | None = dataclasses.field(default=None, repr=False)
+
+
+def planned(job: Job) -> Restoration:
+    """What is known before the job has run."""
+    settings, scale = job.settings, job.model.scale
+    findings = {name: finding.value for name, finding in job.findings.items()}
+    return Restoration(
+        image=None,
+        boundary=settings.boundary[0] if len(set(settings.boundary)) == 1 else settings.boundary,
+        method=settings.method.name,
+        lam=settings.lam,
+        scale=scale,
+        noise_std=settings.noise * scale,
+        psf_sum=job.psf_sum,
+        nonnegative=settings.floor is not None,
+        iterations=settings.iterations or 0,
+        converged=None,
+        reasons=settings.reasons,
+        findings=findings | ({"correlated": True} if settings.correlated else {}),
+        psf=job.psf,
+    )
+
+
+def checked(job: Job, evidence: Sequence[checks.Evidence]) -> Restoration:
+    total = checks.total(evidence)
+    doubts = tuple(checks.doubts(total, job.settings))
+    return dataclasses.replace(
+        planned(job), misfit=checks.misfit(total, job.settings), warnings=doubts
+    )
+
+
+def finished(job: Job, outcomes: Sequence[Done]) -> Restoration:
+    return dataclasses.replace(
+        checked(job, [done.evidence for done in outcomes]),
+        iterations=max(done.iterations for done in outcomes),
+        converged=all(done.converged for done in outcomes),
+    )

@@ -1,0 +1,111 @@
+"""What passes between the choices, the drivers that run a method, and the jobs."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxconv.calibration.periodogram import Periodogram
+from jaxconv.core.arrays import Shape
+from jaxconv.methods.base import Method
+from jaxconv.operators.algebra import stack
+from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.convolution import Convolution, without_factors
+from jaxconv.operators.planes import Planes
+from jaxconv.restore.model import Piece
+from jaxconv.restore.noise import NoiseCurve
+
+Report = Callable[[float], None]  # Takes the share of the work that is done.
+_LEAST_SAMPLES = 8
+ENOUGH_SAMPLES = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """With the model, everything that determines a restoration. Numbers refer to a `Piece`."""
+
+    method: Method
+    boundary: tuple[str, ...]
+    lam: float | None = None
+    iterations: int | None = None  # Without them, a stopping rule decides.
+    settled: bool = False  # Whether `iterations` is what a sample of the data needed.
+    noise: float = 0.0  # Its standard deviation where the variance is typical.
+    correlated: bool = False
+    contrast: float = 1.0
+    curve: NoiseCurve | None = None
+    has_sky: bool = False  # Whether the scene stands on the background that was taken away.
+    floor: float | None = None  # Below which the scene is not allowed.
+    reasons: tuple[str, ...] = ()
+
+    def changed(self, reason: str = "", **fields: Any) -> "Settings":
+        reasons = (*self.reasons, reason) if reason else self.reasons
+        return dataclasses.replace(self, reasons=reasons, **fields)
+
+
+class Problem(NamedTuple):
+    """One solve. The piece has a first axis for colour planes, or with the PSF for exposures."""
+
+    piece: Piece
+    psf: np.ndarray
+    origin: Shape  # Where the piece starts in its item.
+
+    def operator(self, boundary: tuple[str, ...], factors: bool = True) -> LinearOperator:
+        """Without `factors` a separable PSF is not taken apart, so less code is compiled."""
+        light, ndim = self.piece.light, len(boundary)
+
+        def blur(psf: np.ndarray) -> Convolution:
+            A = Convolution(psf.astype(light.dtype), light.shape, boundary)
+            return A if factors else without_factors(A)
+
+        if self.psf.ndim > ndim:
+            return stack(map(blur, self.psf))
+        return Planes(blur(self.psf), len(light)) if light.ndim > ndim else blur(self.psf)
+
+
+class Outcome(NamedTuple):
+    x: np.ndarray  # Within the frame.
+    blurred: np.ndarray
+    iterations: int
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The part of the data that choices rest on."""
+
+    windows: np.ndarray  # Of light, from single planes, for the spectrum.
+    psf: np.ndarray
+    shape: Shape  # Of a whole item.
+    periodic: bool
+    trials: list[Problem] = dataclasses.field(default_factory=list)  # Few and small.
+    correlated: bool | None = None  # What is known of the noise beforehand.
+
+    @property
+    def span(self) -> float:
+        return float(np.ptp(self.windows)) or 1.0
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it is too small or too flat to have a spectrum."""
+        lines = self.windows.reshape(len(self.windows), -1)
+        return lines.shape[1] < _LEAST_SAMPLES or not np.ptp(lines, axis=1).any()
+
+    @property
+    def caution(self) -> float:
+        """About 1 / samples where the data is too small to choose by, and soon 0 past that."""
+        return math.exp(-self.windows.size / ENOUGH_SAMPLES) / self.windows.size
+
+    @functools.cached_property
+    def spectra(self) -> Periodogram:
+        """Of the windows over their `span`."""
+        periodic = self.periodic and self.windows.shape[1:] == self.shape
+        return Periodogram(self.windows / self.span, self.psf, periodic, self.correlated)
+
+    def for_trials(self, settings: Settings) -> Settings:
+        """A trial that is cut from its item does not have the item's boundary."""
+        if self.trials[0].piece.light.shape[-len(self.shape) :] == self.shape:
+            return settings
+        return settings.changed(boundary=("unknown",) * len(self.shape))
