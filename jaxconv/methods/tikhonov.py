@@ -45,7 +45,7 @@ class Tikhonov(Method):
         x0: Array | None = None,
         steps: int | None = None,
     ) -> Solution:
-        arguments = self._arguments() | ({} if weights is None else {"basis": "auto"})
+        arguments: Any = self._arguments() | ({} if weights is None else {"basis": "auto"})
         limit = steps or MOST_STEPS
         return tikhonov(A, b, value, weights=weights, x0=x0, iterations=limit, **arguments)
 

@@ -110,15 +110,16 @@ def deblur(
     if source and source.color and channel_axis is None:
         channel_axis = source.axes.index("S")
     psf, axes, channel_axis = _blurred_axes(data.shape, psf, channel_axis)
-    level = background if np.ndim(background) == 0 else None
+    surface = background if getattr(background, "ndim", isinstance(background, list)) else None
+    level: Any = background if surface is None else None
     overrides = Overrides(
         tone, saturation, no_data, level, gain, read_noise, hot_pixels, correlated
-    )  # type: ignore[arg-type]
+    )
     given = {
         "mask": mask,
         "weights": weights,
         "variance": source.variance if source and variance is None else variance,
-        "background": background if np.ndim(background) else None,
+        "background": surface,
     }
     arrays = Arrays(data, **{name: aligned(a, name, data.shape, axes) for name, a in given.items()})
     if source:
@@ -158,7 +159,7 @@ def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Resto
         image, residual = np.empty((2, *data.shape), host_dtype(data.dtype))
 
         def store(part: Restored) -> None:
-            image[part.index], residual[part.index] = part.image, part.residual
+            image[part.where], residual[part.where] = part.image, part.residual
 
         found = finished(job, job.run(store, progress))
     checks.warn(found.warnings)
@@ -182,15 +183,10 @@ def _in_two_parts(
     """A real PSF blurs the real and the imaginary part apart."""
     data = arrays.data
     join = np.ma.stack if np.ma.isMaskedArray(data) else np.stack
-    background = arrays.background
-    parts = Arrays(
-        join([data.real, data.imag]),
-        *(
-            None if a is None else np.stack([a, a])
-            for a in (arrays.mask, arrays.weights, arrays.variance)
-        ),
-        None if background is None else np.stack([background.real, background.imag]),
-    )
+    parts = Arrays._make(None if a is None else np.stack([a, a]) for a in arrays)
+    parts = parts._replace(data=join([data.real, data.imag]))
+    if (background := arrays.background) is not None:
+        parts = parts._replace(background=np.stack([background.real, background.imag]))
     stack = Stack(parts, tuple(i + 1 for i in axes), working_dtype(parts.data.dtype))
     request = dataclasses.replace(order.request, nonnegative=False)
     found = _restored(stack, psf, order._replace(request=request), progress)

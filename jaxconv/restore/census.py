@@ -36,7 +36,7 @@ class Census:
         for _ in range(2):
             if values.size:
                 top = values == values.max()
-                self.tops[float(values.max())] += np.count_nonzero(top)
+                self.tops[float(values.max())] += int(np.count_nonzero(top))
                 values = values[~top]
 
 
@@ -48,8 +48,8 @@ def take_census(stack: Stack, items: Sequence[Item], model: Model, roughness: fl
         for window in stack.blocks():
             raw = stack.load(item, window)
             usable = model.usable(raw)
-            census.fills += np.count_nonzero(model.empty(raw))
-            census.spikes += np.count_nonzero(model.covered(raw) & ~usable)
+            census.fills += int(np.count_nonzero(model.empty(raw)))
+            census.spikes += int(np.count_nonzero(model.covered(raw) & ~usable))
             if usable.any():
                 census._count(raw.values[usable])
             if not model.jpeg:

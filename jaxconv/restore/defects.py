@@ -63,7 +63,7 @@ def _stands_apart(
         inside, *_ = _lines(equal, axis, 5)[::way]
         outside = _lines(others, axis, 5)[::way][1:]
         rim = inside & np.all(outside, axis=0)
-        exits += np.count_nonzero(inside & outside[0])
+        exits += int(np.count_nonzero(inside & outside[0]))
         _, _, near, _, far = (line[rim] for line in _lines(b, axis, 5)[::way])
         heights.append(np.abs(near - value))
         slopes.append(np.abs(far - near))
@@ -86,7 +86,7 @@ class _Sharpness(NamedTuple):
 
 def _bends(b: np.ndarray, rank: int) -> np.ndarray:
     """Each inner sample less the mean of its neighbours along the last `rank` axes."""
-    inner = (..., *[slice(1, -1)] * rank)
+    inner: tuple = (..., *[slice(1, -1)] * rank)
     total = np.zeros_like(b[inner])
     for axis, side in itertools.product(range(1, rank + 1), (slice(2, None), slice(None, -2))):
         total += b[(*inner[:axis], side, *inner[axis + 1 :])] - b[inner]

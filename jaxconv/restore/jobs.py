@@ -26,7 +26,7 @@ Progress = Callable[[str, float], None]
 class Restored(NamedTuple):
     """The core of one tile of one item, in stored units."""
 
-    index: tuple
+    where: tuple
     image: np.ndarray
     residual: np.ndarray
     background: float  # Its mean.
@@ -91,8 +91,8 @@ class Job:
                 image = np.where(weights > 0, raw.values, image)
             image = image if self.lowest is None else np.maximum(image, self.lowest)
             fitted = model.stored(blurred, raw, item, window)
-            if model.clip is not None:
-                fitted = np.where(model.clipped(raw), np.minimum(fitted, raw.values), fitted)
+            if (clipped := model.clipped(raw)) is not None:
+                fitted = np.where(clipped, np.minimum(fitted, raw.values), fitted)
             residual = np.where(weights > 0, raw.values - fitted, 0)
             level = (
                 float(np.mean(model.background(raw, item, window))) if self.settings.has_sky else 0

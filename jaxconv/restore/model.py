@@ -46,9 +46,8 @@ def stacked(pieces: Sequence[Piece]) -> Piece:
     """Along a new first axis, unless there is only one."""
     if len(pieces) == 1:
         return pieces[0]
-    return Piece(
-        *(None if parts[0] is None else np.stack(parts) for parts in zip(*pieces, strict=True))
-    )
+    fields: Any = zip(*pieces, strict=True)
+    return Piece._make(None if parts[0] is None else np.stack(parts) for parts in fields)
 
 
 def _grown(mask: np.ndarray, reach: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How the noise grows with the signal: the photon transfer curve, measured on blurred data."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def measure_noise(
     # The level is the mean that the filter's variance follows, and it is nearly free of its error.
     level = ndimage.uniform_filter(windows, taps.shape)
     axes = [axis for axis, n in enumerate(taps.shape) if n > 1]
-    steepness = sum(np.gradient(level, axis=axis) ** 2 for axis in axes)[inner]
+    steepness: Any = sum(np.gradient(level, axis=axis)[inner] ** 2 for axis in axes)
     level = level[inner]
     dark, bright = np.quantile(level, [0.01, 1.0])
     dark = max(dark, lowest)

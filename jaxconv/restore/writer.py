@@ -31,7 +31,7 @@ class Writer:
     watched: tuple[slice, ...] | None = None  # The box in which the residual is wanted.
 
     def __call__(self, part: Restored) -> Written:
-        clipped, image = self.sink(part.index, part.image), part.image
+        clipped, image = self.sink(part.where, part.image), part.image
         flux, dtype, factor = float(image.sum(dtype=float)), self.sink.array.dtype, self.sink.factor
         by_clipping = by_rounding = 0.0
         if dtype.kind in "iu":
@@ -44,7 +44,7 @@ class Writer:
     def _glimpse(self, part: Restored) -> tuple[tuple, np.ndarray] | None:
         if self.watched is None:
             return None
-        box = [i if isinstance(i, slice) else slice(i, i + 1) for i in part.index]
+        box = [i if isinstance(i, slice) else slice(i, i + 1) for i in part.where]
         common = [
             (max(a.start, b.start), min(a.stop, b.stop))
             for a, b in zip(box, self.watched, strict=True)

@@ -60,7 +60,7 @@ def next_stop(taken: Array | int) -> Array | int:
 
 def neighbourhood(psf: np.ndarray) -> Shape:
     """How far to average along each axis: about twice the width of the PSF's core."""
-    peak = np.unravel_index(psf.argmax(), psf.shape)
+    peak: tuple = np.unravel_index(psf.argmax(), psf.shape)
     lines = (psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim))
     return tuple(
         round(2 * line.clip(0).sum() / psf.max()) if len(line) > 1 else 0 for line in lines

@@ -30,8 +30,6 @@ _CG_STEPS = 4
 class Workspace:
     """Where a solve keeps x and Ax, for any operator: on their own shapes, with CG between."""
 
-    is_iterative = True
-
     def __init__(self, A: LinearOperator, dtype: jnp.dtype) -> None:
         self.operator, self.dtype = A, dtype
         wraps = tuple(name == "periodic" for name in A.boundary)
@@ -70,8 +68,6 @@ class Workspace:
 
 class Diagonal(Workspace):
     """A convolution's embedding, on which one transform diagonalises the x-step."""
-
-    is_iterative = False
 
     def __init__(self, A: Convolution, dtype: jnp.dtype) -> None:
         self.operator: Convolution = A
@@ -146,7 +142,7 @@ class OnFrames(Diagonal):
         self.blur = lambda x: jnp.stack(prepare_mix(self.spectrum, [None], self.values)(x))
 
     def first_guess(self, b: Array) -> Array:
-        return sum(room.first_guess(b[i]) for i, room in enumerate(self.frames)) / len(b)
+        return jnp.stack([room.first_guess(b[i]) for i, room in enumerate(self.frames)]).mean(0)
 
     def gains(self, terms: Sequence[Term], rho: Array | float) -> list[Array]:
         power = sum(map(abs2, self.values))

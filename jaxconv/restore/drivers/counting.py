@@ -67,9 +67,8 @@ def _counts(problem: Problem, settings: Settings, judged: bool) -> twins.Counts:
         spread = np.sqrt(variance / np.where(piece.weights > 0, piece.weights, 1))
         noise = (spread * _draw(problem.origin, light.shape)).astype(dtype)
     clipped = np.zeros(light.shape, bool) if piece.clipped is None else piece.clipped
-    return jax.device_put(
-        twins.Counts(A, light, piece.weights, clipped, dtype.type(pedestal), noise)
-    )
+    arrays = jax.device_put((light, piece.weights, clipped, dtype.type(pedestal), noise))
+    return twins.Counts(A, *arrays)
 
 
 def _stretches(
