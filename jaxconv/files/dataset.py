@@ -120,15 +120,25 @@ class Dataset:
         return self
 
 
-def planes_first(axes: str, leading: str = "") -> list[int]:
-    """The order that ends in rows, columns and colours, and starts with the `leading` letters.
+class Layout(NamedTuple):
+    """How a dataset goes into a file."""
+
+    kind: str  # Such as "OME-TIFF".
+    dataset: Dataset  # With any guess at its axes made.
+    order: Sequence[int] | None = None  # Of the stored axes, if that is not the dataset's.
+
+    def stored(self) -> Dataset:
+        return self.dataset.transposed(self.order) if self.order else self.dataset
+
+
+def planes_first(axes: str) -> list[int]:
+    """The order of these axes that ends in rows, columns and colours.
 
     Axes stored after the columns, as MATLAB's are, change more slowly the later they come.
     """
     later = range(len(axes) - 1, axes.rfind("X"), -1) if "X" in axes else range(0)
     order = [*later, *(i for i in range(len(axes)) if i not in later)]
-    ranking = leading + "?YXS"
-    return sorted(order, key=lambda i: ranking.index(axes[i] if axes[i] in ranking else "?"))
+    return sorted(order, key=lambda i: "YXS".find(axes[i]))
 
 
 def is_no_data(values: np.ndarray, no_data: float) -> np.ndarray:

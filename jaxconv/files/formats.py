@@ -6,7 +6,7 @@ import functools
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,14 +15,13 @@ import numpy as np
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.files import arrays, fits, jpeg, matlab, png, samples, stores, text, tiff
 from jaxconv.files.atomic import atomic, check_target, is_zarr, status
-from jaxconv.files.dataset import Dataset, Query, check_size
+from jaxconv.files.dataset import Dataset, Layout, Query, check_size
 from jaxconv.files.losses import lost
 from jaxconv.files.microscopes import leica, nikon, zeiss
 from jaxconv.files.storage import Storage, plan_storage
 from jaxconv.files.windows import Box, OnDemand
 
 Location = str | os.PathLike[str]
-Layout = tuple[str, Sequence[int]]  # The kind of file, and the order in which it stores the axes.
 
 
 class Format(NamedTuple):
@@ -36,11 +35,11 @@ class Format(NamedTuple):
     layout: Callable[[Path, Dataset], Layout] | None = None
 
     def lay_out(self, path: Path, dataset: Dataset) -> Layout:
-        return self.layout(path, dataset) if self.layout else (self.name, range(len(dataset.axes)))
+        return self.layout(path, dataset) if self.layout else Layout(self.name, dataset)
 
     def save(self, path: Path, dataset: Dataset, record: str) -> None:
         assert self.write is not None
-        self.write(path, dataset.transposed(self.lay_out(path, dataset)[1]), record)
+        self.write(path, self.lay_out(path, dataset).stored(), record)
 
     def storage(self, source: Dataset, working: np.dtype, wanted: str | None) -> Storage:
         return plan_storage(source, working, wanted, self.name, self.dtypes, self.integers)
@@ -186,7 +185,7 @@ def read(
 
 def loss_notice(path: Path, dataset: Dataset) -> str:
     """A sentence that names what `path` cannot hold of the dataset, or nothing."""
-    kind = format_of(path).lay_out(path, dataset)[0]
+    kind, dataset, _ = format_of(path).lay_out(path, dataset)
     topics = lost(dataset, kind)
     return f"{path.name} leaves out what {kind} cannot hold: {', '.join(topics)}." if topics else ""
 

@@ -24,7 +24,7 @@ _COLOURS = {"rgb": ["FF0000", "00FF00", "0000FF"], "cmyk": ["00FFFF", "FF00FF", 
 
 def _names(dataset: Dataset) -> str:
     """NGFF's name for each axis. It has one axis for channels, colours or anything else."""
-    axes = dataset.with_colour_guess().axes
+    axes = dataset.axes
     names = "".join("z" if a in UNKNOWN else a.lower() if a in "TZYX" else "c" for a in axes)
     for spare in "tc":  # Further unlabelled axes, from the outermost.
         if names.count("z") > 1 and spare not in names:

@@ -137,8 +137,9 @@ def open_output(
     notice = loss_notice(path, blank)
     with atomic(path, force) as scratch, contextlib.ExitStack() as filling:
         if chunks and entry.create:
-            order = entry.lay_out(path, blank)[1]
-            stored = blank.transposed(order), tuple(chunks[i] for i in order)
+            layout = entry.lay_out(path, blank)
+            order = layout.order or range(len(chunks))
+            stored = layout.stored(), tuple(chunks[i] for i in order)
             with writing(path, entry):
                 array = filling.enter_context(entry.create(scratch, *stored, worded()))
             yield Sink(Reordered(array, order), storage, notice)

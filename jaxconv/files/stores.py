@@ -2,8 +2,9 @@
 
 import base64
 import contextlib
+import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxconv.core.errors import require
 from jaxconv.files import description, ngff, ngff_writing
-from jaxconv.files.dataset import Dataset, Query
+from jaxconv.files.dataset import Dataset, Layout, Query
 
 _NO_DATA = ("_FillValue", "missing_value", "nodata", "no_data")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # Where xarray names the axes in Zarr's format 2.
@@ -68,7 +69,8 @@ def _read(query: Query) -> Dataset:
     if not isinstance(node, zarr.Group):
         return _plain(node, 0)
     if image := ngff.read(node, query):
-        return image
+        fill = _no_data(image.data)  # A positive one is a slide's white background.
+        return dataclasses.replace(image, no_data=fill) if fill and fill < 0 else image
     members = dict(sorted(node.members(max_depth=None)))
     arrays = {name: array for name, array in members.items() if isinstance(array, zarr.Array)}
     # xarray stores an axis's coordinates as an array of that axis's name.
@@ -80,17 +82,22 @@ def _read(query: Query) -> Dataset:
     return _plain(arrays[query.pick(shapes)], len(arrays) - 1)
 
 
-def layout(path: Path, dataset: Dataset) -> tuple[str, Sequence[int]]:
-    if path.name.lower().endswith(".ome.zarr") or "ngff" in dataset.native:
-        return "OME-Zarr", ngff_writing.order(dataset)
-    return "Zarr", range(len(dataset.axes))
+def _is_ome(path: Path, dataset: Dataset) -> bool:
+    return path.name.lower().endswith(".ome.zarr") or "ngff" in dataset.native
+
+
+def layout(path: Path, dataset: Dataset) -> Layout:
+    if not _is_ome(path, dataset):
+        return Layout("Zarr", dataset)
+    dataset = dataset.with_colour_guess()
+    return Layout("OME-Zarr", dataset, ngff_writing.order(dataset))
 
 
 @contextlib.contextmanager
 def create(path: Path, dataset: Dataset, chunks: Any, record: str) -> Iterator[Any]:
     """Each chunk is a file of its own, so workers that keep to their chunks share none."""
     zarr = require("zarr", "large", "Zarr")
-    if layout(path, dataset)[0] == "OME-Zarr":
+    if _is_ome(path, dataset):
         with ngff_writing.create(path, dataset, chunks, record) as array:
             yield array
         return

@@ -31,8 +31,8 @@ def _light(curve: bytes) -> np.ndarray:
             return _PROBES ** (table[0] / 256 if count else 1)
         return np.interp(_PROBES, np.linspace(0, 1, count), table / 65535)
     (kind,) = struct.unpack_from(">H", curve, 8)
-    given = (np.frombuffer(curve, ">i4", (1, 3, 4, 5, 7)[kind], 12) / 65536).tolist()
-    g, a, b, c, d, e, f = (*given, *(1, 1, 0, 0, 0, 0, 0)[len(given) :])
+    given: list[float] = (np.frombuffer(curve, ">i4", (1, 3, 4, 5, 7)[kind], 12) / 65536).tolist()
+    g, a, b, c, d, e, f = given + [1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0][len(given) :]
     power = np.maximum(a * _PROBES + b, 0) ** g
     return power + c if kind < 3 else np.where(d <= _PROBES, power + e, c * _PROBES + f)
 

@@ -119,7 +119,8 @@ def psf_arrays(source: Dataset, target: Dataset) -> tuple[list[np.ndarray], str]
         data = np.delete(data, -1, axes.index("S"))
     series = [i for i, axis in enumerate(axes) if axis not in SPATIAL]
     varied = [axes[i] for i in series if (data != data.take([0], i)).any()]
-    if len(varied) > 1 or (varied and varied[0] not in "CS" and _count(target, "C") > 1):
+    several_channels = _count(target, "C") * _count(target, "S") > 1
+    if len(varied) > 1 or (varied and varied[0] not in "CS" and several_channels):
         raise InputError(
             f"The PSF's file has the axes {axes} and the data has {target.axes}. PSFs may differ "
             "by channel, or by exposure if there is one channel. Relabel with --axes, or split it."

@@ -103,3 +103,13 @@ def test_a_fortran_order_npy_is_read_in_windows(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", np.asfortranarray(STACK.astype(">f8")))
     monkeypatch.setenv("JAXCONV_MAX_SAMPLES", "10")
     np.testing.assert_array_equal(load(tmp_path / "a.npy", lazy=True).data[2, 1:4], STACK[2, 1:4])
+
+
+def test_unlabelled_colours_are_stored_as_colours(tmp_path):
+    write(tmp_path / "a.ome.zarr", STACK[..., :3])
+    found = read(tmp_path / "a.ome.zarr")
+    assert (found.axes, found.color, found.data.shape) == ("SYX", "rgb", (3, 6, 8))
+    scipy.io.savemat(tmp_path / "film.mat", {"film": np.ones((8, 9, 3, 5), "B")})
+    write(tmp_path / "a.tif", read(tmp_path / "film.mat"))
+    pages = tifffile.TiffFile(tmp_path / "a.tif").pages
+    assert (len(pages), pages[0].shape, pages[0].photometric.name) == (5, (8, 9, 3), "RGB")

@@ -134,10 +134,18 @@ def test_geotiff_keeps_its_tags_and_declares_no_data(tmp_path):
     for lazy in False, True:
         unusable = load(tmp_path / "a.tif", lazy=lazy).unusable()[...]
         np.testing.assert_array_equal(unusable, np.eye(6, 7, dtype=bool) | (data < 0))
-    write(tmp_path / "b.tif", read(tmp_path / "a.tif"), dtype="int16")
+    with pytest.warns(UserWarning, match="TIFF cannot hold: the mask"):
+        write(tmp_path / "b.tif", read(tmp_path / "a.tif"), dtype="int16")
     page = tifffile.TiffFile(tmp_path / "b.tif").pages[0]
     assert {code: page.tags[code].value for code in geo} == geo
     assert page.tags[42112].value == '<GDALMetadata><Item name="a">b</Item></GDALMetadata>'
     assert page.nodata == page.asarray()[1, 2] == -32768
     with pytest.warns(UserWarning, match="NPY cannot hold: the mark of no-data .*georeferencing"):
         write(tmp_path / "b.npy", read(tmp_path / "a.tif"))
+
+
+def test_one_mask_holds_for_all_bands(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(np.ones((6, 7, 3), "B"), metadata=None)
+        file.write(~np.eye(6, 7, dtype=bool), photometric="mask", subfiletype=4, metadata=None)
+    np.testing.assert_array_equal(read(tmp_path / "a.tif").flagged, np.dstack([np.eye(6, 7)] * 3))

@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +10,14 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.files import description
-from jaxconv.files.dataset import Dataset, planes_first
+from jaxconv.files.dataset import Dataset, Layout, planes_first
 from jaxconv.files.fits.reading import DESCRIPTION, library
 
 _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", DESCRIPTION)
 
 
-def layout(path: Path, dataset: Dataset) -> tuple[str, Sequence[int]]:
-    turned = "mat" in dataset.native
-    return "FITS", planes_first(dataset.axes) if turned else range(len(dataset.axes))
+def layout(path: Path, dataset: Dataset) -> Layout:
+    return Layout("FITS", dataset, planes_first(dataset.axes) if "mat" in dataset.native else None)
 
 
 def _coordinates(dataset: Dataset) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from jaxconv.files.orientation import upright
 from jaxconv.files.raw import RawArray
 from jaxconv.files.tiff import imagej, pixels, tags
 from jaxconv.files.units import microns
-from jaxconv.files.windows import Box, OnDemand, mapped, stacked
+from jaxconv.files.windows import Box, OnDemand, mapped, stacked, transposed
 
 RESOLUTION_UNITS = {2: 25400.0, 3: 1e4}  # Inches and centimetres, in µm.
 _X_RESOLUTION = 282
@@ -82,13 +82,19 @@ def _choose(file: Any, query: Query) -> list[int]:
     return [int(query.pick(shapes, {str(i): s.name or "" for i, s in full.items()}))]
 
 
-def _flagged(file: Any, query: Query, shape: tuple[int, ...]) -> Any:
-    """GDAL's internal mask, which is zero where a map has no data."""
-    for number, series in enumerate(file.series):
-        if series.keyframe.is_mask and series.shape == shape:
-            empty = mapped(_samples(file, number, query), np.logical_not)
-            return empty if query.lazy else empty[...]
-    return None
+def _masked(dataset: Dataset, file: Any, query: Query) -> Dataset:
+    """Add GDAL's internal mask, which is zero where a map has no data, and holds for all bands."""
+    sizes = dict(zip(dataset.axes, dataset.data.shape, strict=True))
+    plane = tuple(n for axis, n in sizes.items() if axis != "S")
+    masks = [i for i, s in enumerate(file.series) if i and s.keyframe.is_mask and s.shape == plane]
+    if not masks:
+        return dataset
+    empty = mapped(_samples(file, masks[0], query), np.logical_not)
+    if "S" in sizes:
+        stored = "S" + dataset.axes.replace("S", "")
+        empty = transposed(stacked([empty] * sizes["S"]), [stored.index(axis) for axis in sizes])
+    dataset.native["extras"]["the mask of no-data samples"] = ()
+    return dataclasses.replace(dataset, flagged=empty if query.lazy else empty[...])
 
 
 def _spacing(page: Any, shaped: dict[str, Any]) -> dict[str, float]:
@@ -146,13 +152,13 @@ def read(query: Query) -> Dataset:
             "I" + series.axes if parts[1:] else series.axes,
             profile=page.iccprofile,
             no_data=tags.no_data(page),
-            flagged=_flagged(file, query, data.shape),
             **_metadata(file, numbers[0]),
         )
         # tifffile marks any array of booleans white-is-zero, and a mask must not be inverted.
         measured = file.is_imagej or file.is_lsm or (file.is_shaped and data.dtype == bool)
         measured |= file.is_ome and pixels.photometric(page) == "palette"
-        dataset = upright(pixels.interpreted(stored, page, measured), tags.turn(page))
+        dataset = _masked(pixels.interpreted(stored, page, measured), file, query)
+        dataset = upright(dataset, tags.turn(page))
     told = dataset.native["tiff"].get("shaped", {}).pop(description.KEY, None)
     channels = dict(zip(dataset.axes, dataset.data.shape, strict=True)).get("C", 1)
     if len(dataset.channels) != channels:  # OME may count each colour as a channel.

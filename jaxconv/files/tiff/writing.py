@@ -3,13 +3,13 @@
 import contextlib
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxconv.core.errors import InputError
 from jaxconv.files import description
-from jaxconv.files.dataset import Dataset, planes_first
+from jaxconv.files.dataset import Dataset, Layout, planes_first
 from jaxconv.files.metadata import Optics
 from jaxconv.files.raw import RawArray, RawOutput, filling
 from jaxconv.files.tiff import imagej, ome_writing, tags
@@ -19,24 +19,25 @@ _CLASSIC_BYTES = 2**32 - 2**25  # More pixels than this need BigTIFF's 64-bit of
 _FINEST = 2**32 - 1  # The largest resolution that the tag can hold.
 
 
-def _guessed(dataset: Dataset) -> Dataset:
-    return dataset if "tiff" in dataset.native else dataset.with_colour_guess()
-
-
-def layout(path: Path, dataset: Dataset) -> tuple[str, Sequence[int]]:
-    dataset = _guessed(dataset)
+def _kind(path: Path, dataset: Dataset) -> str:
     native, axes = dataset.native.get("tiff", {}), dataset.axes
-    planar = "Y" in axes and "X" in axes
     named = ".ome." in path.name.lower()
-    if named and not planar:
-        raise InputError(f"OME-TIFF cannot hold the axes {axes}. Write a .npy or .csv file.")
+    if not {"Y", "X"} <= set(axes):
+        if named:
+            raise InputError(f"OME-TIFF cannot hold the axes {axes}. Write a .npy or .csv file.")
+        return "TIFF"
     if "imagej" in native and not named and _fits_imagej(dataset):
-        return "ImageJ TIFF", range(len(axes))
+        return "ImageJ TIFF"
     described = dataset.channels or dataset.interval or dataset.optics != Optics()
-    described = described and dataset.unit == "um" and re.fullmatch("[TZC]*YXS?", axes)
-    is_ome = planar and (named or "ome" in native or "imagej" in native or described)
-    turned = (is_ome or "mat" in dataset.native) and not axes.endswith("SYX")
-    return "OME-TIFF" if is_ome else "TIFF", planes_first(axes) if turned else range(len(axes))
+    suits_ome = described and dataset.unit == "um" and re.fullmatch("[TZC]*YXS?", axes)
+    return "OME-TIFF" if named or "ome" in native or "imagej" in native or suits_ome else "TIFF"
+
+
+def layout(path: Path, dataset: Dataset) -> Layout:
+    dataset = dataset if "tiff" in dataset.native else dataset.with_colour_guess()
+    kind, axes = _kind(path, dataset), dataset.axes
+    turned = (kind == "OME-TIFF" or "mat" in dataset.native) and not axes.endswith("SYX")
+    return Layout(kind, dataset, planes_first(axes) if turned else None)
 
 
 def _fits_imagej(dataset: Dataset) -> bool:
@@ -80,8 +81,7 @@ def _resolution(dataset: Dataset) -> dict[str, Any]:
 def _options(path: Path, dataset: Dataset, record: str) -> dict[str, Any]:
     if len(dataset.axes) < 2:
         raise InputError("TIFF cannot hold a 1-D signal. Write a .csv or .npy file.")
-    dataset = _guessed(dataset)
-    native, kind = dataset.native.get("tiff", {}), layout(path, dataset)[0]
+    native, kind = dataset.native.get("tiff", {}), _kind(path, dataset)
     extra = list(native.get("tags", []))
     if dataset.no_data is not None:
         extra.append((tags.NO_DATA, "s", 0, f"{dataset.no_data:.17g}", True))
