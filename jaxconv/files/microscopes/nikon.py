@@ -96,7 +96,7 @@ def read(query: Query) -> Dataset:
         shape = [*(loops[axis] for axis in letters), *frame.values()]
         scene, title = _scene(file, query, shape)
         frames = np.asarray(frames.take(scene, list(loops).index("P"))) if "P" in loops else frames
-        entries = [] if file.is_legacy else file.metadata.channels or []
+        entries = file.metadata.channels or []
         planes, steps = _planes(file, frames, letters), {}
         if entries:
             volume = entries[0].volume
