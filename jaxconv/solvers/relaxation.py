@@ -96,15 +96,18 @@ class _Fused(Operation):
             first = shrinkage.weight / rho if shrinkage.floor is None else shrinkage.floor
             numbers += [rho, first, first if shrinkage.chroma is None else shrinkage.chroma * first]
         parts = [part for *_, rest in terms for part in rest]
-        return library.call(
+        # XLA updates a loop's array in place only if no reshaping comes between.
+        parts = [part.reshape(part.shape[groups == 1 :]) for part in parts]
+        found = library.call(
             "shrinkage",
-            [x] * (1 + len(parts)),
+            [x, *parts],
             x,
             jnp.stack(numbers, 1).astype(x.dtype),
             *parts,
             plan=_plan([shrinkage for shrinkage, *_ in terms]),
             aliases={2 + i: 1 + i for i in range(len(parts))},
         )
+        return [array.reshape(x.shape) for array in found]
 
 
 def _plan(terms: Sequence[Shrinkage]) -> list[int]:
