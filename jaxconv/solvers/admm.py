@@ -1,6 +1,7 @@
 """ADMM for a data term plus Σ f(Kx), in Douglas-Rachford form: one variable for each term."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,12 @@ from jaxconv.core.arrays import divide, epsilon, norm, pad
 from jaxconv.core.implicit import length
 from jaxconv.core.loops import unit
 from jaxconv.kernels.boundaries import trim
-from jaxconv.objectives.noise import Noise
+from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.objectives.priors import Prior
 from jaxconv.objectives.terms import Term, Units
 from jaxconv.operators.base import LinearOperator
 from jaxconv.solvers.embedding import spread
-from jaxconv.solvers.relaxation import relax, relax_priors, variable
+from jaxconv.solvers.relaxation import relax, relax_least_squares, relax_priors, variable
 from jaxconv.solvers.workspaces import Diagonal, workspace
 
 # These set the speed of convergence, not its limit. Each rho is relative to the data term's
@@ -109,6 +110,20 @@ class Splitting:
         self.b = pad(b, frame)
         self.weights = pad(jnp.ones_like(b.real) if weights is None else weights, frame) / curvature
         self.noise = jax.tree.map(lambda a: spread(a, frame) if a.ndim else a, noise)
+        self.relax_data = self._data_relaxation()
+
+    def _data_relaxation(self) -> Callable[[Array, Array], Sequence[Array]]:
+        """(the rest, Ax) ↦ the new rest and the target of Ax. Least squares has a kernel."""
+        if type(self.noise) is not Gaussian:
+            fit = functools.partial(self.fit, rho=self.data_rho)
+            return lambda *state: relax(variable(*state, self.relaxation), fit, self.relaxation)
+        b, trust, clip = self.b, self.weights / (self.weights + self.data_rho), self.noise.clip
+        if clip is not None:
+            b, trust = jnp.where(b >= clip, clip, b), jnp.where(b >= clip, -trust, trust)
+        level = b / self.scale
+        return lambda rest, blurred: relax_least_squares(
+            self.relaxation, rest, blurred, level, trust
+        )
 
     def _coupled_terms(self) -> tuple[list[Term], Array]:
         """The priors' terms, each with a rho, and the sum of those that had their own."""
@@ -140,8 +155,8 @@ class Splitting:
         priors, pull = relax_priors(self.terms, state.priors, state.x, self.relaxation)
         if self.exact_step:
             return State(self.exact_step(pull), priors, None, None)
-        fitted = variable(state.data, state.blurred, self.relaxation)
-        data, target = relax(fitted, lambda z: self.fit(z, self.data_rho), self.relaxation)
+        assert state.data is not None and state.blurred is not None
+        data, target = self.relax_data(state.data, state.blurred)
         x, blurred = self.x_step(pull, target, state.x)
         return State(x, priors, blurred, data)
 

@@ -1,4 +1,4 @@
-"""The priors' half of an ADMM step: everything between one x-step and the next.
+"""The pointwise half of an ADMM step: everything between one x-step and the next.
 
 For each term, with a = the relaxation: s = rest + a · Kx, u = prox(s), the new rest is s − a · u,
 and the term pulls on the next x with rho · Kᴴ(2u − s). On a CPU, XLA makes a pass over memory for
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxconv.core.arrays import keep
 from jaxconv.kernels.native import library
 from jaxconv.kernels.native.routines import MAX_RANK
 from jaxconv.kernels.primitive import Arrays, Operation
@@ -88,16 +89,12 @@ class _Fused(Operation):
         return [x] * (1 + sum(len(rest) for *_, rest in terms))
 
     def native(self, static: _Static, *arrays: Array) -> Arrays:
-        groups = max(map(len, arrays))
-        whole = [jnp.broadcast_to(array, (groups, *array.shape[1:])) for array in arrays]
-        x, terms = jax.tree.unflatten(static.tree, whole)
-        numbers = [jnp.full(groups, static.relaxation, x.dtype)]
+        x, terms = jax.tree.unflatten(static.tree, _for_each_group(arrays))
+        numbers = [jnp.full(len(x), static.relaxation, x.dtype)]
         for shrinkage, rho, _ in terms:
             first = shrinkage.weight / rho if shrinkage.floor is None else shrinkage.floor
             numbers += [rho, first, first if shrinkage.chroma is None else shrinkage.chroma * first]
-        parts = [part for *_, rest in terms for part in rest]
-        # XLA updates a loop's array in place only if no reshaping comes between.
-        parts = [part.reshape(part.shape[groups == 1 :]) for part in parts]
+        parts = [_in_place(part) for *_, rest in terms for part in rest]
         found = library.call(
             "shrinkage",
             [x, *parts],
@@ -108,6 +105,39 @@ class _Fused(Operation):
             aliases={2 + i: 1 + i for i in range(len(parts))},
         )
         return [array.reshape(x.shape) for array in found]
+
+
+class _LeastSquares(Operation):
+    """`relax` for a data term that moves s by the share |trust| of its way to the data.
+
+    A negative trust marks a clipped sample, which only ever moves s up.
+    """
+
+    def define(self, static: float, *arrays: Array) -> Arrays:
+        rest, blurred, b, trust = arrays
+
+        def prox(s: Array) -> Array:
+            return s + keep((trust >= 0) | (s.real < b.real), jnp.abs(trust) * (b - s))
+
+        return list(relax(variable(rest, blurred, static), prox, static))
+
+    def native(self, static: float, *arrays: Array) -> Arrays | None:
+        rest, *others = _for_each_group(arrays)
+        if jnp.iscomplexobj(rest):
+            return None
+        operands = _in_place(rest), *map(_in_place, others), jnp.full(1, static, rest.dtype)
+        found = library.call("fit", [operands[0]] * 2, *operands, plan=[], aliases={0: 0})
+        return [array.reshape(rest.shape) for array in found]
+
+
+def _for_each_group(arrays: Arrays) -> list[Array]:
+    groups = max(map(len, arrays))
+    return [jnp.broadcast_to(array, (groups, *array.shape[1:])) for array in arrays]
+
+
+def _in_place(array: Array) -> Array:
+    """Drop a lone group's axis. XLA updates a loop's array in place only if it is not reshaped."""
+    return array.reshape(array.shape[1:]) if len(array) == 1 else array
 
 
 def _plan(terms: Sequence[Shrinkage]) -> list[int]:
@@ -129,3 +159,4 @@ def _plan(terms: Sequence[Shrinkage]) -> list[int]:
 
 
 _fused = _Fused("shrinkage")
+relax_least_squares = _LeastSquares("fit")

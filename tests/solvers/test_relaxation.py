@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from reference import close
 
+from jaxconv.noise import Gaussian
 from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Space
-from jaxconv.solvers.relaxation import relax_priors
+from jaxconv.solvers.relaxation import relax_least_squares, relax_priors
 
 
 @pytest.mark.parametrize(
@@ -43,3 +44,13 @@ def test_the_fused_step_agrees_with_its_definition(x64, planes, sizes, dtype):
     both = jax.jit(jax.vmap(lambda x: [half_step(x, fuse) for fuse in (True, False)]))(x)
     for fused, defined in zip(*map(jax.tree.leaves, both), strict=True):
         close(fused, defined, 100 * np.finfo(dtype).eps)
+
+
+def test_the_least_squares_step_agrees_with_the_noise_model(x64, rng):
+    rest, blurred, b = rng.normal(size=(3, 7, 19))
+    step, noise = rng.random(b.shape) * (rng.random(b.shape) > 0.2), Gaussian(clip=0.5)
+    trust = np.where(b >= 0.5, -1, 1) * step / (1 + step)
+    found = jax.jit(lambda *a: relax_least_squares(1.8, *a))(rest, blurred, b.clip(max=0.5), trust)
+    s = rest + 1.8 * blurred
+    u = noise.prox(s, b, step)
+    close(found, [s - 1.8 * u, 2 * u - s])
