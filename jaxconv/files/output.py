@@ -26,39 +26,18 @@ _UNCOMPRESSED = ("TIFF", "NPY", "NPZ", "MAT")
 
 
 @dataclasses.dataclass(frozen=True)
-class Gamma:
-    """The sRGB curve, for values from 0 to `white`. It is odd, so overshoots survive."""
-
-    white: float
-
-    def decode(self, stored: np.ndarray) -> np.ndarray:
-        v = np.abs(stored) / self.white
-        return np.sign(stored) * np.where(v <= 0.04045, v / 12.92, ((v + 0.055) / 1.055) ** 2.4)
-
-    def encode(self, light: np.ndarray) -> np.ndarray:
-        v = np.abs(light)
-        return (
-            np.sign(light)
-            * self.white
-            * np.where(v <= 0.0031308, v * 12.92, 1.055 * v ** (1 / 2.4) - 0.055)
-        )
-
-
-@dataclasses.dataclass(frozen=True)
 class Sink:
     """Stores a window, and returns the number of samples clipped. It can be sent to a worker."""
 
     array: Any
     storage: Storage
     notice: str = ""  # What the format cannot hold, if anything.
-    gamma: Gamma | None = None
 
     @property
     def factor(self) -> float:
         return self.storage.factor
 
     def __call__(self, index: tuple, values: np.ndarray) -> int:
-        values = self.gamma.encode(values) if self.gamma else values
         self.array[index], clipped = self.storage.convert(np.asarray(values), index)
         return clipped
 
