@@ -80,7 +80,7 @@ def output_folder(path: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"Cannot make the folder {path}: {error.strerror}. "
-            f"Check that {path.parent} exists and can be written to."
+            "Check that the folder above it exists and can be written to."
         ) from error
     try:
         yield
