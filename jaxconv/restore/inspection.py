@@ -39,6 +39,11 @@ class Hints(NamedTuple):
     colour_position: int | None = None  # Of the colour, in the index of an item.
     wants_sky: bool = True  # Whether the method can keep the scene above a background.
 
+    @property
+    def tone(self) -> str | float | None:
+        """What the file declares. Cameras write JPEG in sRGB, whether they say so or not."""
+        return self.declared.tone or ("srgb" if self.declared.jpeg else None)
+
 
 @dataclasses.dataclass(frozen=True)
 class Inspection:
@@ -148,7 +153,7 @@ class _Inspector:
         return curve is not None and bool(curve.variance(np.ones(())) > least**2)
 
     def find_tone(self, census: Census) -> None:
-        given, declared, dtype = self.given.tone, self.declared.tone, self.stack.arrays.data.dtype
+        given, declared, dtype = self.given.tone, self.hints.tone, self.stack.arrays.data.dtype
         short = dtype.kind == "u" and dtype.itemsize <= 2
         white = float(np.iinfo(dtype).max) if short else 1.0 if census.high <= 2 else None
         if given in (OFF, 1.0) or (given is None and (declared == 1.0 or white is None)):
@@ -160,7 +165,7 @@ class _Inspector:
             )
         tone = Tone(given or declared or "srgb", white)
         name = "sRGB" if tone.curve == "srgb" else f"a gamma of {tone.curve:g}"
-        source = self.declared.tone_source or "file"
+        source = self.declared.tone_source or "JPEG format"
         if given:
             decode, why = True, "as given"
         elif declared:

@@ -60,7 +60,7 @@ def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Bl
 def _light(stack: Stack, items: Sequence[Item], hints: Hints) -> tuple[np.ndarray, np.ndarray]:
     """The planes of one picture, and their usable samples. A spike must stand quite alone."""
     narrow = np.pad(np.ones((1,) * len(stack.shape)) * 3, 1, constant_values=1)
-    tone = hints.overrides.tone or hints.declared.tone or OFF
+    tone = hints.overrides.tone or hints.tone or OFF
     overrides = dataclasses.replace(hints.overrides, tone=tone, background=OFF, gain=OFF)
     if stack.arrays.data.dtype.kind != "u" and hints.overrides.tone is None:
         overrides = dataclasses.replace(overrides, tone=OFF)

@@ -74,7 +74,9 @@ def _counts(problem: Problem, settings: Settings, judged: bool) -> twins.Counts:
 def _stretches(
     counts: twins.Counts, settings: Settings, most: int, accelerate: bool, reach: Shape | None
 ) -> Iterator[tuple[twins.Ascent, twins.Verdict]]:
-    ascent, taken = twins.begin(counts, counts.b.dtype.type(settings.contrast)), 0
+    # On a sky the start is faint, because parts that stop early keep some of it.
+    level = _pedestal(settings) / 10 or settings.contrast
+    ascent, taken = twins.begin(counts, counts.b.dtype.type(level)), 0
     while taken < most:
         stop = taken + _CHUNK if counts.noise is None else twins.next_stop(taken)
         taken = min(max(int(stop), twins.FIRST_STEPS), most)
