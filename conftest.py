@@ -10,9 +10,12 @@ import jaxconv
 
 os.environ["JAXCONV_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_disable_most_optimizations", True)  # The tests spend their time compiling.
-if jax.__version_info__ < (0, 11):  # Its older CPU code generator takes a third less of that time.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The tests spend their time compiling, so they turn XLA's optimisations off. CI runs the numerical
+# ones again with JAXCONV_TEST_OPTIMISED=1, as users run them.
+if not os.environ.get("JAXCONV_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # Its older CPU code generator compiles a third sooner.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

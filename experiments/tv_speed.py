@@ -17,7 +17,9 @@ from skimage import transform
 import jaxconv as jc
 from experiments import tv_peers
 from experiments.common import hardware, header, race, row
-from experiments.speed import NAMES, SIZES
+
+SIZES = [(256, 256), (1024, 1024), (2048, 2048), (1009, 1013), (128, 128, 128)]
+NAMES = ["256²", "1024²", "2048²", "1009×1013", "128³"]
 
 
 def measure(shape: tuple[int, ...]) -> tuple[int, float, float, float]:

@@ -57,7 +57,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_every_public_name_has_an_example():
-    for module in (jc, jc.psf, jc.transforms, jc.files):
+    for module in (jc, jc.psf, jc.transforms, jc.files, jc.noise, jc.priors, jc.metrics):
         for name in module.__all__:
             thing = getattr(module, name)
             assert inspect.ismodule(thing) or ">>>" in inspect.getdoc(thing), name
