@@ -1,9 +1,14 @@
-"""The times, in ms, behind `backend="auto"` and the choice of matrices or FFTs for a transform.
+"""The times, in ms, behind `backend="auto"`, the native kernel's tiles and JAX's transforms.
 
-python -m experiments.crossover
+python -m experiments.crossover [back_ends] [gradients] [tiles] [signals] [transforms]
 """
 
 import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +16,11 @@ import numpy as np
 
 import jaxconv as jc
 from experiments.common import hardware, header, race, row
+from jaxconv.kernels import application
+from jaxconv.kernels.native import routines
 from jaxconv.transforms import trigonometric
+from jaxconv.transforms.filtering import prepare_filter
+from jaxconv.transforms.spectrum import spectrum
 
 
 def back_ends() -> None:
@@ -35,6 +44,54 @@ def back_ends() -> None:
             row(shape, k, *cells, make(structure="general").backend, make().backend)
 
 
+def compiled(function: Callable, *arguments: Any) -> Callable[[], Any]:
+    """Compile afresh, under the constants as they now are."""
+    jax.clear_caches()
+    return functools.partial(jax.jit(function).lower(*arguments).compile(), *arguments)
+
+
+def gradients() -> None:
+    header("a kernel's gradient at 1024²", "tap by tap", "by FFT")
+    x = jnp.ones((1024, 1024))
+    for k in (11, 13, 15, 19):
+        A, calls = jc.Convolution(np.random.default_rng(0).random((k, k), "f"), x.shape), []
+        for limit in (k * k, 0):
+            with mock.patch.object(application, "_DIRECT_GRADIENT_TAPS", limit):
+                calls.append(compiled(lambda A, x: jax.vjp(lambda A: A(x), A)[1](x), A, x))
+        row(k, *(1e3 * t for t in race(*calls, budget=0.05)))
+
+
+def filtering(shape: tuple[int, ...], items: int) -> Callable[[], Any]:
+    S = spectrum(jc.Convolution(np.ones((1,) * len(shape), "f"), shape, "periodic"), half=True)
+    return compiled(lambda F, x: F(x), prepare_filter(S, S.values), jnp.ones((items, *shape)))
+
+
+def tiles() -> None:
+    header("tile", "ns a sample")
+    sides = [(n, n) for n in (64, 128, 240, 256, 288, 512, 1024, 1080, 2304)]
+    for shape in [*sides, (64, 256), (256, 64), (32,) * 3, (64,) * 3, (128,) * 3]:
+        items = 2 * math.ceil(2**19 / math.prod(shape))
+        row(shape, 1e9 * race(filtering(shape, items), budget=0.02)[0] / items / math.prod(shape))
+
+
+def signals() -> None:
+    header("signals", "length", "native", "XLA")
+    for items, n in (
+        (1, 2**9),
+        (1, 2**11),
+        (1, 2**13),
+        (4, 2**13),
+        (4, 2**15),
+        (32, 2**15),
+        (32, 2**17),
+    ):
+        calls = []
+        for is_native in (True, False):
+            with mock.patch.object(routines, "can_transform", return_value=is_native):
+                calls.append(filtering((n,), items))
+        row(items, n, *(1e3 * t for t in race(*calls, budget=0.01)))
+
+
 def transforms() -> None:
     header("transform", "side", "matrices", "FFT")
     for kind in ("dct2", "dst1"):
@@ -49,5 +106,6 @@ def transforms() -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    back_ends()
-    transforms()
+    for part in back_ends, gradients, tiles, signals, transforms:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

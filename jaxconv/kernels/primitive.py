@@ -12,11 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxconv.core.arrays import Shape
+from jaxconv.core.sharding import varying_alike
 from jaxconv.kernels.native import library
 
 Arrays = Sequence[Array]
@@ -80,16 +81,10 @@ class Operation:
         mlir.register_lowering(primitive, self._lower_for_cpu, "cpu")
 
     def __call__(self, static: Hashable, *arrays: Array) -> Arrays:
-        types = [jax.typeof(array) for array in arrays]
-        meshes = [jax.sharding.get_abstract_mesh(), *(t.sharding.mesh for t in types)]
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
         if any(set(mesh.axis_names) - set(mesh.manual_axes) for mesh in meshes):
             return self.define(static, *arrays)  # JAX's own operations can be partitioned.
-        # Inside `shard_map`, operands must vary over the same axes of the mesh.
-        varying = [t.manual_axis_type.varying for t in types]
-        missing = [tuple(sorted(frozenset().union(*varying) - axes, key=str)) for axes in varying]
-        pairs = zip(arrays, missing, strict=True)
-        operands = [lax.pcast(a, axes, to="varying") if axes else a for a, axes in pairs]
-        return self._primitive.bind(*operands, static=static, depth=0)
+        return self._primitive.bind(*varying_alike(arrays), static=static, depth=0)
 
     def _defined(self, *arrays: Array, static: Any, depth: int) -> list[Array]:
         return list(_mapped(functools.partial(self.define, static), depth)(*arrays))

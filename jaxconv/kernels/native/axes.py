@@ -15,6 +15,12 @@ from jaxconv.core.arrays import fast_size
 from jaxconv.kernels.boundaries import BOUNDARIES
 
 _BASES = ("none", "fft", "dct2", "dct1", "dst1", "ar")  # As in bases.h.
+_TILE_LENGTHS = (32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 1024)
+# The cost of a tile, fitted to `python -m experiments.crossover tiles`. In stages of radix 2:
+_MOVING = 40  # A sample's way in and out,
+_PER_DOUBLING = 4.5  # and what each doubling adds to that,
+_CACHED = 2**16  # once a tile has more samples than this.
+_LINE = 8  # Starting on a line costs as much as this many samples.
 
 
 class Side(NamedTuple):
@@ -79,10 +85,15 @@ def convolved_axis(n: int, name: str, widths: tuple[int, int], taps: int, transp
     return Axis(n, n + taps - 1, outputs, taps, Side(taps - 1), _side(name, outputs, *widths))
 
 
+def _stages(n: int) -> float:
+    """The work of an FFT for each sample, in stages of radix 2."""
+    return math.log2(n) + 2 * (n % 3 == 0) + 2 * (n % 9 == 0) + 2 * (n % 5 == 0)
+
+
 def _good_size(n: int) -> int:
-    """A fast length of at least n that fills whole vectors."""
-    step = 16 if n > 96 else 4
-    return step * fast_size(math.ceil(n / step))
+    """The cheapest length of at least n."""
+    sizes = [step * fast_size(math.ceil(n / step)) for step in (4, 16, 64)]
+    return min(sizes, key=lambda size: size * (_MOVING / 2 + _stages(size)))
 
 
 def in_one_transform(axis: Axis) -> Axis:
@@ -109,19 +120,13 @@ def _tilings(axis: Axis, is_last: bool) -> list[Axis]:
     return list(dict.fromkeys(found))
 
 
-_TILE_LENGTHS = (32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 640, 1024)
-
-
 def _cost(axes: Sequence[Axis]) -> float:
-    """The time of a convolution in these tiles, in units of a radix-2 stage on one sample."""
+    """The time of a convolution in these tiles, and of the kernel's spectrum for one of them."""
     sizes = [axis.size or axis.results / axis.tiles for axis in axes]
-    tiles, samples = (
-        math.prod(axis.tiles for axis in axes),
-        math.prod(sizes[:-1]) * (sizes[-1] + 16),
-    )
-    stages = sum(math.log2(axis.size) for axis in axes if axis.size)
-    traffic = 10 + 2 * max(0, math.log2(samples) - 16)
-    return (tiles + 0.5) * samples * (stages + traffic)
+    samples = math.prod(size + _LINE for size in sizes[:-1]) * (sizes[-1] + 3 * _LINE)
+    stages = sum(_stages(axis.size) for axis in axes if axis.size)
+    traffic = _MOVING + _PER_DOUBLING * max(0, math.log2(samples / _CACHED))
+    return (math.prod(axis.tiles for axis in axes) + 0.3) * samples * (stages + traffic)
 
 
 @functools.lru_cache(maxsize=256)

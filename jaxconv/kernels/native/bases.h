@@ -35,8 +35,11 @@ class Transform {
       slots.push_back(basis != Basis::kDct2 ? j + shift : j % 2 ? n - 1 - j / 2 : j / 2);
       places.push_back(basis == Basis::kNone ? j : fft_.place(j + shift));
     }
-    for (Index k = 0; basis == Basis::kDct2 && 2 * k < n; ++k)
-      twiddles_.push_back(unit_root<T>(k, 4 * n));
+    for (Index k = 1; basis == Basis::kDct2 && 2 * k < n; ++k)
+      pairs_.push_back({places[k], places[n - k], unit_root<T>(k, 4 * n)});
+    for (Index k = 1; period_ > n && 2 * k < period_; ++k)
+      pairs_.push_back({fft_.place(k), fft_.place(period_ - k), {}});
+    std::sort(pairs_.begin(), pairs_.end(), [](Pair a, Pair b) { return a.low < b.low; });
   }
 
   const Basis basis;
@@ -64,32 +67,31 @@ class Transform {
     }
     fft_.forward(z, z + period_);
     if (basis == Basis::kAntireflective) z[places[0]] = ends[0], z[places[half]] = ends[1];
-    for (Index k = 1; k < Index(twiddles_.size()); ++k) {  // Makhoul's DCT-II.
-      const Complex<T> w = twiddles_[k];
-      C &low = z[places[k]], &high = z[places[n - k]];
-      const C a = low * w, b = high * Complex<T>{w.re, -w.im};
-      low = a + b, high = (a - b).times_i();
+    if (basis != Basis::kDct2) return;
+    for (const auto [low, high, w] : pairs_) {  // Makhoul's method.
+      const C a = z[low] * w, b = z[high] * Complex<T>{w.re, -w.im};
+      z[low] = a + b, z[high] = (a - b).times_i();
     }
   }
 
   void synthesize(C* z, bool dual) const {
     const Index half = period_ / 2;
-    for (Index k = 1; k < Index(twiddles_.size()); ++k) {
-      const Complex<T> w = {twiddles_[k].re / 2, twiddles_[k].im / 2};
-      C &low = z[places[k]], &high = z[places[n - k]];
-      const C a = low, b = high.times_i();
-      low = (a - b) * Complex<T>{w.re, -w.im}, high = (a + b) * w;
-    }
     C ends[2] = {C::zero(), C::zero()};
     if (basis == Basis::kAntireflective)
       ends[0] = z[places[0]] * T(period_), ends[1] = z[places[half]] * T(period_);
-    if (basis == Basis::kDct1) {
-      for (Index k = 1; k < half; ++k) z[fft_.place(period_ - k)] = z[fft_.place(k)];
+    if (basis == Basis::kDct2) {
+      for (const auto [low, high, w] : pairs_) {
+        const C a = z[low], b = z[high].times_i();
+        z[low] = (a - b) * Complex<T>{w.re / 2, -w.im / 2};
+        z[high] = (a + b) * Complex<T>{w.re / 2, w.im / 2};
+      }
+    } else if (basis == Basis::kDct1) {
+      for (const Pair& pair : pairs_) z[pair.high] = z[pair.low];
     } else if (is_odd()) {
       z[fft_.place(0)] = z[fft_.place(half)] = C::zero();
-      for (Index k = 1; k < half; ++k) {
-        const C turned = z[fft_.place(k)].times_i();
-        z[fft_.place(k)] = -turned, z[fft_.place(period_ - k)] = turned;
+      for (const Pair& pair : pairs_) {
+        const C turned = z[pair.low].times_i();
+        z[pair.low] = -turned, z[pair.high] = turned;
       }
     }
     fft_.backward(z, z + period_);
@@ -101,6 +103,11 @@ class Transform {
   }
 
  private:
+  struct Pair {  // The places of a frequency and of its mirror image.
+    Index low, high;
+    Complex<T> twiddle;
+  };
+
   bool is_odd() const { return basis == Basis::kDst1 || basis == Basis::kAntireflective; }
 
   Index period() const {
@@ -119,13 +126,14 @@ class Transform {
   // Its transpose.
   void add_moments(const C* z, C* ends, T sign) const {
     C first = C::zero(), last = C::zero();
-    for (Index j = 1; j < n - 1; ++j) first = first + z[j] * T(n - 1 - j), last = last + z[j] * T(j);
+    for (Index j = 1; j < n - 1; ++j)
+      first = first + z[j] * T(n - 1 - j), last = last + z[j] * T(j);
     ends[0] = ends[0] + first * (sign / T(n - 1)), ends[1] = ends[1] + last * (sign / T(n - 1));
   }
 
   const Index period_;
   const Fft<T> fft_;
-  std::vector<Complex<T>> twiddles_;
+  std::vector<Pair> pairs_;  // In the order of memory, which a cache can foresee.
 };
 
 }  // namespace jaxconv

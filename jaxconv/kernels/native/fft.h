@@ -34,7 +34,9 @@ inline std::vector<Index> radices(Index n) {
 
 // Estimated cycles. They decide how a large prime is done.
 inline double fft_cost(Index n);
-inline double direct_cost(Index p) { return double(p) * (p == 2 || p == 4 ? 2 : 2 + .5 * double(p)); }
+inline double direct_cost(Index p) {
+  return double(p) * (p == 2 || p == 4 ? 2 : 2 + .5 * double(p));
+}
 inline double rader_cost(Index p, Index m) { return 2 * fft_cost(m) + double(3 * m + 4 * p); }
 
 // The length of the cyclic convolution in Rader's method, or 0 if the direct sum is cheaper.

@@ -20,13 +20,15 @@ MOST_TERMS = 64  # Of the eigenvalues in `damped_inverse`, as in spectral.cc.
 # A stencil's tile stays in a core's own cache. A narrow one is taller, to keep its area.
 _PLANES, _AREA, _COLUMNS = 8, 2**14, 1024
 _ROWS_PER_TILE = 64  # Of a batch of signals.
-_LONE_SIGNAL = 2048  # Past this length, XLA's FFT is faster on fewer signals than fill a vector.
+# Vectors run across signals. So XLA's FFT is the faster one for a few long ones, and for any that
+# are so long that a vector's worth of them leaves the cache.
+_FEW_SIGNALS, _LONG_SIGNAL, _LONGEST_SIGNAL = 4, 2**11, 2**15
 
 
 def can_transform(shape: Sequence[int], ndim: int) -> bool:
     """Whether the kernel's transforms suit the last `ndim` axes of one group's array."""
-    is_lone_signal = ndim == 1 and shape[-1] > _LONE_SIGNAL and math.prod(shape[:-1]) < 4
-    return ndim <= MAX_RANK and not is_lone_signal
+    longest = _LONG_SIGNAL if math.prod(shape[:-1]) < _FEW_SIGNALS else _LONGEST_SIGNAL
+    return 1 < ndim <= MAX_RANK or (ndim == 1 and shape[-1] <= longest)
 
 
 def _plans(axes: Sequence[Axis]) -> list[int]:

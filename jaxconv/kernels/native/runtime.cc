@@ -21,6 +21,15 @@ namespace ffi = xla::ffi;
 constexpr Index kRangesPerThread = 8;  // Enough to even out a thread that starts late.
 constexpr Index kHugePage = 2 << 20;
 
+// Faulting in small pages can take longer than filling them. NumPy asks for the same.
+void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] Index bytes) {
+#ifdef MADV_HUGEPAGE
+  const Index skipped = -reinterpret_cast<std::uintptr_t>(memory) % kHugePage;
+  const Index whole = (bytes - skipped) / kHugePage * kHugePage;
+  if (whole > 0) madvise(static_cast<char*>(memory) + skipped, whole, MADV_HUGEPAGE);
+#endif
+}
+
 // Free blocks, of which the oldest go back to the system once they exceed a budget.
 class Pool {
  public:
@@ -55,9 +64,7 @@ class Pool {
   static Scratch::Block allocate(Index bytes) {
     void* memory = nullptr;
     if (posix_memalign(&memory, bytes < kHugePage ? 128 : kHugePage, bytes)) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-    if (bytes >= kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);
-#endif
+    prefer_huge_pages(memory, bytes);
     return {memory, bytes};
   }
 
@@ -87,7 +94,9 @@ std::map<std::string, std::pair<Routine, Routine>, std::less<>>& routines() {
 Array as_array(const ffi::AnyBuffer& buffer) {
   const auto shape = buffer.dimensions();
   const auto type = buffer.element_type();
-  return {buffer.untyped_data(), {shape.begin(), shape.end()}, Index(buffer.element_count()),
+  return {buffer.untyped_data(),
+          {shape.begin(), shape.end()},
+          Index(buffer.element_count()),
           type == ffi::C64 || type == ffi::C128};
 }
 
@@ -96,8 +105,11 @@ ffi::Error dispatch(ffi::ThreadPool threads, ffi::RemainingArgs inputs, ffi::Rem
   Call call;
   for (std::size_t i = 0; i < inputs.size(); ++i)
     call.inputs.push_back(as_array(inputs.get<ffi::AnyBuffer>(i).value()));
-  for (std::size_t i = 0; i < outputs.size(); ++i)
-    call.outputs.push_back(as_array(*outputs.get<ffi::AnyBuffer>(i).value()));
+  for (std::size_t i = 0; i < outputs.size(); ++i) {
+    const ffi::AnyBuffer output = *outputs.get<ffi::AnyBuffer>(i).value();
+    prefer_huge_pages(output.untyped_data(), output.size_bytes());
+    call.outputs.push_back(as_array(output));
+  }
   call.plan.assign(plan.begin(), plan.end());
   call.team.size = std::max<Index>(threads.num_threads(), 1);
   call.team.schedule = [&](std::function<void()> task) { threads.Schedule(std::move(task)); };
@@ -133,7 +145,7 @@ void Team::share(Index count, const std::function<void(Index, Index)>& body) con
   const auto work = [progress, ranges, count, task = &body] {
     for (Index i; (i = progress->claimed++) < ranges; ++progress->finished) {
       try {
-        (*task)(count * i / ranges, count * (i + 1) / ranges);
+        (*task)(count* i / ranges, count * (i + 1) / ranges);
       } catch (...) {
         if (!progress->failed.exchange(true)) progress->error = std::current_exception();
       }

@@ -27,7 +27,9 @@ struct Array {
   bool is_complex;
 
   template <class T>
-  T* data() const { return static_cast<T*>(memory); }
+  T* data() const {
+    return static_cast<T*>(memory);
+  }
 };
 
 // Some of XLA's threads. The default is the calling thread alone.
@@ -69,7 +71,9 @@ class Scratch {
   Scratch& operator=(const Scratch&) = delete;
 
   template <class T>
-  T* data() const { return static_cast<T*>(block_.memory); }
+  T* data() const {
+    return static_cast<T*>(block_.memory);
+  }
 
   struct Block {
     void* memory;

@@ -66,12 +66,6 @@ JAXCONV_INLINE void for_vectors(Index n, Body body) {
   if (i < n) body(i, n - i);
 }
 
-template <class T>
-JAXCONV_INLINE void store_some(T* to, Vector<T> value, Index count) {
-  if (count >= kLanes<T>) return store(to, value);
-  for (Index i = 0; i < count; ++i) to[i] = value[i];
-}
-
 // Call body with the count as a constant, so that its loops unroll.
 template <int Most, class Body>
 JAXCONV_INLINE void with_constant(Index count, Body body) {
@@ -93,12 +87,15 @@ template <class T>
 class Rows {
  public:
   Rows(const Call& call, const Layout& layout, Index group)
-      : call_(call), layout_(layout), n_(layout.axes[2].length),
+      : call_(call),
+        layout_(layout),
+        n_(layout.axes[2].length),
         pitch_(round_up(n_, kLanes<T>) + 2 * kLanes<T>),
         plane_(layout.axes[0].length * layout.axes[1].length * n_),
         start_(group * layout.planes * plane_),
         numbers_(call.inputs[1].data<T>() + group * call.inputs[1].shape[1]),
-        buffers_(kFirstMask + layout.parts.size()), scratch_(buffers_ * pitch_ * sizeof(T)) {
+        buffers_(kFirstMask + layout.parts.size()),
+        scratch_(buffers_ * pitch_ * sizeof(T)) {
     std::fill_n(scratch_.data<T>(), buffers_ * pitch_, T(0));
     for (Index part = 0; part < buffers_ - kFirstMask; ++part) {
       for (Index i = 0; i < n_; ++i) buffer(kFirstMask + part)[i] = layout.parts[part][2].covers(i);
@@ -147,7 +144,8 @@ class Rows {
   }
 
  private:
-  static constexpr Index kSpare = kMostParts * kColours, kZeros = kSpare + 1, kFirstMask = kZeros + 1;
+  static constexpr Index kSpare = kMostParts * kColours, kZeros = kSpare + 1,
+                         kFirstMask = kZeros + 1;
 
   T* buffer(Index slot) const { return scratch_.data<T>() + slot * pitch_ + kLanes<T>; }
 
@@ -191,7 +189,8 @@ class Rows {
     extend(line);
     for_vectors<T>(n, [=](Index i, Index lanes) __attribute__((always_inline)) {
       const Vector<T> here = load(line + i), slope = load(line + i + 1) - here;
-      store(s + i, load_some(rest + i, lanes) + (order == 1 ? slope : here - load(line + i - 1) - slope));
+      store(s + i,
+            load_some(rest + i, lanes) + (order == 1 ? slope : here - load(line + i - 1) - slope));
     });
   }
 
@@ -218,7 +217,8 @@ class Rows {
       }
       Vector<T> tint_share{}, share{};
       if constexpr (Colours > 1) tint_share = kept(tint_power, of_chroma);
-      if (!term.is_floor) share = kept(T(Colours) * grey_power + tint_share * tint_share * tint_power, level);
+      if (!term.is_floor)
+        share = kept(T(Colours) * grey_power + tint_share * tint_share * tint_power, level);
       for (Index k = 0; k < term.parts; ++k) {
         for (int c = 0; c < Colours; ++c) {
           T* const row = first + (k * Colours + c) * pitch + i;
@@ -267,9 +267,8 @@ void shrinkage(const Call& call) {
   const Index groups = call.inputs[0].shape[0], slabs = layout.axes[0].length;
   const Team team = call.team.for_work(10.0 * call.inputs[0].size * layout.parts.size());
   T* const pull = call.outputs[0].data<T>();
-  team.share(call.outputs[0].size, [&](Index begin, Index end) {
-    std::fill(pull + begin, pull + end, T(0));
-  });
+  team.share(call.outputs[0].size,
+             [&](Index begin, Index end) { std::fill(pull + begin, pull + end, T(0)); });
   // A slab adds to its neighbours' pull. So even bands go first, and odd ones after them.
   constexpr Index kMostPairs = 16;
   const Index pairs = std::min(slabs / 4, kMostPairs), bands = std::max<Index>(2 * pairs, 1);

@@ -6,8 +6,13 @@
 
 #include "runtime.h"
 
+#ifdef __SANITIZE_ADDRESS__  // With a check in each copy, compiling would take minutes.
+#define JAXCONV_INLINE inline
+#define JAXCONV_UNROLL
+#else
 #define JAXCONV_INLINE inline __attribute__((always_inline))
 #define JAXCONV_UNROLL _Pragma("GCC unroll 16")
+#endif
 
 namespace jaxconv {
 
@@ -57,6 +62,12 @@ JAXCONV_INLINE Vector<T> load_some(const T* from, Index count) {
   T lanes[kLanes<T>] = {};
   for (Index i = 0; i < count; ++i) lanes[i] = from[i];
   return load(lanes);
+}
+
+template <class T>
+JAXCONV_INLINE void store_some(T* to, Vector<T> value, Index count) {
+  if (count >= kLanes<T>) return store(to, value);
+  for (Index i = 0; i < count; ++i) to[i] = value[i];
 }
 
 template <class T>

@@ -41,10 +41,11 @@ class Columns {
   }
 
   JAXCONV_INLINE void write(C value) {
-    T numbers[2 * W];
-    store(numbers, is_complex_ ? shuffle<Zip<W, 1, 0>>(value.re, value.im) : value.re);
-    store(numbers + W, is_complex_ ? shuffle<Zip<W, 1, 1>>(value.re, value.im) : value.im);
-    copy_row(advance(), numbers, count_);
+    if (is_complex_)
+      value = {shuffle<Zip<W, 1, 0>>(value.re, value.im),
+               shuffle<Zip<W, 1, 1>>(value.re, value.im)};
+    T* const to = advance();
+    store_some(to, value.re, count_), store_some(to + W, value.im, count_ - W);
   }
 
  private:
@@ -67,7 +68,7 @@ JAXCONV_INLINE Cell<T> part_by_part(Cell<T> a, Cell<T> b) {
 
 // Call visit(begin, end, a line's buffer) on the bundles of planes in one side of a tile.
 template <class T, class Visit>
-void for_planes(const Sweeps<T>& sweeps, const Team& team, const Tile& tile, Window Span::*side,
+void for_planes(const Sweeps<T>& sweeps, const Team& team, const Tile& tile, Window Span::* side,
                 Visit visit) {
   const Index planes = (tile.spans[0]->*side).count;
   const Index bundle = sweeps.bundle((tile.spans[1]->*side).count);
@@ -112,7 +113,8 @@ void through_spectrum(const Call& call, const Sweeps<T>& sweeps, Index inputs, I
       if (!outputs) continue;
       for_planes(sweeps, team, tile, &Span::out, [&](Index begin, Index end, C* z) {
         for (Index i = 0; i < outputs; ++i)
-          sweeps.synthesize_planes(call.outputs[i].data<T>(), tile, begin, end, work + i * cells, z);
+          sweeps.synthesize_planes(call.outputs[i].data<T>(), tile, begin, end, work + i * cells,
+                                   z);
       });
     }
   });
@@ -133,7 +135,8 @@ void filter(const Call& call) {
   const Sweeps<T> sweeps(tiling, paired, transposed);
   const Index cells = sweeps.workspace_cells(), stride = sweeps.plane_stride;
 
-  const auto weigh = [&](const Line& line, const Array* gain, T scale, const C* from, C* to, bool add) {
+  const auto weigh = [&](const Line& line, const Array* gain, T scale, const C* from, C* to,
+                         bool add) {
     const auto each = [&](auto product) {
       for (Index k : sweeps.transforms[0]->places)
         to[k] = add ? to[k] + product(from[k]) : product(from[k]);
@@ -142,21 +145,24 @@ void filter(const Call& call) {
     Columns<T> columns(sweeps, *gain, line);
     const Vector<T> factor = Vector<T>{} + scale;
     const C scales(factor, transposed && gain->is_complex ? -factor : factor);
-    if (gain->is_complex) return each([&](C z) { return z * part_by_part(columns.read(), scales); });
+    if (gain->is_complex)
+      return each([&](C z) { return z * part_by_part(columns.read(), scales); });
     each([&](C z) { return part_by_part(z, part_by_part(columns.read(), scales)); });
   };
-  through_spectrum<T>(call, sweeps, inputs, outputs, [&](const Line& line, C* work, C* sum, C* other) {
-    for (Index i = 0; i < inputs; ++i) {
-      C* const z = i ? other : sum;
-      sweeps.analyze_strided(0, line.tile, work + i * cells, stride, z);
-      weigh(line, gains[i], T(1 / sweeps.norm), z, sum, i > 0);
-    }
-    for (Index i = 0; i < outputs; ++i) {
-      C* const z = i + 1 < outputs ? other : sum;
-      if (z != sum || gains[inputs + i]) weigh(line, gains[inputs + i], 1, sum, z, false);
-      sweeps.synthesize_strided(0, line.tile, work + i * cells, stride, z);
-    }
-  });
+  through_spectrum<T>(call, sweeps, inputs, outputs,
+                      [&](const Line& line, C* work, C* sum, C* other) {
+                        for (Index i = 0; i < inputs; ++i) {
+                          C* const z = i ? other : sum;
+                          sweeps.analyze_strided(0, line.tile, work + i * cells, stride, z);
+                          weigh(line, gains[i], T(1 / sweeps.norm), z, sum, i > 0);
+                        }
+                        for (Index i = 0; i < outputs; ++i) {
+                          C* const z = i + 1 < outputs ? other : sum;
+                          if (z != sum || gains[inputs + i])
+                            weigh(line, gains[inputs + i], 1, sum, z, false);
+                          sweeps.synthesize_strided(0, line.tile, work + i * cells, stride, z);
+                        }
+                      });
 }
 JAXCONV_ROUTINE(filter);
 

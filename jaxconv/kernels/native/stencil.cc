@@ -15,7 +15,7 @@ class Patch {
       : pitch(round_up(longest(tiling, 2), kLanes<T>) + (kWidestBlock + 2) * kLanes<T>),
         plane(pitch * longest(tiling, 1)),
         tiling_(tiling),
-        memory_((plane * longest(tiling, 0) + kLanes<T>) * sizeof(T)) {}
+        memory_((plane * longest(tiling, 0) + kLanes<T>)*sizeof(T)) {}
 
   const Index pitch, plane;
   T* row(Index i, Index j) const { return origin_ + i * plane + j * pitch; }
@@ -29,7 +29,8 @@ class Patch {
       const bool inside = holds(planes, i);
       for (Index j = 0; j < height; ++j) {
         if (inside && holds(rows, j))
-          fill_row(row(i, j), x + tiling_.input_row(tile, i - planes.offset, j - rows.offset), columns);
+          fill_row(row(i, j), x + tiling_.input_row(tile, i - planes.offset, j - rows.offset),
+                   columns);
         else
           clear(row(i, j), width);
       }
@@ -53,7 +54,8 @@ class Patch {
   }
   static void add(T* to, const T* from, const Term& term, Index count) {
     const T weight = T(term.weight);
-    for (Index i = 0; i < count; i += kLanes<T>) store(to + i, load(to + i) + weight * load(from + i));
+    for (Index i = 0; i < count; i += kLanes<T>)
+      store(to + i, load(to + i) + weight * load(from + i));
   }
 
   void fill_row(T* to, const T* from, const Span& span) const {
@@ -75,7 +77,7 @@ class Patch {
 template <class T>
 class Stencil {
   using V = Vector<T>;
-  static constexpr int kRows = 4;  // With two vectors each, enough sums to hide their latency.
+  static constexpr int kRows = 4;     // With two vectors each, enough sums to hide their latency.
   static constexpr int kTallest = 7;  // So many weights fit the registers beside those sums.
 
  public:
@@ -126,7 +128,8 @@ class Stencil {
   void emit(const T* from, T* to, const Span& columns, Index weight) const {
     constexpr Index kBlock = block_vectors(Rows) * kLanes<T>;
     const Window& out = columns.out;
-    const Index pitch = patch_.pitch, stride = tiling_.axes[2].outputs, end = out.offset + out.count;
+    const Index pitch = patch_.pitch, stride = tiling_.axes[2].outputs,
+                end = out.offset + out.count;
     T* const lines = lines_.data<T>();
     const T factor = T(weight ? weight : 1);
     if (!weight && out.count >= kBlock) {
@@ -154,7 +157,8 @@ class Stencil {
   template <int Rows, int Height = Rows == 1 ? 1 : kTallest>
   JAXCONV_INLINE void correlate(const T* from, T* to, Index stride, Index count) const {
     if constexpr (Height > 1)
-      if (tiling_.axes[1].taps % Height) return correlate<Rows, Height - 1>(from, to, stride, count);
+      if (tiling_.axes[1].taps % Height)
+        return correlate<Rows, Height - 1>(from, to, stride, count);
     if constexpr (Height == 3)  // The commonest kernel is so short that its loops would dominate.
       if (tiling_.axes[0].taps == 1 && tiling_.axes[1].taps == 3 && tiling_.axes[2].taps == 3)
         return in_bands<Rows, Height, true>(from, to, stride, count);
@@ -167,7 +171,8 @@ class Stencil {
     constexpr Index kBlock = kVectors * kLanes<T>;
     const Index depth = Square ? 1 : tiling_.axes[0].taps;
     const Index height = Square ? Height : tiling_.axes[1].taps;
-    const Index width = Square ? Height : tiling_.axes[2].taps, pitch = patch_.pitch, plane = patch_.plane;
+    const Index width = Square ? Height : tiling_.axes[2].taps, pitch = patch_.pitch,
+                plane = patch_.plane;
     const Index source_pitch = tiling_.axes[2].inputs;
     const T *const weights = weights_, *const ahead = ahead_;
     if (depth < 1 || height < 1 || width < 1) __builtin_unreachable();
@@ -183,15 +188,16 @@ class Stencil {
         __builtin_prefetch(ahead + r * source_pitch + start, 0, 2);
         __builtin_prefetch(to + (r + Rows) * stride + start, 1, 2);
         JAXCONV_UNROLL
-        for (int v = 0; v < kVectors; ++v) store(to + r * stride + start + v * kLanes<T>, sums[r][v]);
+        for (int v = 0; v < kVectors; ++v)
+          store(to + r * stride + start + v * kLanes<T>, sums[r][v]);
       }
     }
   }
 
   // Add `Height` rows of weights. Each vector of samples serves every sum that it reaches.
   template <int Height, int Rows, int Vectors>
-  JAXCONV_INLINE static void accumulate(V (&sums)[Rows][Vectors], const T* from,
-                                        Index pitch, const T* weights, Index width) {
+  JAXCONV_INLINE static void accumulate(V (&sums)[Rows][Vectors], const T* from, Index pitch,
+                                        const T* weights, Index width) {
 #pragma GCC unroll 3
     for (Index k = 0; k < width; ++k, ++from, ++weights) {
       T column[Height];
@@ -252,7 +258,8 @@ void add_products(const Patch<T>& patch, const T* y, const Tiling& tiling, const
   Vector<T> sums[kTapsAtOnce] = {};
   for (Index i = 0; i < tile.spans[0]->results; ++i) {
     for (Index j = 0; j < tile.spans[1]->results; ++j) {
-      const T *const data = y + tiling.output_row(tile, i, j) + columns.first, *row = patch.row(i, j);
+      const T *const data = y + tiling.output_row(tile, i, j) + columns.first,
+                     *row = patch.row(i, j);
       for (Index k = 0; k < columns.count; k += kLanes<T>, row += kLanes<T>) {
         const Vector<T> samples = load_some(data + k, columns.count - k);
         JAXCONV_UNROLL
@@ -285,7 +292,8 @@ void kernel_gradient(const Call& call) {
     Patch<T> patch(tiling);
     std::vector<Index> offsets(padded);
     for (Index t = 0; t < taps; ++t)  // The kernel's last tap meets the patch's first sample.
-      offsets[taps - 1 - t] = t / width / height * patch.plane + t / width % height * patch.pitch + t % width;
+      offsets[taps - 1 - t] =
+          t / width / height * patch.plane + t / width % height * patch.pitch + t % width;
     for (Index part = begin; part < end; ++part) {
       for (Index index = tiles * part / parts; index < tiles * (part + 1) / parts; ++index) {
         const Tile tile = tiling[index];
@@ -297,7 +305,8 @@ void kernel_gradient(const Call& call) {
   });
   for (Index i = 0; i < kernel.size; ++i) {
     double total = 0;
-    for (Index part = 0; part < parts; ++part) total += totals[(i / taps * parts + part) * padded + i % taps];
+    for (Index part = 0; part < parts; ++part)
+      total += totals[(i / taps * parts + part) * padded + i % taps];
     kernel.data<T>()[i] = T(total);
   }
 }

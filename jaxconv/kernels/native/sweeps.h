@@ -47,7 +47,9 @@ class Sweeps {
 
   // Planes go in bundles, which have enough rows to fill the vectors.
   Index bundle(Index rows) const {
-    return rows % group_ == 0 || rows > 8 * group_ ? 1 : rows == 1 ? group_ : ceil_div(8 * group_, rows);
+    return rows % group_ == 0 || rows > 8 * group_ ? 1
+           : rows == 1                             ? group_
+                                                   : ceil_div(8 * group_, rows);
   }
 
   void analyze_planes(const T* x, const Tile& tile, Index begin, Index end, C* work, C* z) const {

@@ -33,7 +33,10 @@ struct Axis {
   std::vector<Span> spans;
 
   Axis(PlanReader& plan, Index input_length, Index output_length)
-      : basis(plan.next()), size(plan.next()), taps(plan.next()), inputs(input_length),
+      : basis(plan.next()),
+        size(plan.next()),
+        taps(plan.next()),
+        inputs(input_length),
         outputs(output_length) {
     const Index tiles = plan.next(), results = plan.next(), wraps = plan.next();
     const Window in = read_side(plan, inputs), out = read_side(plan, outputs);
@@ -43,7 +46,8 @@ struct Axis {
       const Index length = std::min(count + taps - 1, size);
       require(count <= size, "a tile is longer than its transform");
       const Window whole = {modulo(start - in.offset, inputs), length, 0, {}};
-      spans.push_back({length, count, wraps ? whole : cut(in, start, length), cut(out, start, count)});
+      spans.push_back(
+          {length, count, wraps ? whole : cut(in, start, length), cut(out, start, count)});
     }
   }
 
