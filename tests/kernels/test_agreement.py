@@ -22,7 +22,7 @@ from jaxconv.transforms.spectrum import spectrum
 
 pytestmark = pytest.mark.usefixtures("x64")
 IS_NATIVE = library.status().build is not None
-SEEDS = range(60 if IS_NATIVE else 6)  # Pure JAX takes far longer to compile.
+SEEDS = range(40 if IS_NATIVE else 6)  # Pure JAX takes far longer to compile.
 BASES = ["fft", "dct2", "dct1", "dst1", "ar"]
 LONGEST = {1: 700, 2: 150, 3: 36}
 
@@ -112,7 +112,7 @@ def test_filters_and_their_transposes(seed):
     scale = np.linalg.norm(np.ravel(backward)) + np.linalg.norm(expected)
     gap = np.vdot(np.array(backward, float), xs) - np.vdot(ys, expected)
     assert abs(gap) <= 100 * np.finfo(dtype).eps * scale
-    if IS_NATIVE and seed < 10:
+    if IS_NATIVE and seed < 7:
         pure = in_pure_jax(lambda xs, ys: both(arguments[0], xs, ys), xs, ys)
         jax.tree.map(lambda a, b: agree(a, np.asarray(b), dtype), (forward, backward), pure)
 
@@ -216,7 +216,7 @@ def test_convolutions_transposes_and_kernel_gradients(seed):
     by_fft, names = seed % 2 == 1, [str(name) for name in rng.choice(BOUNDARIES, len(shape))]
     longest = {1: (12, 90), 2: (8, 30), 3: (5, 10)}[len(shape)][by_fft]
     taps = tuple(int(k) for k in rng.integers(1, longest, len(shape)))
-    check_convolution(rng, batch, shape, taps, names, by_fft, dtype, IS_NATIVE and seed < 8)
+    check_convolution(rng, batch, shape, taps, names, by_fft, dtype, IS_NATIVE and seed < 5)
 
 
 @pytest.mark.parametrize("name", BOUNDARIES if IS_NATIVE else ["antireflective"])

@@ -1,4 +1,4 @@
-"""Large arrays take tuned routes with derivative rules of their own."""
+"""Arrays of several tiles, through the public operator and its own derivative rules."""
 
 import re
 
@@ -11,7 +11,7 @@ from reference import BOUNDARIES, blur, close
 import jaxconv as jc
 
 pytestmark = pytest.mark.usefixtures("x64")
-SHAPE = (130, 127)  # A batch of two counts as large.
+SHAPE = (130, 127)
 
 
 def draw(rng, shape, dtype=float):
