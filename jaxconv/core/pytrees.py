@@ -9,6 +9,7 @@ import numpy as np
 
 _NUMBERS = (jax.Array, np.ndarray, np.inexact, float, complex)
 _LAYOUT = "_traced_names"
+_registered: set[type] = set()
 
 
 class Pytree:
@@ -22,8 +23,10 @@ class Pytree:
         return object.__new__(cls)
 
 
-@functools.cache
 def _register(cls: type) -> None:
+    if cls in _registered:
+        return
+    _registered.add(cls)
     with contextlib.suppress(ValueError):
         jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
 

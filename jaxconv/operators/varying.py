@@ -109,7 +109,7 @@ class VaryingConvolution(LinearOperator):
         counts, taps = self.psfs.shape[:ndim], self.psfs.shape[ndim:]
         widths = extension_widths(self._outline)
         cuts = list(map(_patches, self.boundary, self.input_shape, widths, counts))
-        lengths = [cut.index.shape[-1] + k - 1 for cut, k in zip(cuts, taps, strict=True)]
+        lengths = [cut.source.shape[-1] + k - 1 for cut, k in zip(cuts, taps, strict=True)]
         sizes = [fast_size(n) for n in lengths]
 
         def transformed(a: Array) -> Array:
@@ -135,7 +135,7 @@ class _Patches(NamedTuple):
 
     node: np.ndarray  # The g of each patch.
     start: np.ndarray  # Where it starts on the extended axis.
-    index: np.ndarray  # By term, patch and sample: the sample is Σ weight · x[index].
+    source: np.ndarray  # By term, patch and sample: the sample is Σ weight · x[source].
     weight: np.ndarray
 
 
@@ -173,7 +173,7 @@ def _cut(x: Array, patches: _Patches, axis: int) -> Array:
     """Cut the scene's next axis into patches. The `axis` axes of patches so far come first."""
     x = jnp.moveaxis(x, 2 * axis, 0)
     weights = like(patches.weight, x).reshape(*patches.weight.shape, *[1] * (x.ndim - 1))
-    return jnp.moveaxis((x[patches.index] * weights).sum(0), (0, 1), (axis, 2 * axis + 1))
+    return jnp.moveaxis((x[patches.source] * weights).sum(0), (0, 1), (axis, 2 * axis + 1))
 
 
 def _overlap_add(y: Array, first: np.ndarray, length: int, n: int, axis: int) -> Array:

@@ -116,7 +116,9 @@ class Splitting:
         """(the rest, Ax) ↦ the new rest and the target of Ax. Least squares has a kernel."""
         if type(self.noise) is not Gaussian:
             fit = functools.partial(self.fit, rho=self.data_rho)
-            return lambda *state: relax(variable(*state, self.relaxation), fit, self.relaxation)
+            return lambda rest, blurred: relax(
+                variable(rest, blurred, self.relaxation), fit, self.relaxation
+            )
         b, trust, clip = self.b, self.weights / (self.weights + self.data_rho), self.noise.clip
         if clip is not None:
             b, trust = jnp.where(b >= clip, clip, b), jnp.where(b >= clip, -trust, trust)
