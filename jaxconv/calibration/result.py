@@ -1,8 +1,10 @@
 """What a PSF's fit or estimate returns."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 
@@ -33,3 +35,14 @@ class PSFFit:
     converged: Array
     kind: str = dataclasses.field(default="", metadata={"static": True})
     reasons: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+
+class Estimate(NamedTuple):
+    """A `PSFFit` as the estimators make it, on the host."""
+
+    psf: np.ndarray
+    kind: str
+    params: dict[str, Any]
+    residual: float
+    reasons: tuple[str, ...]
+    doubt: str = ""  # Why the PSF may be wrong, as a clause. Empty if nothing says so.

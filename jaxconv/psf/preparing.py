@@ -31,15 +31,21 @@ def normalised(
     if all(c == n // 2 for c, n in zip(center, psf.shape, strict=True)):
         psf = unwrapped(psf)
     _warn_of_flaws(psf, center)
-    for axis, c in enumerate(center):
+    psf = trimmed(psf, center)
+    check_psf_size(psf.shape, data_shape)
+    return psf / psf.sum(), total
+
+
+def trimmed(psf: np.ndarray, center: Sequence[int] | None = None) -> np.ndarray:
+    """A PSF of sum 1 or more, with its centre in the middle and no empty margins."""
+    for axis, c in enumerate(center or [n // 2 for n in psf.shape]):
         mass = np.abs(np.moveaxis(psf, axis, 0)).reshape(psf.shape[axis], -1).sum(1)
         by_distance = np.bincount(np.abs(np.arange(len(mass)) - c), mass)
         reach = int((np.cumsum(by_distance[::-1]) > _NEGLIGIBLE).sum()) - 1
         kept = psf.take(range(max(c - reach, 0), min(c + reach + 1, len(mass))), axis)
         widths = (max(reach - c, 0), max(c + reach + 1 - len(mass), 0))
         psf = np.pad(kept, [widths if i == axis else (0, 0) for i in range(psf.ndim)])
-    check_psf_size(psf.shape, data_shape)
-    return psf / psf.sum(), total
+    return psf
 
 
 def _profiles(psf: np.ndarray) -> list[np.ndarray]:
