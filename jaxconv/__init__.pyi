@@ -4,8 +4,9 @@ from . import noise as noise
 from . import priors as priors
 from . import psf as psf
 from . import transforms as transforms
-from .calibration.fitting import PSFFit as PSFFit
+from .calibration.estimating import estimate_psf as estimate_psf
 from .calibration.fitting import fit_psf as fit_psf
+from .calibration.result import PSFFit as PSFFit
 from .core.errors import InputError as InputError
 from .core.solution import Solution as Solution
 from .equation.exact import solve as solve

@@ -1,0 +1,1 @@
+"""Estimate the blur of a photograph from the photograph alone."""

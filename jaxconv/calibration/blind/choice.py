@@ -1,0 +1,82 @@
+"""Choose among no blur, a model and free-form shake, and say how sure that is."""
+
+import numpy as np
+
+from jaxconv.calibration.blind import kernels
+from jaxconv.calibration.blind.families import FAMILIES, Fit, first_fit, polished, wide_disk
+from jaxconv.calibration.blind.pyramid import STEP, Pyramid, View
+from jaxconv.calibration.blind.shake import CLOSE, Shake, find_shake
+from jaxconv.calibration.result import Estimate
+
+# In surprise per sample. A free-form PSF also fits the scene's own grain, so a model that is this
+# much worse explains the blur as well. A model's first guess may be worse by the second.
+_AS_GOOD, _PROMISING = 0.03, 0.1
+_SHARP = 0.95  # The standard deviation, in samples, that photographs in focus stay under.
+_COMPARED = 40  # The most samples that a PSF spans where it is compared with others.
+_AGREEING = 0.85  # The likeness of two guesses that have found the same PSF.
+_ONE_SIDED = 12.0  # Edges this much stronger in one direction say nothing about the other.
+
+
+def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
+    """The blur of one picture's colour planes. `kind` is "auto", "shake" or a model's name."""
+    pyramid = Pyramid(planes, usable)
+    shake = find_shake(pyramid)
+    if kind in ("auto", "disk") and (fit := wide_disk(pyramid, shake)):
+        return _as_estimate(pyramid, fit.psf(), fit, "the best of all radii")
+    compared = _for_comparing(shake)
+    view, zoom = pyramid.view(compared.level), STEP**compared.level
+    surprise, fit = view.judged(compared.psf, CLOSE).surprise, None
+    if kind in FAMILIES:
+        fit = polished(view, first_fit(pyramid, view, compared, kind))
+    elif kind == "auto":
+        fit = _model_as_good(pyramid, view, compared, surprise)
+    if kind == "auto" and _is_sharp(fit.psf() if fit else compared.psf):
+        reason = "PSF: none, as the picture's edges are sharp"
+        return Estimate(np.ones((1, 1)), "sharp", {}, 0.0, (reason,))
+    if fit is None:
+        psf = kernels.balanced(kernels.zoomed(shake.psf, STEP**shake.level))
+        found = _as_estimate(pyramid, psf, None, "estimated from the edges")
+        unsure = shake.agreement < _AGREEING
+        doubt = "searches from different scales ended at different shapes"
+    else:
+        fit = fit._replace(parameters=fit.zoomed(zoom))
+        found = _as_estimate(pyramid, fit.psf(), fit, "the model that explains the edges best")
+        unsure = fit.surprise > surprise + _AS_GOOD
+        doubt = f"free-form shake explains the picture better than a {fit.kind} model"
+    return found._replace(doubt=found.doubt or doubt) if unsure else found
+
+
+def _as_estimate(pyramid: Pyramid, psf: np.ndarray, fit: Fit | None, why: str) -> Estimate:
+    """With the doubts that any PSF can draw. The PSF and the fit are in the picture's samples."""
+    kind, parameters = (fit.kind, fit.parameters) if fit else ("shake", {})
+    what = f"free-form shake over {kernels.extent(psf)} pixels"
+    if fit:
+        what = f"{kind}:{','.join(f'{name}={value:.2f}' for name, value in parameters.items())}"
+    doubt = ""
+    if pyramid.one_sidedness > _ONE_SIDED and kind != "motion":
+        doubt = "nearly all of the picture's edges run one way"
+    elif kernels.extent(psf) > min(pyramid.picture.shape) / 3:
+        doubt = "it spans over a third of the picture"
+    small = _for_comparing(Shake(psf, 0, 1.0))
+    residual = pyramid.view(small.level).judged(small.psf, CLOSE).residual * pyramid.scale
+    return Estimate(psf, kind, parameters, residual / pyramid.rms, (f"PSF: {what}, {why}",), doubt)
+
+
+def _is_sharp(psf: np.ndarray) -> bool:
+    return kernels.principal_widths(psf)[1] < _SHARP
+
+
+def _for_comparing(shake: Shake) -> Shake:
+    """The shake at a level where a small window holds many times its extent."""
+    levels = max(int(np.ceil(np.log(kernels.extent(shake.psf) / _COMPARED) / np.log(STEP))), 0)
+    return shake._replace(psf=kernels.zoomed(shake.psf, STEP**-levels), level=shake.level + levels)
+
+
+def _model_as_good(pyramid: Pyramid, view: View, shake: Shake, surprise: float) -> Fit | None:
+    firsts = [first_fit(pyramid, view, shake, kind) for kind in FAMILIES]
+    bar = min(surprise, *(fit.surprise for fit in firsts)) + _PROMISING
+    fits = [
+        fit if _is_sharp(fit.psf()) else polished(view, fit) for fit in firsts if fit.surprise < bar
+    ]
+    good = [fit for fit in fits if fit.surprise < surprise + _AS_GOOD]
+    return min(good, key=lambda fit: fit.surprise, default=None)

@@ -1,0 +1,131 @@
+"""`estimate_psf`: find a PSF from the blurred data alone. It runs on the host."""
+
+import contextlib
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxconv.calibration.blind.choice import from_edges
+from jaxconv.calibration.blind.families import FAMILIES
+from jaxconv.calibration.detection import is_sparse
+from jaxconv.calibration.point_sources import from_point_sources
+from jaxconv.calibration.result import Estimate, PSFFit
+from jaxconv.core.arrays import as_float, is_traced
+from jaxconv.core.errors import InputError, check_name
+
+POINT_SOURCES = ("stars", "beads")
+KINDS = ("auto", "shake", *FAMILIES, *POINT_SOURCES)
+_LEAST_SIDE = 9  # Of data with point sources.
+
+
+def estimate_psf(
+    observed: ArrayLike,
+    kind: str = "auto",
+    *,
+    channel_axis: int | None = None,
+    mask: ArrayLike | None = None,
+) -> PSFFit:
+    """Estimate h from b = h * x + noise, where neither h nor the scene x is known.
+
+    Stars and beads are found, sifted, registered and averaged. Otherwise h is the PSF under which
+    a picture is most probable, if scenes have few and sharp edges. No size is needed. A doubtful
+    estimate draws a warning, and data that says nothing about its blur is refused.
+
+    Args:
+        observed: A picture, or for "beads" also a stack. Values are taken as they are, so undo
+            a gamma first if you know of one.
+        kind: "shake" for a free-form PSF; "disk", "motion" or "gaussian" for that model; "stars"
+            or "beads" for point sources. "auto" takes point sources on an empty background, and
+            else the model that explains the picture as well as shake does, if any.
+        channel_axis: An axis of colours that share the blur. A last axis of 3 or 4 is one.
+        mask: True at samples to ignore. NaN and masked samples are ignored too.
+
+    Returns:
+        A `PSFFit` whose PSF sums to 1. For a sharp picture it is a single sample.
+
+    >>> sky = np.random.default_rng(0).normal(100, 1, (64, 64))
+    >>> sky[8:56, 8:56] += 1e4 * np.tile(np.asarray(jc.psf.gaussian(fwhm=3, size=24)), (2, 2))
+    >>> fit = jc.estimate_psf(sky, "stars")
+    >>> print(int(fit.params["count"]), fit.params["fwhm"].round())
+    4 [3. 3.]
+    """
+    check_name("kind of PSF", kind, KINDS)
+    if is_traced(observed):
+        raise InputError("estimate_psf cannot be traced. Call it outside jit and grad.")
+    data = np.ma.asarray(observed)
+    if data.dtype.kind in "cOSUMm" or not data.size or not data.ndim:
+        raise InputError(
+            f"estimate_psf needs an array of real numbers, not {data.dtype} {data.shape}."
+        )
+    values = data.astype(float).filled(np.nan)
+    if channel_axis is None and values.ndim == 3 and values.shape[-1] in (3, 4):
+        channel_axis, values = -1, values[..., :3]  # A fourth is opacity.
+    if channel_axis is not None and not -values.ndim <= channel_axis < values.ndim:
+        raise InputError(f"channel_axis={channel_axis} is not an axis of shape {data.shape}.")
+    planes = values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0)
+    usable = np.ones(planes.shape[1:], bool)
+    if mask is not None:
+        if np.shape(mask) not in (data.shape, usable.shape):
+            raise InputError(f"The mask has shape {np.shape(mask)}, but the data has {data.shape}.")
+        masked = np.asarray(mask, bool)
+        usable = ~(masked if masked.shape == usable.shape else masked.any(channel_axis))
+    found = estimate(planes, usable, kind)
+    params = {name: as_float(value) for name, value in found.params.items()}
+    sure = jax.device_put(np.bool_(not found.doubt))
+    return PSFFit(
+        as_float(found.psf), params, as_float(found.residual), sure, found.kind, found.reasons
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """Stands for a PSF until `deblur` has the data to estimate it from."""
+
+    kind: str
+    ndim: int
+
+    def __call__(self, planes: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Both arguments have the colours first."""
+        found = estimate(np.asarray(planes, float), usable.all(0), self.kind)
+        return found.psf, list(found.reasons)
+
+
+def estimate(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
+    """From the colour planes of one picture. Warns if the result is doubtful."""
+    finite = np.isfinite(planes).all(0)
+    if not (usable & finite).any():
+        raise InputError("Every sample is masked or NaN, so there is nothing to find a PSF in.")
+    if np.ptp(planes[:, usable & finite], axis=1).max() == 0:
+        raise InputError("The data is flat, so it says nothing about its blur. Give a PSF.")
+    planes = np.where(finite[None], planes, np.nan)
+    found = _by_kind(planes, usable & finite, kind)
+    if not found.doubt:
+        return found
+    warnings.warn(
+        f"The estimated PSF is doubtful: {found.doubt}. Look at it and at the result, and give a "
+        "PSF or a model if you know one.",
+        stacklevel=3,
+    )
+    return found._replace(reasons=(*found.reasons, f"PSF: doubtful, because {found.doubt}"))
+
+
+def _by_kind(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
+    shape, light = usable.shape, planes.mean(0)
+    if kind in POINT_SOURCES and len(shape) in (2, 3):
+        if min(shape) < 3 or min(shape[-2:]) < _LEAST_SIDE:
+            raise InputError(f"Data of shape {shape} is too small to find {kind} in. Give a PSF.")
+        return from_point_sources(light, usable, kind)
+    if len(shape) != 2:
+        raise InputError(
+            f"The blur of data with {len(shape)} axes cannot be estimated from its edges. For a "
+            "stack, give its optics (widefield or confocal), or beads if it shows some. For a "
+            "signal, give a model such as gaussian:fwhm=4."
+        )
+    if kind == "auto" and min(shape) >= _LEAST_SIDE and is_sparse(light, usable):
+        with contextlib.suppress(InputError):  # With no stars, edges may still tell.
+            return from_point_sources(light, usable, "stars")
+    with jax.enable_x64(False):  # Single precision is ample, and compiles once.
+        return from_edges(planes, usable, kind)
