@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import cyclopts
 
 import jaxconv
-from jaxconv.cli import blur, deblur, run, solvable, solve
+from jaxconv.cli import blur, deblur, psf, run, solvable, solve
 from jaxconv.cli.console import complain, warnings_about
 from jaxconv.core.errors import InputError
 
@@ -32,7 +32,7 @@ def _app() -> cyclopts.App:
         result_action="return_value",
         default_parameter=cyclopts.Parameter(negative=()),
     )
-    for command in (deblur.deblur, run.run, solvable.solvable, solve.solve, blur.blur):
+    for command in (deblur.deblur, psf.psf, run.run, solvable.solvable, solve.solve, blur.blur):
         app.command(command)
     return app
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Psfs(NamedTuple):
     """What the flags give for one dataset."""
 
-    arrays: list[Any]  # One PSF, or one for each channel.
+    arrays: list[Any]  # One PSF or estimator, or one for each channel.
     center: tuple[int, ...] | None
     names: list[str]  # For the output's record.
     reasons: list[str]  # Lines to print, on how they were made.
@@ -28,7 +28,9 @@ class PsfFlags:
     """Which PSF to use.
 
     Attributes:
-        psf: A file, or a model such as gaussian:sigma=2. Repeat it for one per channel.
+        psf: A file, a model such as gaussian:sigma=2, widefield or confocal for the file's optics,
+            or what to estimate from the data: stars, beads, shake, disk, motion or gaussian.
+            Repeat it for one per channel. Without it, the kind is found too.
         spacing: The distance between samples, such as 0.3x0.13x0.13 for z, y and x, in the place
             of the file's. It is in µm, unless a unit follows, as in 0.4arcsec.
         center: The index of the PSF's centre, such as 7,7. By default its middle.
@@ -42,26 +44,37 @@ class PsfFlags:
 
     def check(self) -> None:
         """Refuse what is wrong whatever the data, before any file is read."""
-        if not self.psf:
-            raise InputError("Give --psf: a file, or a model such as gaussian:sigma=2.")
+        if not self.psf and (self.bead or self.center):
+            raise InputError("--bead and --center describe a PSF's file. Give it with --psf.")
         integers(self.center, "center", "7,7")
 
     def sources(self) -> list[str]:
         """What may name a file, which no output may then replace."""
         return self.psf
 
-    def for_dataset(self, dataset: "Dataset", decimal: str | None = None) -> Psfs:
-        from jaxconv.restore.psf_sources import Reading, known_psfs
+    def with_spacing(self, dataset: "Dataset") -> "Dataset":
         from jaxconv.restore.psf_spacing import read_spacing, with_spacing
 
-        if self.spacing:
-            dataset = with_spacing(dataset, read_spacing(self.spacing))
+        return with_spacing(dataset, read_spacing(self.spacing)) if self.spacing else dataset
+
+    def for_dataset(self, dataset: "Dataset", decimal: str | None = None) -> Psfs:
+        from jaxconv.restore.psf_sources import Reading, find_psfs, is_psf_file
+
+        dataset = self.with_spacing(dataset)
         # A centre counts the file's own pixels.
         reading = Reading(self.bead, decimal, resample=self.center is None)
-        found = [known_psfs(text, dataset, reading) for text in self.psf]
+        texts = self.psf or ["auto"]
+        found = [find_psfs(text, dataset, reading) for text in texts]
+        psfs = [psf for each in found for psf in each.psfs]
+        if self.center and any(map(callable, psfs)):
+            raise InputError("An estimated PSF is centred already. Leave out --center.")
+        if self.bead and not any(map(is_psf_file, texts)):
+            raise InputError(
+                "--bead describes a PSF's file. For beads in the data, use --psf beads."
+            )
         return Psfs(
-            [psf for each in found for psf in each.psfs],
+            psfs,
             integers(self.center, "center", "7,7"),
-            [Path(text).name for text in self.psf],
+            [Path(text).name for text in texts],
             [reason for each in found for reason in each.reasons],
         )

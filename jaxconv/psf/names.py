@@ -39,9 +39,7 @@ FILTERS = {
 
 def is_named(text: str) -> bool:
     """Whether the text is meant as a filter or a model, and not as a path."""
-    return text.upper() in FILTERS or bool(
-        re.fullmatch(r"[A-Za-z]{2,}(:([^/\\]|(?<=\d)/cm)*)?", text)
-    )
+    return text.upper() in FILTERS or bool(re.fullmatch(r"[A-Za-z]{2,}(:[^/\\]*)?", text))
 
 
 def parse(text: str) -> tuple[str, dict[str, Quantity]]:

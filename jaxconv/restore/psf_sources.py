@@ -1,17 +1,21 @@
 """The PSFs that a file, a model or a name gives for some data."""
 
+import contextlib
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxconv.calibration.estimating import KINDS, Estimator, estimate
+from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import read
 from jaxconv.files.metadata import Channel
-from jaxconv.psf.beads import prepare_bead
+from jaxconv.psf.beads import count_spots, prepare_bead
 from jaxconv.psf.names import FILTERS, as_psf, build, is_named, parse
-from jaxconv.restore.channels import psf_arrays, spatial_axes
+from jaxconv.restore.channels import in_data_order, psf_arrays, spatial_axes
 from jaxconv.restore.psf_optics import MICROSCOPES, completed
 from jaxconv.restore.psf_spacing import at_spacing_of, known_spacing, spatial_letters
 
@@ -40,8 +44,34 @@ def is_psf_file(text: str) -> bool:
 
 
 def resolve(psf: Any, shape: Sequence[int]) -> Any:
-    """The `psf` argument of `deblur` as an array, for data of this shape without its colours."""
+    """The `psf` argument of `deblur` as an array or an estimator, for data with no colour axis."""
+    if isinstance(psf, Estimator):
+        return psf
+    if isinstance(psf, str) and (kind := psf.strip().lower()) in KINDS:
+        return _estimator(kind, len(shape))
     return as_psf(psf, min(len(shape), 2), tuple(shape))
+
+
+def _estimator(kind: str, rank: int) -> Estimator:
+    """Only beads are looked for in a volume. Otherwise it is a stack of pictures."""
+    return Estimator(kind, min(rank, 3 if kind == "beads" else 2))
+
+
+def find_psfs(text: str, target: Dataset, reading: Reading) -> Found:
+    """As `known_psfs`, or an estimator if the text asks for the PSF to be found in the data."""
+    kind = text.strip().lower()
+    if kind not in KINDS or is_psf_file(text):
+        return known_psfs(text, target, reading)
+    target = target.with_colour_guess()
+    rank = len(spatial_letters(target))
+    if kind == "auto" and target.optics.modality in MICROSCOPES:
+        return known_psfs(target.optics.modality, target, reading)
+    if kind == "auto" and rank > 2:
+        raise InputError(
+            "A volume's blur cannot be estimated from its edges. Give --psf widefield or --psf "
+            "confocal for its optics, or --psf beads. If its planes are pictures, pass --axes TYX."
+        )
+    return Found([_estimator(kind, rank)], [])
 
 
 def read_psfs(
@@ -64,9 +94,15 @@ def known_psfs(text: str, target: Dataset, reading: Reading) -> Found:
     spacing, reasons = known_spacing(target), []
     psf = build(name, given, rank, _spatial_shape(target), spacing)
     if spacing and any(v.unit not in ("", "px") for key, v in given.items() if key != "angle"):
-        steps = " × ".join(f"{step:.4g}" for step in spacing.values)
-        reasons.append(f"PSF: widths converted to samples, which are {steps}{spacing.unit} apart")
-    return Found([np.asarray(as_psf(psf))], reasons)
+        steps = " × ".join(f"{step:.4g}" for step in spacing.values) + spacing.unit
+        reasons.append(f"PSF: widths converted to samples, which are {steps} apart")
+    return Found([_turned(as_psf(psf), target)], reasons)
+
+
+def _turned(model: Any, target: Dataset) -> np.ndarray:
+    """Models are made as (z, y, x), but MATLAB stores a volume as (y, x, z)."""
+    psf = np.asarray(model)
+    return in_data_order(psf, "ZYX", target) if psf.ndim == 3 else psf
 
 
 def _spatial_shape(dataset: Dataset) -> tuple[int, ...]:
@@ -86,7 +122,7 @@ def _from_optics(text: str, target: Dataset) -> Found:
         setups = setups[:1]
     labels = [f" of channel {i}" for i in range(len(setups))] if len(setups) > 1 else [""]
     return Found(
-        [np.asarray(build(name, values, data_shape=shape)) for values, _ in setups],
+        [_turned(build(name, values, data_shape=shape), target) for values, _ in setups],
         [f"PSF{label}: {words}" for label, (_, words) in zip(labels, setups, strict=True)],
     )
 
@@ -95,5 +131,19 @@ def _from_file(text: str, target: Dataset, reading: Reading) -> list[np.ndarray]
     rank = len(spatial_letters(target))
     source = read(text, decimal=reading.decimal, x_column=None if rank == 1 else False)
     psfs, axes = psf_arrays(source, target)
-    psfs = [prepare_bead(psf) if reading.bead else psf for psf in psfs]
+    psfs = [_from_beads(psf) if reading.bead else psf for psf in psfs]
     return at_spacing_of(target, source, psfs, axes, reading.resample)
+
+
+def _from_beads(picture: np.ndarray) -> np.ndarray:
+    """One bead as it is, or several combined."""
+    if (count := count_spots(picture)) > 1:
+        with contextlib.suppress(InputError):  # Then `prepare_bead` warns of them.
+            found = estimate(picture[None].astype(float), np.ones(picture.shape, bool), "beads")
+            warnings.warn(
+                f"The bead's picture holds {count} sources or more, so they were sifted and "
+                f"combined. {found.reasons[0]}.",
+                stacklevel=2,
+            )
+            return found.psf
+    return prepare_bead(picture)

@@ -36,7 +36,7 @@ def known_spacing(dataset: Dataset) -> Quantity | None:
         if (step := _step(dataset, axis)) is None:
             break
         steps.insert(0, step)
-    return Quantity(tuple(steps), dataset.unit) if steps else None
+    return Quantity(tuple(steps), dataset.unit or dataset.x_unit) if steps else None
 
 
 def read_spacing(text: str) -> Quantity:
@@ -70,7 +70,7 @@ def at_spacing_of(
     if all(zoom == 1 for zoom in zooms):
         return psfs
     axis, zoom = [(a, zoom) for a, zoom in zip(axes, zooms, strict=True) if zoom != 1][-1]
-    step, unit = abs(source.spacing[axis]), source.unit
+    step, unit = abs(source.spacing.get(axis, zoom)), source.unit
     if unit == "deg":
         step, unit = step * 3600, "arcsec"
     fact = (
@@ -90,9 +90,9 @@ def at_spacing_of(
 
 def _zoom(source: Dataset, target: Dataset, axis: str) -> float:
     """The PSF's pixel size along an axis, over the data's. It is 1 where either is not known."""
-    mine, theirs = _step(source, axis), _step(target, axis)
-    if source.unit == "px":
-        theirs = 1.0
-    elif source.unit != target.unit:
-        return 1.0
-    return mine / theirs if mine and theirs and abs(mine / theirs - 1) > _SAME else 1.0
+    mine, theirs = _step(source, axis), 1.0 if source.unit == "px" else _step(target, axis)
+    if mine and theirs and source.unit in ("px", target.unit):
+        zoom = mine / theirs
+    else:
+        zoom = 1 / (source.native.get("oversampling") or 1) if axis in "YX" else 1
+    return zoom if abs(zoom - 1) > _SAME else 1.0
