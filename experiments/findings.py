@@ -1,9 +1,12 @@
-"""The tables of docs/findings.md. It runs, or resumes, each study in configs/ under FOLDER.
+"""The tables of docs/findings.md. It runs, or resumes, studies of configs/ under FOLDER.
 
-python -m experiments.findings FOLDER
+python -m experiments.findings FOLDER [STUDY ...]
+
+It prints the tables. That of `methods` it also writes into the page, as it does the pictures.
 """
 
 import csv
+import re
 import shutil
 import sys
 from collections import defaultdict
@@ -15,20 +18,39 @@ from scipy import stats
 
 import jaxconv as jc
 from experiments.common import PICTURES, header, row
+from jaxconv.methods.table import METHODS
 from jaxconv.sweeps.curves import interval
 
+ROOT = Path(__file__).parents[1]
 
-def study(name: str, variant: str = "", *overrides: str) -> dict[str, Any]:
-    folder, config = (
-        Path(sys.argv[1]) / (name + variant),
-        Path(__file__).parents[1] / "configs" / f"{name}.toml",
-    )
-    report = not (variant or (folder / "report.html").exists())
+
+def study(name: str, variant: str = "", *overrides: str, report: bool = False) -> dict[str, Any]:
+    folder, config = Path(sys.argv[1]) / (name + variant), ROOT / "configs" / f"{name}.toml"
     return jc.run(config, folder, overrides=overrides, report=report).summary
 
 
+def methods() -> None:
+    swept = {best["method"] for best in study("methods")["best"]}
+    if missing := set(METHODS) - swept:
+        sys.exit(f"Add {', '.join(missing)} to configs/methods.toml.")
+    folder, page = Path(sys.argv[1]) / "methods", ROOT / "docs/findings.md"
+    tables = re.findall(
+        r"^### (.*)\n\n((?:\|.*\n)+)", (folder / "table.md").read_text("utf-8"), re.M
+    )
+    psnr = [table for title, table in tables if "PSNR" in title][-1]
+    # The overview, with the paired difference in PSNR as one more column.
+    lines = zip(tables[0][1].splitlines(), psnr.splitlines(), strict=True)
+    table = "".join(f"{left}{right.split('|')[-2]}|\n" for left, right in lines)
+    table = table.replace("less the best", "PSNR less the best")
+    print(table)
+    text = re.sub(
+        r"^\| method \|.*\n(\|.*\n)*", lambda _: table, page.read_text("utf-8"), flags=re.M
+    )
+    page.write_text(text, "utf-8")
+
+
 def span(gap: dict[str, float]) -> str:
-    return f"{gap['mean']:+.5f} ± {gap['high'] - gap['mean']:.5f}"
+    return f"{gap['mean']:+z.5f} ± {gap['high'] - gap['mean']:.5f}"
 
 
 def paired(summary: dict[str, Any], first: str, second: str) -> None:
@@ -50,13 +72,14 @@ def paired(summary: dict[str, Any], first: str, second: str) -> None:
 
 
 def paper() -> None:
-    paired(study("paper"), "reblurring", "homogeneous")
+    paired(study("paper", report=True), "reblurring", "homogeneous")
     others = 'scene=["builtin:steps", "builtin:peaks", "builtin:smooth"]', "noise=[0.01, 0.1]"
     paired(study("paper", "-others", *others), "reblurring", "homogeneous")
     errors = defaultdict(list)
     with open(Path(sys.argv[1]) / "paper/results.csv", encoding="utf-8") as file:
         for r in csv.DictReader(file):
-            errors[r["method"], r["noise"], r["lam"], r["strategy"]].append(float(r["error"]))
+            value = r["lam"] if r["method"] == "tikhonov" else r["threshold"]
+            errors[r["method"], r["noise"], value, r["strategy"]].append(float(r["error"]))
     gaps = {
         k[:3]: np.subtract(v, errors[*k[:3], "homogeneous"])
         for k, v in errors.items()
@@ -71,10 +94,8 @@ def paper() -> None:
         max(abs(v).max() for k, v in gaps.items() if k[0] == "tsvd"),
     )
     for name in ("problem-1", "restorations-1", "error", "noise"):
-        shutil.copy(
-            Path(sys.argv[1]) / f"paper/{name}.png",
-            PICTURES / f"paper-{name.removesuffix('-1')}.png",
-        )
+        target = PICTURES / f"paper-{name.removesuffix('-1')}.png"
+        shutil.copy(Path(sys.argv[1]) / f"paper/{name}.png", target)
 
 
 def boundaries() -> None:
@@ -100,9 +121,15 @@ def rules() -> None:
         row(boundary, penalty, f"{noise:.1%}", *map(stats.gmean, ratios.values()))
 
 
+STUDIES = {
+    "methods": methods,
+    "paper": paper,
+    "dimensions": lambda: paired(study("dimensions"), "reblurring", "homogeneous"),
+    "truncation": lambda: paired(study("truncation"), "eigenvalues", "singular values"),
+    "boundaries": boundaries,
+    "rules": rules,
+}
+
 if __name__ == "__main__":
-    paper()
-    paired(study("dimensions"), "reblurring", "homogeneous")
-    paired(study("truncation"), "eigenvalues", "singular values")
-    boundaries()
-    rules()
+    for chosen in sys.argv[2:] or STUDIES:
+        STUDIES[chosen]()

@@ -25,7 +25,9 @@ def _number(value: float, column: Column, sign: str = "") -> str:
     typical = float(np.median([abs(entry.interval.mean) for entry in column.entries.values()]))
     size = math.floor(math.log10(typical)) if 0 < typical < math.inf else 0
     plain = column.metric.sign and -4 < size < 6 and abs(value) < 10.0 ** (size + 4)
-    return format(value, f"{sign}.{max(3 - size, 0)}f" if plain else f"{sign}.3g").replace("-", "−")
+    return format(value, f"{sign}z.{max(3 - size, 0)}f" if plain else f"{sign}.3g").replace(
+        "-", "−"
+    )
 
 
 def _score(column: Column, name: str) -> Cell:
