@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxconv.core.devices import find_devices
 from jaxconv.sweeps.batching import grouped
 from jaxconv.sweeps.coefficients import Norms
 from jaxconv.sweeps.curves import Curve
@@ -17,7 +16,6 @@ from jaxconv.sweeps.filters import Basis, gains
 from jaxconv.sweeps.layout import PICTURE, PLOT, Page, log_axis
 from jaxconv.sweeps.naming import condition_of, level_name
 from jaxconv.sweeps.points import observe
-from jaxconv.sweeps.programs import Devices
 from jaxconv.sweeps.routes import lean_operator
 from jaxconv.sweeps.study import Study
 from jaxconv.transforms.spectrum import gram_terms
@@ -45,16 +43,12 @@ def pictures(study: Study, painter: Painter) -> Iterator[Plate]:
             yield Plate(f"{name}-{number}", f"{title}: {about}", caption, figure)
 
 
-def _devices(study: Study) -> Devices:
-    return Devices(find_devices(study.config.run.device))
-
-
 def _observed(curve: Curve) -> np.ndarray:
     return observe(curve.group.scene, curve.group.draws[curve.draws[0]])
 
 
 def _restored(study: Study, curve: Curve) -> np.ndarray:
-    restoring = Restoring(study, curve.group, _devices(study))
+    restoring = Restoring(study, curve.group)
     return restoring.restore(curve.draws[0], curve.rows[curve.best["error"]])
 
 
@@ -161,7 +155,7 @@ def _l_curve(fields: list[np.ndarray], gram: dict, floor: Any, lams: np.ndarray)
 
 def _diagnostics(study: Study, painter: Painter, curves: list[Curve]) -> Plate:
     curves, group, variant = few(curves, 4), curves[0].group, curves[0].variant
-    chosen, devices, A = variant.solver.filter, _devices(study), lean_operator(group)
+    chosen, devices, A = variant.solver.filter, study.devices, lean_operator(group)
     assert chosen is not None
     basis = Basis(A, variant.case.basis, devices, jax.ShapeDtypeStruct(A.shape, study.dtype))
     S, floor, roughness = basis.diagonalize(devices.copies(A))

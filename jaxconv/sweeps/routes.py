@@ -1,19 +1,19 @@
 """The ways to restore a group's images: by a shared analysis, compiled, or called as they are."""
 
-import dataclasses
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
 from jaxconv.core.arrays import LARGE
 from jaxconv.operators.convolution import Convolution, without_factors
-from jaxconv.sweeps.filters import Basis, Filter, gains
-from jaxconv.sweeps.points import Group
-from jaxconv.sweeps.programs import Devices, Program
+from jaxconv.sweeps.filters import Basis, gains
+from jaxconv.sweeps.points import Group, Variant
+from jaxconv.sweeps.programs import ONE_ROW, Devices, Program, Rows, padded
 from jaxconv.sweeps.solvers import Solver
 from jaxconv.transforms.spectrum import Spectrum
 
@@ -22,7 +22,7 @@ _LONGEST_TRACE = 1000
 
 
 class Restored(NamedTuple):
-    """One point on each device."""
+    """A point for each device and row."""
 
     x: Array
     seen: Array  # The part of x that lines up with the data.
@@ -30,18 +30,20 @@ class Restored(NamedTuple):
     converged: Array
 
 
-Restorer = Callable[[int], Restored]  # Of a row of the group.
+# Of how many rows are in use, given once for each device, and of those rows of the group.
+Restorer = Callable[[Any, Sequence[int]], Restored]
 
 
-def _solve(solver: Solver, A: Convolution, b: Array, value: Any, noise_std: Any) -> Restored:
+def _solve(solver: Solver, value: Any, A: Convolution, b: Array, noise_std: Any) -> Restored:
     found, chosen = solver.solve(A, b, value, noise_std)
     x = found.x.real.astype(b.dtype)
     return Restored(x, A.crop(x), jnp.asarray(chosen, b.dtype), jnp.asarray(found.converged).all())
 
 
 def _synthesize(
-    _: None, A: Convolution, S: Spectrum, floor: Array, c: Array, weights: Array, cut: Array
+    _: None, row: tuple[Array, Array], A: Convolution, S: Spectrum, floor: Array, c: Array
 ) -> Restored:
+    weights, cut = row
     x = S.synthesize(gains(S.values, floor, weights, cut[0], cut[1]) * c).real
     return Restored(x, A.crop(x), cut.max(), jnp.ones((), bool))
 
@@ -56,72 +58,67 @@ def lean_operator(group: Group) -> Convolution:
 class Filtered:
     """Spectral filters: one analysis of each image, and a synthesis for each row."""
 
-    def __init__(self, group: Group, devices: Devices, image: jax.ShapeDtypeStruct) -> None:
-        self.devices, self._group, self.operator = devices, group, lean_operator(group)
+    def __init__(self, group: Group, devices: Devices, rows: Rows, image: ShapeDtypeStruct) -> None:
+        self.devices, self.rows, self.operator = devices, rows, lean_operator(group)
+        self._group = group
         self._basis = Basis(self.operator, group.variants[0].case.basis, devices, image)
-        S, floor, _ = self._basis.diagonalize.outputs
-        c, cut = self._basis.analyze.outputs, image.update(shape=(2,))
-        weights = image.update(shape=S.values.shape)
-        self._program = devices.program(_synthesize, None, self.operator, S, floor, c, weights, cut)
+        S, floor, weights = self._basis.diagonalize.outputs
+        row, c = (weights, image.update(shape=(2,))), self._basis.analyze.outputs
+        self._program = devices.program(
+            _synthesize, None, row, self.operator, S, floor, c, rows=rows
+        )
         self.programs = [self._basis.diagonalize, self._basis.analyze, self._program]
 
     def opened(self, A: Convolution) -> Callable[[Array, Array], Restorer]:
         S, floor, roughness = self._basis.diagonalize(A)
-        filters: list[Any] = [variant.solver.filter for variant in self._group.variants]
-        weights = {f: self.devices.copies(f.weights(np.asarray(roughness)[0])) for f in filters}
+        filters: dict[Variant, Any] = {v: v.solver.filter for v in self._group.variants}
+        weights = {v: chosen.weights(np.asarray(roughness)[0]) for v, chosen in filters.items()}
 
         def observed(b: Array, _: Array) -> Restorer:
             c = self._basis.analyze(S, b)
 
-            def restore(row: int) -> Restored:
-                variant, value = self._group.rows[row]
-                chosen: Filter = variant.solver.filter  # type: ignore[assignment]
-                cut = self.devices.copies(np.array(chosen.cut(value), b.dtype))
-                return self._program(A, S, floor, c, weights[chosen], cut)
+            def restore(used: Array, rows: Sequence[int]) -> Restored:
+                points = [self._group.rows[row] for row in rows]
+                cuts = [np.array(filters[v].cut(value), b.dtype) for v, value in points]
+                columns = [weights[v] for v, _ in points], cuts
+                table = tuple(padded(column, self.rows.width) for column in columns)
+                return self._program(used, self.devices.copies(table), A, S, floor, c)
 
             return restore
 
         return observed
 
 
-@dataclasses.dataclass(frozen=True)
 class Solved:
-    """A whole solve for each row. Without a program, the method runs as it is, on one device."""
+    """A whole solve for each row of one variant.
 
-    group: Group
-    operator: Convolution
-    devices: Devices
-    program: Program | None
+    A method that cannot be traced is called as it is, on one device and a row at a time.
+    """
 
-    @property
-    def programs(self) -> list[Program]:
-        return [self.program] if self.program else []
+    def __init__(self, group: Group, devices: Devices, rows: Rows, image: ShapeDtypeStruct) -> None:
+        self.devices, self.rows, self.operator = devices, rows, lean_operator(group)
+        self._group, self._solver, number = group, group.variants[0].solver, image.update(shape=())
+        self.programs: list[Program] = []
+        with contextlib.suppress(Exception):  # If the method is broken, each point will say so.
+            examples = number, self.operator, image, number
+            program = devices.program(_solve, self._solver, *examples, rows=rows)
+            self.programs = [program] if program.length <= _LONGEST_TRACE else []
+        if not self.programs:
+            self.devices, self.rows = devices.first(), ONE_ROW
 
     def opened(self, A: Convolution) -> Callable[[Array, Array], Restorer]:
-        solver = self.group.variants[0].solver
-
         def observed(b: Array, noise_std: Array) -> Restorer:
-            def compiled(row: int) -> Restored:
-                value = np.full(self.devices.count, self.group.rows[row][1], b.dtype)
-                return self.program(A, b, value, noise_std)  # type: ignore[misc]
+            def compiled(used: Array, rows: Sequence[int]) -> Restored:
+                values = padded([self._group.rows[row][1] for row in rows], self.rows.width)
+                table = self.devices.copies(values.astype(b.dtype))
+                return self.programs[0](used, table, A, b, noise_std)
 
-            def called(row: int) -> Restored:
+            def called(_: Array, rows: Sequence[int]) -> Restored:
                 data, sigma = jnp.asarray(np.asarray(b)[0]), np.asarray(noise_std)[0]
-                found = _solve(solver, self.operator, data, self.group.rows[row][1], sigma)
-                return self.devices.copies(found)
+                value = self._group.rows[rows[0]][1]
+                found = _solve(self._solver, value, self.operator, data, sigma)
+                return self.devices.copies(jax.tree.map(lambda a: np.asarray(a)[None], found))
 
-            return compiled if self.program else called
+            return compiled if self.programs else called
 
         return observed
-
-
-def solved(group: Group, devices: Devices, image: jax.ShapeDtypeStruct) -> Solved:
-    """The route of a group that has one variant."""
-    A, number = lean_operator(group), image.update(shape=())
-    try:
-        program = devices.program(_solve, group.variants[0].solver, A, image, number, number)
-        if program.length <= _LONGEST_TRACE:
-            return Solved(group, A, devices, program)
-    except Exception:  # It needs concrete values. If it is broken, each point will say so.
-        pass
-    return Solved(group, A, devices.first(), None)

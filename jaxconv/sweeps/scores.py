@@ -63,5 +63,5 @@ def compare(names: tuple[str, ...], x: Array, truth: Array, band: Array) -> dict
     return {name: measures[name]() for name in names if name in measures}
 
 
-def residual(_: None, A: Convolution, x: Array, b: Array) -> dict[str, Array]:
+def residual(_: None, x: Array, A: Convolution, b: Array) -> dict[str, Array]:
     return {"residual": norm(A(x) - b) / norm(b)}

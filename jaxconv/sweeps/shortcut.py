@@ -24,7 +24,7 @@ from jaxconv.sweeps.filters import Basis, Filter, gains
 from jaxconv.sweeps.parts import CHOSEN, CONVERGED, Block
 from jaxconv.sweeps.points import Draw, Group, observe
 from jaxconv.sweeps.problems import white_noise
-from jaxconv.sweeps.programs import Devices, Program
+from jaxconv.sweeps.programs import Program
 from jaxconv.sweeps.routes import lean_operator
 from jaxconv.sweeps.study import Study
 from jaxconv.transforms.spectrum import Spectrum, gram_terms, scene_coefficients
@@ -42,14 +42,16 @@ class Step(NamedTuple):
         """The coefficients are kept along each axis, and the gains a line at a time."""
         shape, size = group.scene.shape, math.prod(group.scene.shape)
         noises, rows = min(self.noises, len(group.draws)), min(self.rows, len(group.rows))
-        stacks = (4 + noises) * (3 + len(shape)) * size
+        stacks = ((4 + noises) * len(shape) + 3 * noises + 4) * size
         lines = (6 * rows + 5 * noises) * max(shape)
         projections = 16 * rows * (1 + noises) * size / min(shape)
         return (stacks + lines + projections) * (16 if "periodic" in group.operator.boundary else 8)
 
 
-# Larger steps than the first gain little. The others are for a small budget of memory.
-STEPS = (Step(32, 64), Step(8, 32), Step(2, 4), Step(1, 1))
+def steps(group: Group) -> list[Step]:
+    """From the fastest to the leanest. Large images take few noises, so memory stays flat."""
+    noises = 32 if math.prod(group.scene.shape) <= 256 * 256 else 8
+    return [Step(noises, 64), Step(4, 16), Step(1, 1)]
 
 
 def applies(study: Study, group: Group) -> bool:
@@ -87,8 +89,9 @@ def _residual_terms(gain: np.ndarray, fields: Fields) -> tuple[np.ndarray, np.nd
 class Shortcut:
     """Gaussian noise of any level is a multiple of one array per seed, so levels cost nothing."""
 
-    def __init__(self, study: Study, group: Group, devices: Devices, step: Step) -> None:
-        self._study, self._group, self._devices, self._step = study, group, devices, step
+    def __init__(self, study: Study, group: Group, step: Step) -> None:
+        self._study, self._group, self._step = study, group, step
+        self._devices = devices = study.devices
         self._operator, basis = lean_operator(group), group.variants[0].case.basis
         image = jax.ShapeDtypeStruct(group.scene.shape, study.dtype)
         self._basis = Basis(self._operator, basis, devices, image)
@@ -117,7 +120,7 @@ class Shortcut:
 
     def _coefficients(self, analyze: Program, S: Spectrum, images: list[np.ndarray]) -> np.ndarray:
         images = [image.astype(self._study.dtype) for image in images]
-        stacks = (self._devices.each(list(b)) for b in batches(images, self._devices.count))
+        stacks = (self._devices.each(b) for b in batches(images, self._devices.count))
         return _wide(np.concatenate([analyze(S, stack) for stack in stacks])[: len(images)])
 
     def _norms(self, noises: list[np.ndarray]) -> tuple[Norms, float]:

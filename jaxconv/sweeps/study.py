@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -11,6 +12,7 @@ from jaxconv.core.devices import computing, find_devices
 from jaxconv.sweeps.parts import CHOSEN, CONVERGED, SAVED
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.points import Group, expand
+from jaxconv.sweeps.programs import Devices
 from jaxconv.sweeps.scenes import Loader
 from jaxconv.sweeps.schema import Config
 from jaxconv.sweeps.scores import Metric, find_metric
@@ -25,6 +27,10 @@ class Study:
     metrics: list[Metric]
     groups: list[Group]
     skipped: list[str]
+
+    @functools.cached_property
+    def devices(self) -> Devices:
+        return Devices(find_devices(self.config.run.device))
 
     @property
     def points(self) -> int:

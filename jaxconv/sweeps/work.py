@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxconv.core.devices import find_devices
 from jaxconv.core.errors import InputError
 from jaxconv.core.sizes import parse_bytes
 from jaxconv.restore.jobs import Progress
@@ -19,7 +18,7 @@ from jaxconv.sweeps import evaluation, parts, shortcut
 from jaxconv.sweeps.batching import batches
 from jaxconv.sweeps.hosts import Team
 from jaxconv.sweeps.points import Group
-from jaxconv.sweeps.programs import Devices, Program
+from jaxconv.sweeps.programs import Program
 from jaxconv.sweeps.study import Study
 
 Evaluator = evaluation.Restoring | shortcut.Shortcut
@@ -28,13 +27,12 @@ _COMPILERS = 8  # Threads, at most. Each compilation takes some hundred MB.
 
 def memory_plan(study: Study, group: Group) -> tuple[shortcut.Step | None, float]:
     """The shortcut's step, if the group takes the shortcut, and the bytes per device."""
-    devices = find_devices(study.config.run.device)
-    sharing = len(devices) if devices[0].platform == "cpu" else 1  # CPUs have one memory.
+    sharing = study.devices.count if study.devices.are_cpus else 1  # CPUs have one memory.
     plans: list[tuple[shortcut.Step | None, float]]
     if shortcut.applies(study, group):
-        plans, sharing = [(step, step.memory(group)) for step in shortcut.STEPS], 1
+        plans, sharing = [(step, step.memory(group)) for step in shortcut.steps(group)], 1
     else:
-        plans = [(None, evaluation.memory(group, study.dtype))]
+        plans = [(None, evaluation.memory(study, group))]
     for step, needed in plans:
         if needed * sharing <= parse_bytes(study.config.run.memory):
             return step, needed
@@ -43,10 +41,8 @@ def memory_plan(study: Study, group: Group) -> tuple[shortcut.Step | None, float
 
 
 def _evaluator(study: Study, group: Group) -> Evaluator:
-    devices, step = Devices(find_devices(study.config.run.device)), memory_plan(study, group)[0]
-    if step:
-        return shortcut.Shortcut(study, group, devices, step)
-    return evaluation.Restoring(study, group, devices)
+    step = memory_plan(study, group)[0]
+    return shortcut.Shortcut(study, group, step) if step else evaluation.Restoring(study, group)
 
 
 def _my_parts(block: parts.Block, group: Group, evaluator: Evaluator, team: Team) -> Iterator:

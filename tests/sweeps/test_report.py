@@ -109,7 +109,8 @@ def no_text_overlaps(monkeypatch):
 
     def checking(figure, path):
         drawn.clear()
-        save(figure, path)
+        # Embedding fonts takes most of the time, so only one PDF is real.
+        save(figure, path) if path.suffix == ".png" or path.stem == "rules" else path.touch()
         if path.suffix == ".png":
             width, height = figure.get_size_inches() * matplotlib.rcParams["savefig.dpi"]
             for text, box in drawn:

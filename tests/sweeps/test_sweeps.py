@@ -13,7 +13,7 @@ from studies import assert_same_table, config, rows
 
 import jaxconv as jc
 from jaxconv.methods.table import METHODS
-from jaxconv.sweeps import programs, work
+from jaxconv.sweeps import evaluation, programs, work
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best .* end of its grid")
 ALL_METRICS = ["error", "border_error", "psnr", "ssim", "residual"]
@@ -208,9 +208,18 @@ def test_the_time_left_leaves_out_compiling_and_weighs_each_kind_of_point(tmp_pa
     assert clock.share_after("slow", 1) == pytest.approx(11 / 101)
 
 
+def test_the_batches_of_an_accelerator_give_the_same_table(tmp_path, monkeypatch):
+    given = config(method=["tikhonov", "cgls"], lam=[0.01, 0.1], iterations=[1, 3])
+    given["sweep"]["metrics"] = ["psnr", "border_error"]
+    jc.run(given, tmp_path / "looped", report=False)
+    monkeypatch.setattr(evaluation, "_rows", lambda *_: programs.Rows(3, vectorised=True))
+    jc.run(given, tmp_path / "batched", report=False)
+    assert_same_table(tmp_path / "looped", tmp_path / "batched")
+
+
 def test_a_small_budget_gives_the_same_errors(tmp_path):
     given = config(boundary="antireflective", lam=[0.01, 0.1], seeds=3)
-    for name, memory in (("small", "120kB"), ("large", "1GB")):
+    for name, memory in (("small", "80kB"), ("large", "1GB")):
         found = jc.run(given, tmp_path / name, overrides=[f"memory={memory}"], report=False)
-        assert (found.memory <= 120e3) == (name == "small")
+        assert (found.memory <= 80e3) == (name == "small")
     assert_same_table(tmp_path / "small", tmp_path / "large")
