@@ -36,22 +36,18 @@ class Pass(NamedTuple):
     transposed: bool
 
 
-def apply_kernel(x: Array, kernel: Array, settings: Pass) -> Array:
-    kernel = kernel.astype(x.dtype)
-    if _is_long_signal(x.shape, kernel.shape, settings):
-        return prepare_kernel(kernel, x.shape, settings)(x)
-    return _convolution(settings, x, kernel)[0]
-
-
 def prepare_kernel(kernel: Array, shape: Shape, settings: Pass) -> Callable[[Array], Array]:
-    """`apply_kernel` for arrays that end in `shape`, as a pytree. Call it outside loops.
+    """The pass for arrays of the kernel's dtype that end in `shape`. Call it outside loops.
 
-    It holds the kernel's spectrum, which XLA would compute again on every step.
+    The result is a pytree. It holds the kernel's spectrum, which XLA would compute on every step.
     """
     if not settings.by_fft:
         return Partial(_Prepared(settings), kernel)
-    if _is_long_signal(shape, kernel.shape, settings):
-        frames = _Frames(settings, len(kernel))
+    if kernel.ndim > 1 and len(kernel) == 1:  # That axis is a batch, whose items must not mix.
+        rest = settings._replace(boundary=settings.boundary[1:], widths=settings.widths[1:])
+        return prepare_kernel(kernel[0], shape, rest)
+    frames = _Frames(settings, len(kernel))
+    if kernel.ndim == 1 and shape[-1] > 4 * frames.length:
         oriented = jnp.flip(kernel) if settings.transposed else kernel
         batch = (shape[-1] // frames.length, frames.length)
         return Partial(frames, prepare_kernel(oriented, batch, _VALID_BY_FFT))
@@ -94,10 +90,6 @@ class _Frames(NamedTuple):
         frames = jnp.concatenate([rows[..., :-1, :], rows[..., 1:, :halo]], -1)
         y = part(convolve(frames).reshape(*x.shape[:-1], -1), 0, results, -1)
         return fold(y, boundary, widths) if transposed else y
-
-
-def _is_long_signal(shape: Shape, taps: Shape, settings: Pass) -> bool:
-    return settings.by_fft and len(taps) == 1 and shape[-1] > 4 * _Frames(settings, *taps).length
 
 
 def _oriented(kernel: Array, settings: Pass) -> tuple[Array, Pass]:

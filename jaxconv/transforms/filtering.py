@@ -107,6 +107,10 @@ def _bind(
     return _filtering(_Wiring(basis, transposed, *given), *inputs, *jax.tree.leaves((into, out)))
 
 
+def _given(changes: Optionals) -> list[int]:
+    return [i for i, change in enumerate(changes) if change is not None]
+
+
 class _Filtering(Operation):
     """A `Mix` of real arrays. It is linear in the inputs, in their gains and in the others."""
 
@@ -132,15 +136,17 @@ class _Filtering(Operation):
         bind = functools.partial(_bind, static.basis, static.transposed)
         (inputs, into, out), (d_inputs, d_into, d_out) = map(static.split, (arrays, changes))
         terms: list[list[Array]] = [[] for _ in out]
-        for xs, gains, moving in (d_inputs, into, d_inputs), (inputs, d_into, d_into):
-            if used := [i for i, change in enumerate(moving) if change is not None]:
-                for term, y in zip(
-                    terms, bind([xs[i] for i in used], [gains[i] for i in used], out), strict=True
-                ):
-                    term.append(y)
-        if used := [i for i, change in enumerate(d_out) if change is not None]:
-            for i, y in zip(used, bind(inputs, into, [d_out[i] for i in used]), strict=True):
-                terms[i].append(y)
+
+        def add(xs: list, gains: list, used: list[int], out: list, targets: Sequence[int]) -> None:
+            if used and targets:
+                chosen = [xs[i] for i in used], [gains[i] for i in used], [out[i] for i in targets]
+                for target, result in zip(targets, bind(*chosen), strict=True):
+                    terms[target].append(result)
+
+        every_input, every_output = list(range(len(inputs))), range(len(out))
+        add(d_inputs, into, _given(d_inputs), out, every_output)
+        add(inputs, d_into, _given(d_into), out, every_output)
+        add(inputs, into, every_input, d_out, _given(d_out))
         return [functools.reduce(jnp.add, term) if term else None for term in terms]
 
     def cotangents(self, static: _Wiring, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
@@ -151,14 +157,10 @@ class _Filtering(Operation):
             return [*found, *[None] * (len(arrays) - len(inputs))]
 
         # Σ pull · output is the sum of the product of one factor from each side.
-        maps = (
-            (synthesis_transposed, analyze)
-            if static.transposed
-            else (analyze, synthesis_transposed)
-        )
+        first, second = [analyze, synthesis_transposed][:: -1 if static.transposed else 1]
         sides = [
-            (into, [maps[0](static.basis, x) for x in inputs]),
-            (out, [maps[1](static.basis, y) for y in pulls]),
+            (into, [first(static.basis, x) for x in inputs]),
+            (out, [second(static.basis, y) for y in pulls]),
         ]
         gradients: list[Gain] = [None] * len(inputs)
         for (gains, coefficients), other in zip(sides, reversed(sides), strict=True):

@@ -12,7 +12,7 @@ from reference import BOUNDARIES, PAD, symmetric
 from scipy import signal
 
 import jaxconv as jc
-from jaxconv.kernels.application import Pass, apply_kernel, prepare_kernel
+from jaxconv.kernels.application import Pass, prepare_kernel
 from jaxconv.kernels.native import library
 from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.coefficients import analyze
@@ -166,6 +166,10 @@ def test_primes_and_long_lines(n, rng):
     agree(Mix((gain,), (None,), basis)(x)[0], dense_filter(x, gain, basis), np.float64)
 
 
+def apply_kernel(x, kernel, settings):
+    return prepare_kernel(kernel, x.shape, settings)(x)
+
+
 def blur(x, kernel, settings):
     for axis, (name, widths) in enumerate(zip(*settings[:2], strict=True), -kernel.ndim):
         if name != "unknown":
@@ -245,3 +249,10 @@ def test_a_bad_item_reaches_no_other(shape, rng):
     for function in jax.jit(everything), jax.jit(jax.vmap(everything)):
         for clean, found in zip(function(x), function(spoiled), strict=True):
             np.testing.assert_array_equal(np.asarray(found)[others], np.asarray(clean)[others])
+
+
+def test_a_kernel_of_one_row_keeps_the_rows_apart(rng):
+    x = rng.random((20, 64), np.float32)
+    x[3, 5] = np.nan
+    A = jc.Convolution(rng.random((1, 9), np.float32), x.shape, backend="fft")
+    assert list(np.flatnonzero(np.isnan(jax.jit(A)(x)).any(1))) == [3]

@@ -83,6 +83,11 @@ def _spectral_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(shape) if len(shape) == MAX_RANK else (math.prod(shape[:-1]), 1, shape[-1])
 
 
+def _frequencies(axes: Sequence[Axis]) -> list[int]:
+    *others, last = [axis.size or axis.inputs for axis in axes]
+    return [*others, last // 2 + 1 if axes[-1].basis == "fft" else last]
+
+
 def mix(
     inputs: Sequence[Array],
     gains: Sequence[Array | None],
@@ -94,6 +99,10 @@ def mix(
     With `transposed` the gains are conjugated, and each transform is the other's transpose.
     """
     given = [gain for gain in gains if gain is not None]
+    for gain in given:  # The kernel would read past the end of a smaller one.
+        for n, wanted, axis in zip(gain.shape[1:], _frequencies(axes), axes, strict=True):
+            if n != wanted and (n, axis.basis) != (1, "none"):
+                raise ValueError(f"A gain of shape {gain.shape[1:]} was prepared for other data.")
     groups, x = max(len(array) for array in [*inputs, *given]), inputs[0]
     rows = whole_axis(math.prod(x.shape[1:-1])).in_tiles_of(_ROWS_PER_TILE)
     three = _spectral_axes(rows, axes)
@@ -107,17 +116,12 @@ def mix(
 
 def analyze(x: Array, axes: Sequence[Axis], dual: bool = False) -> Array:
     """The coefficients of x, scaled as in bases.h. With `dual`, the transposed synthesis."""
-    *others, last = [axis.size or axis.inputs for axis in axes]
-    is_half = axes[-1].basis == "fft"
-    shape = (*others, last // 2 + 1 if is_half else last)
     three = _spectral_axes(whole_axis(math.prod(x.shape[1:-1])), axes)
     items = _items(x, len(x), three)
-    result = jax.ShapeDtypeStruct(
-        (len(items), *(axis.size or axis.inputs for axis in three[:-1]), shape[-1]),
-        np.result_type(x.dtype, np.complex64) if is_half else x.dtype,
-    )
+    dtype = np.result_type(x.dtype, np.complex64) if axes[-1].basis == "fft" else x.dtype
+    result = jax.ShapeDtypeStruct((len(items), *_frequencies(three)), dtype)
     [c] = call("analyze", [result], items, plan=[len(axes) > 1, dual, *_plans(three)])
-    return c.reshape(*x.shape[: x.ndim - len(axes)], *shape)
+    return c.reshape(*x.shape[: x.ndim - len(axes)], *_frequencies(axes))
 
 
 def half_spectrum(kernel: Array, axes: Sequence[Axis]) -> Array:
