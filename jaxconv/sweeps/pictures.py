@@ -138,18 +138,17 @@ def _restored_images(study: Study, painter: Painter, curves: list[Curve]) -> Pla
     return Plate("restorations", "Restorations", _RESTORED + caption, page.figure)
 
 
-def _l_curve(fields: list[np.ndarray], gram: dict, floor: Any, lams: np.ndarray) -> np.ndarray:
+def _l_curve(c: np.ndarray, fields: list, gram: dict, floor: Any, lams: np.ndarray) -> np.ndarray:
     """The norms of the residual and of the penalty at each λ, from the data's coefficients."""
 
-    def residual(values: Any, weights: Any, c: Any) -> tuple[Any, Any]:
-        lost = 1 - values * gains(values, floor, weights, lams[:, None], 0)
-        return lost, lost * c
+    def residual(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return 1 - values * gains(values, floor, weights, lams[:, None], 0)
 
-    def penalty(values: Any, weights: Any, c: Any) -> tuple[Any, Any]:
-        gain = np.sqrt(weights) * gains(values, floor, weights, lams[:, None], 0)
-        return gain, gain * c
+    def penalty(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.sqrt(weights) * gains(values, floor, weights, lams[:, None], 0)
 
-    norms = Norms(fields, np.zeros_like(fields[2])[None], gram)
+    zeros = np.zeros_like(c)
+    norms = Norms(np.stack([c, zeros]), zeros, fields, gram)
     return np.sqrt(np.abs([norms.quadratics(f, len(lams))[0, :, 0] for f in (residual, penalty)]))
 
 
@@ -177,7 +176,7 @@ def _diagnostics(study: Study, painter: Painter, curves: list[Curve]) -> Plate:
         c = np.asarray(basis.analyze(S, devices.copies(_observed(curve).astype(study.dtype))))[0]
         lams = np.append(grid, curve.parameter() ** (2 if chosen.truncates else 1))
         gram = gram_terms(basis.diagonalize.outputs[0])
-        traces.append(_l_curve([values, weights, c], gram, np.asarray(floor)[0], lams))
+        traces.append(_l_curve(c, [values, weights], gram, np.asarray(floor)[0], lams))
         heights.append(binned(c))
         left.plot(*traces[-1][:, :-1], **style)
         left.plot(*traces[-1][:, -1], "o", **style)

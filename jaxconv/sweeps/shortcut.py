@@ -68,22 +68,14 @@ def _wide(array: Any) -> np.ndarray:
     return np.asarray(array, np.result_type(array.dtype, float))
 
 
-class Fields(NamedTuple):
-    """Arrays with an entry per mode."""
+class Analysis(NamedTuple):
+    """An operator's values, and images in its basis."""
 
     values: np.ndarray
+    floor: float  # Values below this are zeros.
     roughness: np.ndarray
-    blurred: np.ndarray  # The coefficients of the data without noise.
+    data: np.ndarray  # The data without noise, and then each noise.
     truth: np.ndarray
-
-
-def _error_terms(gain: np.ndarray, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
-    return gain, gain * fields.blurred - fields.truth
-
-
-def _residual_terms(gain: np.ndarray, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
-    lost = 1 - gain * fields.values
-    return lost, lost * fields.blurred
 
 
 class Shortcut:
@@ -123,28 +115,28 @@ class Shortcut:
         stacks = (self._devices.each(b) for b in batches(images, self._devices.count))
         return _wide(np.concatenate([analyze(S, stack) for stack in stacks])[: len(images)])
 
-    def _norms(self, noises: list[np.ndarray]) -> tuple[Norms, float]:
-        """The noises in the operator's basis, and the level below which its values are zeros."""
+    def _analysis(self, noises: list[np.ndarray]) -> Analysis:
         S, floor, roughness = self._basis.diagonalize(self._devices.copies(self._operator))
         truth, clean = self._group.scene.images
-        analysed = self._coefficients(self._basis.analyze, S, [clean, *noises])
+        data = self._coefficients(self._basis.analyze, S, [clean, *noises])
         target = self._coefficients(self._analyze_scene, S, [truth])[0]
-        fields = Fields(_wide(S.values)[0], _wide(roughness)[0], analysed[0], target)
-        return Norms(fields, analysed[1:], self._gram), _wide(floor)[0]
+        return Analysis(_wide(S.values)[0], _wide(floor)[0], _wide(roughness)[0], data, target)
 
-    def _quadratics(self, norms: Norms, floor: float, rows: list[int], terms: Any) -> np.ndarray:
-        """As `Norms.quadratics`, for the gains and biases that `terms` makes of each row."""
+    def _quadratics(self, analysis: Analysis, rows: list[int], of_residual: bool) -> np.ndarray:
+        """As `Norms.quadratics`, for each row's error or its residual."""
 
-        def filters(chosen: Filter, column: np.ndarray, *lines: np.ndarray) -> Any:
-            fields = Fields(*lines)
-            weights = chosen.weights(fields.roughness)
-            return terms(gains(fields.values, floor, weights, *chosen.cut(column)), fields)
+        def gain(chosen: Filter, column: np.ndarray, values: Any, roughness: Any) -> np.ndarray:
+            found = gains(values, analysis.floor, chosen.weights(roughness), *chosen.cut(column))
+            return 1 - found * values if of_residual else found
 
+        target = np.zeros_like(analysis.truth) if of_residual else analysis.truth
+        norms = Norms(analysis.data, target, [analysis.values, analysis.roughness], self._gram)
         found = []
         for variant, own in itertools.groupby((self._group.rows[r] for r in rows), lambda r: r[0]):
+            chosen: Any = variant.solver.filter
             for batch in batches([value for _, value in own], self._step.rows):
                 column = _wide(np.array(batch, self._study.dtype))[:, None]
-                block = functools.partial(filters, variant.solver.filter, column)
+                block = functools.partial(gain, chosen, column)
                 found.append(norms.quadratics(block, len(batch)))
         return np.concatenate(found, 1)
 
@@ -161,13 +153,13 @@ class Shortcut:
                 noise, found.messages[places] = np.zeros_like(clean), str(error)
             sources[places] = len(noises)
             noises.append(noise)
-        norms, floor = self._norms(noises)
+        analysis = self._analysis(noises)
 
-        def norms_of(terms: Any) -> np.ndarray:
-            bias, cross, power = self._quadratics(norms, floor, block.rows, terms)[..., sources]
+        def norms(of_residual: bool) -> np.ndarray:
+            bias, cross, power = self._quadratics(analysis, block.rows, of_residual)[..., sources]
             return np.sqrt(np.abs(bias + scales * cross + scales**2 * power)).T
 
-        errors, peak = norms_of(_error_terms), default_range(truth.astype(self._study.dtype))
+        errors, peak = norms(of_residual=False), default_range(truth.astype(self._study.dtype))
         columns = {
             "error": errors / np.linalg.norm(truth),
             "psnr": 20 * np.log10(float(peak) * math.sqrt(truth.size) / errors),
@@ -175,7 +167,7 @@ class Shortcut:
         }
         if "residual" in found.columns:
             data = (clean + scale * noises[k] for k, scale in zip(sources, scales, strict=True))
-            columns["residual"] = norms_of(_residual_terms) / [[np.linalg.norm(b)] for b in data]
+            columns["residual"] = norms(of_residual=True) / [[np.linalg.norm(b)] for b in data]
         for name in columns.keys() & found.columns:
             found.columns[name][:] = columns[name].astype(self._study.dtype)
         tick(count * len(block.rows))
