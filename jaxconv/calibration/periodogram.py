@@ -135,11 +135,13 @@ class Periodogram:
     @functools.cached_property
     def _bands(self) -> np.ndarray:
         """Rows of the roughness, transfer, power and count of bands half an octave wide."""
-        band = np.floor(np.log2(self._rough / self._rough.max())).astype(int)
+        band = np.ceil(np.log2(self._rough / self._rough.max())).astype(int)
+        # The median of a mean of periodograms lies this far below its expectation.
+        power = self._power / (1 - 1 / (9 * len(self.tapered))) ** 3
         rows = []
         for number in np.unique(band):
             inside = band == number
-            values = (v[inside] for v in (self._rough, self._transfer, self._power / math.log(2)))
+            values = (v[inside] for v in (self._rough, self._transfer, power))
             rows.append([*map(np.median, values), inside.sum()])
         return np.array(rows).T
 
@@ -155,14 +157,40 @@ class Periodogram:
         return float(np.max(power * np.exp(-4 / np.sqrt(count)), where=empty, initial=0))
 
     def scene_slope(self) -> float:
-        """The power of the frequency as which the scene's power goes, where it shows. Or −∞."""
+        """γ in the scene's power ∝ frequency^γ, over the finest two octaves that show it. Or −∞."""
         rough, transfer, power, count = self._bands
-        clear = (power > 3 * self.noise_std**2) & (count >= 6) & (transfer > 1e-3)
-        if clear.sum() < 2:
+        floor = self._white_noise**2 if self.correlated_noise is None else self._beyond_the_blur()
+        floor = max(floor, power[-1])
+        clear = np.flatnonzero((power > 4 * floor) & (count >= 6) & (transfer > 1e-3))[-4:]
+        if len(clear) < 2:
             return -np.inf
-        scene = (power[clear] - self.noise_std**2) / transfer[clear]
-        weights = np.sqrt(np.minimum(count[clear], 400))
-        return float(np.polyfit(np.log(rough[clear]) / 2, np.log(scene), 1, w=weights)[0])
+        scene = (power[clear] - floor) / transfer[clear]
+        return float(np.polyfit(np.log(rough[clear]) / 2, np.log(scene), 1)[0])
+
+    def blur_seen(self) -> tuple[float, float]:
+        """How much of the PSF's blur the data shows, and the standard error of that.
+
+        It is β in power ∝ |ĥ|^2β / frequency^γ, fitted where the scene outweighs the noise. The
+        right PSF gives 1, or more for a soft scene, and one that the data never met gives 0.
+        """
+        levels = [(np.log(v) * 3).astype(int) for v in (self._rough, self._transfer)]
+        cell = np.unique(levels[0] * 1000 + levels[1], return_inverse=True)[1]
+        count = np.bincount(cell)
+        rough, transfer, power = (
+            np.exp(np.bincount(cell, np.log(v)) / count)
+            for v in (self._rough, self._transfer, self._power)
+        )
+        # The geometric mean of a mean of periodograms lies this far below its expectation.
+        power, floor = power * np.exp(0.55 / len(self.tapered)), self._bands[2, -1]
+        used = (transfer > 0.01) & (power > 4 * floor) & (count >= 4)
+        if used.sum() < 5:
+            return 1.0, np.inf
+        weights = 1 / np.sqrt(4 / count[used] + 0.15**2)
+        design = np.stack([np.ones(used.sum()), np.log(rough[used]), np.log(transfer[used])], 1)
+        design, target = design * weights[:, None], np.log(power[used] - floor) * weights
+        fit = np.linalg.lstsq(design, target)[0]
+        scatter = max(((design @ fit - target) ** 2).sum() / (len(target) - 3), 1)
+        return float(fit[2]), math.sqrt(scatter * np.linalg.pinv(design.T @ design)[2, 2])
 
     @functools.cached_property
     def correlated_noise(self) -> float | None:
@@ -217,7 +245,7 @@ class Periodogram:
 
     def _best_lambda(self, power: int, noise: float | None) -> float:
         share, _, _, observed = self._cells
-        lams = np.logspace(-8, 2 + power, 200)
+        lams = np.logspace(-8, 2 + power**2, 200)
         lost = self._lost(lams, power)
         residual, freedom = lost**2 @ (share * observed), lost @ share
         if noise is None:

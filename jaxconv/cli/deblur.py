@@ -42,6 +42,7 @@ def deblur(
     recording: RecordingFlags = RecordingFlags(),  # noqa: B008
     method: MethodFlags = MethodFlags(),  # noqa: B008
     machine: MachineFlags = MachineFlags(),  # noqa: B008
+    joint: bool = False,
     preview: Path | None = None,
     output_dtype: str | None = None,
     force: bool = False,
@@ -51,6 +52,8 @@ def deblur(
     Args:
         inputs: Pictures, stacks, arrays or text. FILE:NAME picks an array.
         output: The file to write. For several inputs, a folder.
+        joint: The inputs are registered exposures of one scene, with a --psf each. Restore them
+            together, into one file.
         preview: Also draw the data, the result, the residual and the PSF, in a PNG, JPEG or PDF.
         output_dtype: The type to store, such as float32 or uint16.
         force: Replace existing outputs. An input is never replaced.
@@ -61,9 +64,12 @@ def deblur(
     from jaxconv.restore.planning import Order
 
     psf.check()
-    order = Order(method.request(), Hints(recording.overrides()), memory=machine.budget)
+    order = Order(
+        method.request(), Hints(recording.overrides()), memory=machine.budget, joint=joint
+    )
     command = _Command(psf, reading, recording, order, machine, preview, output_dtype, force)
-    targets = _targets(inputs, output, preview)
+    targets = _targets(inputs[:1] if joint else inputs, output, preview)
+    batches = [inputs] if joint else [(name,) for name in inputs]
     sources = Inputs(
         locate(name)[0] for name in (*inputs, *psf.sources(), *recording.files().values())
     )
@@ -78,17 +84,18 @@ def deblur(
         client = cleanup.enter_context(_connect(machine.scheduler)) if machine.scheduler else None
         if targets[0].parent == output:
             cleanup.enter_context(output_folder(output))
-        for name, target in zip(inputs, targets, strict=True):
+        for names, target in zip(batches, targets, strict=True):
+            name = names[0]
             try:
                 writable_format(target)
                 check_target(target, force, sources)
-                with console.warnings_about(name if len(inputs) > 1 else ""):
-                    _restore(name, target, command, client)
+                with console.warnings_about(name if len(batches) > 1 else ""):
+                    _restore(names, target, command, client)
             except InputError as error:
                 failures += 1
-                named = len(inputs) == 1 or str(locate(name)[0]) in str(error)
+                named = len(batches) == 1 or str(locate(name)[0]) in str(error)
                 console.complain("error", error if named else f"{name}: {error}")
-    if len(inputs) > 1:
+    if len(batches) > 1:
         print(f"Restored {len(inputs) - failures} of {len(inputs)} files.")
     return int(failures > 0)
 
@@ -126,7 +133,7 @@ def _return_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(arena_max, 2)
 
 
-def _restore(name: str, target: Path, command: _Command, client: Any) -> None:
+def _restore(names: tuple[str, ...], target: Path, command: _Command, client: Any) -> None:
     from jaxconv.core.devices import computing, is_wide
     from jaxconv.files.atomic import atomic
     from jaxconv.files.formats import format_of
@@ -135,7 +142,7 @@ def _restore(name: str, target: Path, command: _Command, client: Any) -> None:
 
     reading, machine = command.reading, command.machine
     start, lazy = time.perf_counter(), bool(machine.budget and format_of(target).create)
-    source = reading.load(name, lazy)
+    source, *others = (reading.load(name, lazy) for name in names)
     files = command.recording.files().items()
     companions = {kind: reading.load_companion(location, lazy, source) for kind, location in files}
     with contextlib.ExitStack() as stack:
@@ -155,13 +162,13 @@ def _restore(name: str, target: Path, command: _Command, client: Any) -> None:
         picture = command.preview and stack.enter_context(atomic(command.preview, command.force))
         progress = stack.enter_context(console.progress())
         result = stack.enter_context(
-            restoring(source, psfs.arrays, companions, target, options, progress)
+            restoring([source, *others], psfs.arrays, companions, target, options, progress)
         )
         if picture:
-            write_preview(picture, source, result)
+            write_preview(picture, source, result, psfs.arrays[0].ndim)
     tiles = f", {result.tiles} tiles" if result.tiles > 1 else ""
     print(
-        f"{name} -> {target}: time {time.perf_counter() - start:.2f} s "
+        f"{', '.join(names)} -> {target}: time {time.perf_counter() - start:.2f} s "
         f"({dtype}, {device.platform}{tiles})"
     )
     for reason in psfs.reasons:

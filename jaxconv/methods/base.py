@@ -39,6 +39,7 @@ class Method(Pytree):
     parameter: ClassVar[str] = "lam"  # Or "threshold", or "iterations".
     rules: ClassVar[tuple[str, ...]] = ()  # Those that `solve_by_rule` takes.
     takes_weights: ClassVar[bool] = True
+    expects_points: ClassVar[bool] = False  # Whether its results are meant to be spiky.
     joins_colour: ClassVar[bool] = False  # Whether it wants the planes of a picture as one item.
 
     def configured(self, **options: Any) -> Self:

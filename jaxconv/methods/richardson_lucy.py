@@ -20,6 +20,7 @@ class RichardsonLucy(Method):
 
     name = "richardson_lucy"
     parameter = "iterations"
+    expects_points = True
 
     accelerate: bool = False
     background: float = 0.0

@@ -33,6 +33,7 @@ class Sparse(Method):
 
     name = "sparse"
     parameter = "iterations"
+    expects_points = True
 
     gain: float = 1.0
     read_noise: float = 0.0

@@ -46,6 +46,7 @@ def deblur(
     no_data: float | str | None = None,
     hot_pixels: bool | None = None,
     correlated: bool | None = None,
+    joint: bool = False,
     penalty: str = "gradient",
     strategy: str | None = None,
     nonnegative: bool | None = None,
@@ -85,6 +86,8 @@ def deblur(
         no_data: The value that fills places without a measurement. They are returned as they are.
         hot_pixels: Whether to look for hot and dead pixels, and fill them in.
         correlated: Whether neighbouring samples share their noise.
+        joint: Whether the first axis holds registered exposures of one scene, and `psf` one PSF for
+            each. `image` is then one picture, in the units of the first.
         penalty: As in `tikhonov`.
         strategy: As in `tikhonov`, `cgls` and `gmres`.
         nonnegative: Whether to keep the scene at or above its background, and the result at or
@@ -109,7 +112,8 @@ def deblur(
     data = data if lazy or np.ma.isMaskedArray(data) else np.asarray(data)
     if source and source.color and channel_axis is None:
         channel_axis = source.axes.index("S")
-    psf, axes, channel_axis = _blurred_axes(data.shape, psf, channel_axis)
+    locate = _exposure_axes if joint else _blurred_axes
+    blur, axes, channel_axis = locate(data.shape, psf, channel_axis)
     surface = background if getattr(background, "ndim", isinstance(background, list)) else None
     level: Any = background if surface is None else None
     overrides = Overrides(
@@ -126,13 +130,13 @@ def deblur(
         arrays = arrays._replace(mask=source.unusable(arrays.mask))
     request = Request(boundary, method, lam, penalty, strategy, nonnegative, iterations)
     hints = Hints(overrides, source.recording if source else Recording())
-    order = Order(request, hints, center, memory or ("1GB" if lazy else None))
-    if data.dtype.kind == "c":
-        return _in_two_parts(arrays, axes, psf, order, progress)
+    order = Order(request, hints, center, memory or ("1GB" if lazy else None), joint)
+    if data.dtype.kind == "c" and not joint:
+        return _in_two_parts(arrays, axes, blur, order, progress)
     if channel_axis is not None and data.shape[channel_axis] == 3:
         position = sum(i not in axes for i in range(channel_axis))
         order = order._replace(hints=hints._replace(colour_position=position))
-    return _restored(Stack(arrays, axes, working_dtype(data.dtype)), psf, order, progress)
+    return _restored(Stack(arrays, axes, working_dtype(data.dtype)), blur, order, progress)
 
 
 def _blurred_axes(
@@ -151,6 +155,22 @@ def _blurred_axes(
     return psf, tuple(axes[-ndim:]), channel_axis
 
 
+def _exposure_axes(shape: Shape, psfs: Any, channel_axis: int | None) -> tuple[Any, Shape, None]:
+    """The same, past a first axis of exposures."""
+    if (
+        isinstance(psfs, str)
+        or len(shape) < 2
+        or not hasattr(psfs, "__len__")
+        or len(psfs) != shape[0]
+    ):
+        raise InputError("With joint, give the exposures along the first axis, and a PSF for each.")
+    within = channel_axis if channel_axis is None or channel_axis < 0 else channel_axis - 1
+    each = [_blurred_axes(shape[1:], psf, within) for psf in psfs]
+    if len({axes for _, axes, _ in each}) > 1:
+        raise InputError("The PSFs differ in rank. Give them all the same number of axes.")
+    return [psf for psf, _, _ in each], tuple(i + 1 for i in each[0][1]), None
+
+
 def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Restoration:
     job, data = plan_job(stack, stack.items(), psf, order, progress), stack.arrays.data
     if hasattr(data, "dask"):
@@ -163,7 +183,7 @@ def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Resto
 
         found = finished(job, job.run(store, progress))
     checks.warn(found.warnings)
-    return dataclasses.replace(found, image=image, residual=residual)
+    return dataclasses.replace(found, image=image[0] if order.joint else image, residual=residual)
 
 
 def _from_trials(job: Job) -> list[checks.Evidence]:

@@ -18,6 +18,7 @@ _CELLS_FOR_A_SURFACE = 200
 _CHANCE = 4.0  # Standard deviations that the lowest and the highest cell may reach by chance.
 # A scene stands on a background if it dips below it by less than this share of what it rises.
 _SHALLOW = 0.15
+_HARMLESS_WINGS = 0.2  # In standard deviations of the noise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,20 @@ class Surface:
 
     def lowered(self, depth: float) -> "Surface":
         return dataclasses.replace(self, level=self.level - depth)
+
+    @property
+    def variation(self) -> float:
+        """The most by which it departs from its level."""
+        return sum(abs(coefficient) for _, coefficient in self.terms)
+
+    def under_wings(self, wings: float, noise: float) -> "Surface":
+        """Lowered by the light that the PSF spreads over the sky.
+
+        As that light outgrows the noise, the fitted shape is more that of the PSF, and is given up.
+        """
+        doubt = float(np.clip(wings / (noise or 1e-300) - _HARMLESS_WINGS, 0, 1))
+        terms = tuple((axes, (1 - doubt) * c) for axes, c in self.terms if doubt < 1)
+        return Surface(self.shape, self.level - doubt * (self.variation + 2 * wings), terms)
 
 
 class Sky(NamedTuple):
@@ -122,3 +137,12 @@ def find_sky(rows: np.ndarray, shape: Shape, roughness: float) -> Sky | None:
     level, *slopes = (coefficients * unit).tolist()
     terms = tuple(zip(groups[1:], slopes, strict=True))
     return Sky(Surface(shape, float(origin) + level, terms), depth, height)
+
+
+def wings_over_sky(windows: np.ndarray, psf: np.ndarray, noise: float) -> float:
+    """How much of the sources' light the PSF puts on the darker half of windows above their sky."""
+    from scipy import signal
+
+    sources = np.where(windows > _CHANCE * noise, windows, 0)
+    spread = signal.fftconvolve(sources, psf[None], "same", axes=range(1, windows.ndim))
+    return float(np.median(spread[windows <= np.median(windows)]))

@@ -10,19 +10,38 @@ from jaxconv.calibration.periodogram import window_slices
 from jaxconv.restore.settings import Outcome, Problem, Settings
 
 _MOST_WINDOWS = 4
+# The limits lie between what sound and faulty cases give in experiments/study.py.
+_MOST_MISFIT = 2.2
+_MOST_ON_EDGES = 3.0  # The residual's power on edges, over that on flats. Noise gives 1.
+_MOST_SHARPENING = (2.9, 6.5)  # For data that shows none of the PSF's blur, and all of it.
+_UNBLURRED = 0.6  # Data that shows less of the blur than this casts doubt on the PSF.
+# A residual below this share of the data's detail does no visible harm. JPEG's own errors lie on
+# the edges too, and reach the second share.
+_NEGLIGIBLE, _COMPRESSION = 0.1, 0.6
+
+TOO_SMALL = (
+    "The data is too small to choose by, with {} samples, so it was regularised strongly. "
+    "Restore a larger part of it, or give --lam."
+)
+RINGS = (
+    "The result rings: it has far more fine detail than a scene would. The PSF is probably too "
+    "wide or turned the wrong way. Check it, try --psf auto, or raise --lam."
+)
+_UNFIT = (
+    "The PSF does not fit: {}. Check its width, angle and pixel size, or try --psf auto. "
+    "If it is right, look for bad pixels to --mask, or a wrong --boundary or --tone."
+)
 
 
 class Evidence(NamedTuple):
-    """Sums over a few windows of one solve. They add up over tiles and items."""
+    """Weighted sums of squares over a few windows. They add up over tiles and items."""
 
     samples: float = 0.0
-    residual: float = 0.0  # Each of the rest is a sum of squares.
-    on_edges: float = 0.0
-    on_flats: float = 0.0
-    restored_detail: float = 0.0
-    blurred_detail: float = 0.0
-    smooth: float = 0.0
-    plain: float = 0.0
+    residual: float = 0.0
+    on_edges: float = 0.0  # The residual, were it everywhere as on the edges,
+    on_flats: float = 0.0  # or as on the flats.
+    restored_detail: float = 0.0  # What one blur takes from the result,
+    blurred_detail: float = 0.0  # and what a second one takes.
 
 
 def total(parts: Sequence[Evidence]) -> Evidence:
@@ -31,7 +50,7 @@ def total(parts: Sequence[Evidence]) -> Evidence:
 
 def gather(problem: Problem, found: Outcome, ndim: int) -> Evidence:
     piece = problem.piece
-    weights = piece.weights * piece.measured / (1 if piece.variance is None else piece.variance)
+    weights = piece.precision * piece.measured
     shape = piece.light.shape[-ndim:]
     planes = [
         a.reshape(-1, *shape)
@@ -69,8 +88,6 @@ def _in_window(
         count * squares[activity <= calm].mean(),
         (weights * (x - blurred) ** 2).sum(),
         detail.sum(),
-        (ndimage.uniform_filter(errors, 3)[seen] ** 2).sum(),
-        (weights * (x - light) ** 2).sum(),
     )
 
 
@@ -80,8 +97,32 @@ def misfit(evidence: Evidence, settings: Settings) -> float:
     return (evidence.residual / expected) ** 0.5 if expected else 0.0
 
 
+def ringing(evidence: Evidence, settings: Settings) -> float:
+    """Above 1 if the result has gained more detail than the data's spectrum gives grounds for.
+
+    A second blur takes from a scene about half of what the first took. Points are another matter.
+    """
+    if not evidence.blurred_detail or settings.method.expects_points:
+        return 0.0
+    sharpening = (evidence.restored_detail / evidence.blurred_detail) ** 0.5
+    return sharpening * float(
+        np.interp(settings.blur_seen, (0, 1), np.reciprocal(_MOST_SHARPENING))
+    )
+
+
 def doubts(evidence: Evidence, settings: Settings) -> list[str]:
-    return []
+    """Warnings, each with its likely cause and a remedy."""
+    if settings.doubts:
+        return list(settings.doubts)
+    ratio = misfit(evidence, settings)
+    share = (evidence.residual / (evidence.blurred_detail or np.inf)) ** 0.5
+    if settings.chosen and ratio > _MOST_MISFIT and share > _NEGLIGIBLE:
+        return [_UNFIT.format(f"the residual is {ratio:.1f} times the noise")]
+    on_edges = evidence.on_edges > _MOST_ON_EDGES * evidence.on_flats
+    visible = share > (_COMPRESSION if settings.compressed else _NEGLIGIBLE)
+    if on_edges and visible and settings.blur_seen < _UNBLURRED:
+        return [_UNFIT.format("the data is sharper than it allows, and edges stay in the residual")]
+    return [RINGS] if ringing(evidence, settings) > 1 else []
 
 
 def warn(messages: Sequence[str]) -> None:

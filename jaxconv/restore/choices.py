@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from jaxconv.restore.checks import TOO_SMALL
 from jaxconv.restore.drivers import driver_for
 from jaxconv.restore.drivers.base import USUAL_LAM
 from jaxconv.restore.inspection import Inspection
 from jaxconv.restore.request import Asked
-from jaxconv.restore.settings import Report, Sample, Settings
+from jaxconv.restore.settings import ENOUGH_SAMPLES, Report, Sample, Settings
 
 
 def choose(
@@ -19,7 +20,7 @@ def choose(
         lam=asked.lam,
         iterations=asked.iterations,
         contrast=float(sample.windows.std()) + 1e-3 * sample.span,
-        curve=inspection.model.noise,
+        compressed=inspection.model.jpeg,
         has_sky=inspection.has_sky,
     )
     is_open = asked.iterations is None if counted else asked.lam is None
@@ -31,18 +32,29 @@ def choose(
             return settings
         why = f"{'iterations' if counted else 'λ'}: the data is too small or too flat to choose by"
         return settings.changed(why, lam=None if counted else USUAL_LAM)
-    correlated = sample.spectra.correlated_noise is not None
-    settings = settings.changed(noise=sample.spectra.noise_std * sample.span, correlated=correlated)
-    if correlated and (curve := settings.curve):  # The curve saw only the finest of the noise.
-        seen = float(curve.variance(sample.windows).mean())
-        settings = settings.changed(
-            curve=curve.times(max(settings.noise**2 / seen, 1) if seen else 1)
-        )
+    settings = _with_noise(inspection, sample, settings).changed(chosen=is_open)
+    if len(sample.shape) < 3:  # In a volume, the missing cone and few planes defeat the fit.
+        seen, doubt = sample.spectra.blur_seen()
+        settings = settings.changed(blur_seen=float(np.clip(seen + doubt / 2, 0, 1)))
+    if is_open and sample.windows.size < ENOUGH_SAMPLES:
+        settings = settings.changed(doubts=(TOO_SMALL.format(sample.windows.size),))
     if asked.boundary is None:
         settings = driver.choose_boundary(sample, settings)
     if driver.can_be_positive and asked.nonnegative is not False:
         settings = _with_floor(inspection, sample, asked, settings)
     return driver.choose_parameter(sample, settings, report) if is_open else settings
+
+
+def _with_noise(inspection: Inspection, sample: Sample, settings: Settings) -> Settings:
+    """The spectrum gives the noise's mean level, and the curve how it follows the light."""
+    noise, curve = sample.spectra.noise_std * sample.span, inspection.model.noise
+    correlated, factor = sample.spectra.correlated_noise is not None, 1.0
+    if curve and correlated:  # The curve saw only the finest of it.
+        factor = max(noise**2 / (float(curve.variance(sample.windows).mean()) or np.inf), 1)
+    if curve and (curve.gain or (inspection.has_sky and curve.read_noise)):
+        typical = inspection.model.typical_variance if curve.gain else curve.read_noise**2
+        noise = (factor * typical) ** 0.5
+    return settings.changed(noise=noise, correlated=correlated, curve=curve and curve.times(factor))
 
 
 def _with_floor(

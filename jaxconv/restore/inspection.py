@@ -10,7 +10,7 @@ import numpy as np
 from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
 from jaxconv.files.metadata import Recording
-from jaxconv.restore.background import Surface
+from jaxconv.restore.background import Surface, wings_over_sky
 from jaxconv.restore.census import Census, take_census
 from jaxconv.restore.defects import Spikes, roughness
 from jaxconv.restore.diagnosis import filled, is_smooth_across
@@ -91,6 +91,7 @@ class _Inspector:
         self.values = np.stack([raw.values for raw in self.raws])
         self.model = Model(first.fills, jpeg=self.declared.jpeg, mean_weight=first.mean_weight)
         self.findings: dict[str, Finding] = {}
+        self.roughness = 0.0  # The noise of the stored values, were it white.
 
     def note(self, name: str, value: Any, reason: str, **fields: Any) -> None:
         self.findings[name] = Finding(value, reason)
@@ -106,8 +107,8 @@ class _Inspector:
         if self.given.hot_pixels or (self.given.hot_pixels is None and not self.declared.jpeg):
             spikes = Spikes.calibrated(self.psf, self.values, covered)
             self.model = dataclasses.replace(self.model, spikes=spikes)
-        noise = roughness(self.values, covered, min(self.psf.ndim, 2))
-        census = take_census(self.stack, self.items, self.model, noise)
+        self.roughness = roughness(self.values, covered, min(self.psf.ndim, 2))
+        census = take_census(self.stack, self.items, self.model, self.roughness)
         if census.low > census.high:
             raise InputError("No sample holds a measurement. Switch no_data off (--no-data off).")
         if census.fills:
@@ -227,11 +228,16 @@ class _Inspector:
         surfaces = self._level(census.low) | {
             item: sky.surface.lowered(sky.depth) for item, sky in census.skies.items() if sky
         }
+        if self.psf.ndim < 3:  # A volume's level is its darkest part already.
+            self.model = dataclasses.replace(self.model, backgrounds=surfaces)
+            windows = self.model.scale * np.stack([p.light for p in self.pieces()]).astype(float)
+            wings = wings_over_sky(windows, self.psf, self.roughness)
+            surfaces = {item: s.under_wings(wings, self.roughness) for item, s in surfaces.items()}
         if census.low >= 0:  # Light is not negative, however deep the scene dips.
             zero = Surface(self.stack.shape, 0.0)
             surfaces = {item: s if s.level > 0 else zero for item, s in surfaces.items()}
         level = float(np.median([surface.level for surface in surfaces.values()]))
-        slope = max(sum(abs(c) for _, c in surface.terms) for surface in surfaces.values())
+        slope = max(surface.variation for surface in surfaces.values())
         varying = f", varying by up to {slope:.3g}" if slope else ""
         why = f"{level:.6g}{varying}: most samples lie on it, and the rest above"
         self.note("background", level, why, backgrounds=surfaces)

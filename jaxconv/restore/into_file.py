@@ -58,7 +58,7 @@ def _companion(name: str, file: Dataset, shape: Shape, axes: Shape) -> Any:
 def _arranged(
     source: Dataset, psfs: Sequence[Any], companions: Companions, options: Options
 ) -> tuple[Dataset, Stack, list[Group], Order]:
-    """The dataset with its colours labelled, its stack, its groups, and the order with its hints."""
+    """The dataset with its colours labelled, its stack, its groups, and the order with hints."""
     if source.data.dtype.kind == "c":
         raise InputError("The data is complex. Restore it from Python, with jaxconv.deblur.")
     source, axes, groups = arrange(source, psfs)
@@ -73,6 +73,38 @@ def _arranged(
     hints = options.order.hints._replace(declared=source.recording, colour_position=position)
     stack = Stack(Arrays(source.data, **given), axes, options.dtype)
     return source, stack, groups, options.order._replace(hints=hints)
+
+
+def _joined(
+    sources: Sequence[Dataset], psfs: Sequence[Any], companions: Companions, options: Options
+) -> tuple[Stack, list[Group]]:
+    """The exposures as one stack in memory, and groups that span them."""
+    if len(psfs) != len(sources):
+        raise InputError(f"Got {len(psfs)} PSFs for {len(sources)} exposures. Give one for each.")
+    each = [
+        _arranged(source, [psf], companions, options)
+        for source, psf in zip(sources, psfs, strict=True)
+    ]
+    _, first, groups, _ = each[0]
+    if len({(stack.full_shape, stack.axes) for _, stack, _, _ in each}) > 1:
+        raise InputError(
+            "The exposures or their PSFs differ in shape. Register and crop them alike."
+        )
+
+    def join(name: str) -> Any:
+        parts = [getattr(stack.arrays, name) for _, stack, _, _ in each]
+        if name == "mask":
+            parts = [np.zeros(first.full_shape, bool) if part is None else part for part in parts]
+        return None if any(part is None for part in parts) else np.stack([p[...] for p in parts])
+
+    stack = Stack(
+        Arrays._make(map(join, Arrays._fields)), tuple(i + 1 for i in first.axes), first.dtype
+    )
+    return stack, [
+        Group(label, [(k, *item) for k in range(len(psfs)) for item in items], psfs)
+        for label, items, psf in groups
+        if psf is not None
+    ]
 
 
 def psfs_used(
@@ -150,30 +182,36 @@ def _on_one_tiling(jobs: dict[str, Job], stack: Stack) -> tuple[dict[str, Job], 
 
 @contextlib.contextmanager
 def restoring(
-    source: Dataset,
+    sources: Sequence[Dataset],
     psfs: Sequence[Any],
     companions: Companions,
     path: Path,
     options: Options,
     progress: Progress,
 ) -> Iterator[Result]:
-    """Yield the result once it is computed. The file appears when the block ends without error."""
-    source, stack, groups, order = _arranged(source, psfs, companions, options)
+    """Yield the result once it is computed. The file appears when the block ends without error.
+
+    There is one source, unless they are exposures to solve jointly.
+    """
+    joint = options.order.joint
+    source, stack, groups, order = _arranged(
+        sources[0], psfs[:1] if joint else psfs, companions, options
+    )
     on_demand = options.client or not isinstance(source.data, np.ndarray)
     to_disk = bool(order.memory and (format_of(path).create or on_demand))
     check_output(path, source, options.dtype, options.output_dtype, to_disk)
-    jobs = {
-        label: plan_job(stack, items, psf, order, progress)
-        for label, items, psf in groups
-        if psf is not None
-    }
+    solved, blurred = stack, [group for group in groups if group.psf is not None]
+    if joint:
+        solved, blurred = _joined(sources, psfs, companions, options)
+        order = order._replace(hints=order.hints._replace(colour_position=None))
+    jobs = {label: plan_job(solved, items, psf, order, progress) for label, items, psf in blurred}
     jobs, chunks = _on_one_tiling(jobs, stack) if to_disk else (jobs, None)
     found: dict[str, Restoration] = {}
     note = functools.partial(_note, jobs, found, "mask" in companions, options)
     with open_output(
         path, source, options.dtype, options.output_dtype, note, options.force, chunks
     ) as sink:
-        writer, written = Writer(sink, options.watched), []
+        writer, written = Writer(sink, options.watched, joint), []
         for label, job in jobs.items():
             client = options.client
             outcomes = (

@@ -19,7 +19,7 @@ from jaxconv.restore.settings import Problem, Report, Settings
 from jaxconv.restore.stack import Arrays, Item, Stack, host_dtype, read
 from jaxconv.restore.tiling import Tile
 
-Bundle = tuple[Item, ...]  # Items that are solved together: one, or the colours of a picture.
+Bundle = tuple[Item, ...]  # Items that are solved together: one, a picture's colours, or exposures.
 Progress = Callable[[str, float], None]
 
 
@@ -83,22 +83,19 @@ class Job:
         with jax.enable_x64(self.stack.dtype == np.float64):
             found = restore(problem, self.settings_for(shape), report)
         core = tuple(slice(c.start - w.start, c.stop - w.start) for w, c in zip(*tile, strict=True))
-        planes = (a.reshape(-1, *shape) for a in (found.x, found.blurred, problem.piece.weights))
-        stored = []
-        for item, raw, x, blurred, weights in zip(bundle, raws, *planes, strict=True):
+        arrays = np.broadcast_arrays(found.x, found.blurred, problem.piece.weights > 0)
+        planes, stored = (array.reshape(-1, *shape) for array in arrays), []
+        for item, raw, x, blurred, usable in zip(bundle, raws, *planes, strict=True):
             image = model.stored(x, raw, item, window)
             if found.x is problem.piece.light:  # The way to light and back would round it.
-                image = np.where(weights > 0, raw.values, image)
+                image = np.where(usable, raw.values, image)
             image = image if self.lowest is None else np.maximum(image, self.lowest)
-            fitted = model.stored(blurred, raw, item, window)
+            residual = np.where(usable, raw.values - model.stored(blurred, raw, item, window), 0)
             if (clipped := model.clipped(raw)) is not None:
-                fitted = np.where(clipped, np.minimum(fitted, raw.values), fitted)
-            residual = np.where(weights > 0, raw.values - fitted, 0)
-            level = (
-                float(np.mean(model.background(raw, item, window))) if self.settings.has_sky else 0
-            )
-            index = self.stack.index(item, tile.core)
-            stored.append(store(Restored(index, image[core], residual[core], level)))
+                residual[clipped & (residual < 0)] = 0
+            sky = np.mean(model.background(raw, item, window)) if self.settings.has_sky else 0
+            where = self.stack.index(item, tile.core)
+            stored.append(store(Restored(where, image[core], residual[core], float(sky))))
         return Done(found.iterations, found.converged, gather(problem, found, len(shape)), stored)
 
     def task(

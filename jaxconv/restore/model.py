@@ -29,13 +29,31 @@ class Finding(NamedTuple):
     reason: str
 
 
+class Exposure(NamedTuple):
+    """One of several that are solved jointly. Its light is factor · the first one's + offset."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+    weight: float = 1.0
+
+
 class Piece(NamedTuple):
-    """One window as a solver sees it. The noise's inverse variance is `weights / variance`."""
+    """One window as a solver sees it."""
 
     light: np.ndarray  # Above the background, over the scale. Gaps are filled in smoothly.
     weights: np.ndarray  # Zero at samples that hold no measurement.
     variance: np.ndarray | None = None  # The part that follows the light, about 1 on average.
     clipped: np.ndarray | None = None  # True where the light was at least `light`.
+
+    @property
+    def precision(self) -> np.ndarray:
+        """The noise's inverse variance, relative to its typical value."""
+        return self.weights if self.variance is None else self.weights / self.variance
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the weights are more than a mask."""
+        return bool(((self.weights != 0) & (self.weights != 1)).any())
 
     @property
     def measured(self) -> np.ndarray:
@@ -71,6 +89,7 @@ class Model:
     noise: NoiseCurve | None = None  # Of the light above the background, over the scale.
     typical_variance: float = 1.0
     mean_weight: float = 1.0
+    exposures: tuple[Exposure, ...] = ()  # By the first index of an item.
 
     def empty(self, raw: Raw) -> np.ndarray:
         return np.isin(raw.values, np.array(self.fills, raw.values.dtype))
@@ -117,10 +136,16 @@ class Model:
             variance = (variance / self.typical_variance).astype(dtype)
         if raw.weights is not None:
             weights *= raw.weights / self.mean_weight * (1 if variance is None else variance)
+        if self.exposures:
+            factor, offset, weight = self.exposures[item[0]]
+            light, weights = (light - offset) / factor, weights * weight
         return Piece(light, weights, variance, None if clipped is None else clipped & usable)
 
     def stored(self, light: np.ndarray, raw: Raw, item: Item, window: Window) -> np.ndarray:
-        """The inverse of `piece`, unclipped. A fill stays as it was."""
-        light = light.astype(raw.values.dtype) * self.scale + self.background(raw, item, window)
+        """The inverse of `piece`, unclipped. A fill stays, unless other exposures may cover it."""
+        factor, offset, _ = self.exposures[item[0]] if self.exposures else Exposure()
+        light = light.astype(raw.values.dtype) * (factor * self.scale)
+        light += self.background(raw, item, window) + offset * self.scale
         stored = self.tone.encode(light) if self.tone else light
-        return np.where(self.empty(raw), raw.values, stored) if self.fills else stored
+        keeps_fills = self.fills and not self.exposures
+        return np.where(self.empty(raw), raw.values, stored) if keeps_fills else stored

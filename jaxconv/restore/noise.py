@@ -11,6 +11,7 @@ _BINS = 12
 _LEAST_COUNT = 24  # Samples in a bin. Fewer give no usable variance.
 _SIGNIFICANCE = 5.0  # Standard errors by which the slope must exceed zero.
 _LEAST_GROWTH = 1.5  # A scene's own detail leaks into the measurement, and can explain less.
+_BRIGHTEST = 100.0  # Standard deviations above the median, up to which the curve is fitted.
 _NOISE_SHARE = 1e-4  # Of the variance of the scene's slopes, in the design of the filter.
 
 
@@ -96,20 +97,22 @@ def measure_noise(
     steepness: Any = sum(np.gradient(level, axis=axis)[inner] ** 2 for axis in axes)
     level = level[inner]
     dark, bright = np.quantile(level, [0.01, 1.0])
+    # The cores of bright sources leak through the filter, and outweigh their photon noise.
+    bright = min(bright, np.median(level) + _BRIGHTEST * (_mean_square(errors) ** 0.5 or np.inf))
     dark = max(dark, lowest)
     # Most samples of a sparse scene are dark, so bins of equal count would miss the rest.
     by_count = np.quantile(level, np.arange(1, _BINS // 2) / (_BINS // 2))
-    by_level = dark + (bright - dark) * np.geomspace(0.003, 0.5, _BINS // 2)
+    by_level = dark + (bright - dark) * np.geomspace(0.01, 0.5, _BINS // 2)
     labels = np.searchsorted(np.sort([*by_count, *by_level]), level)
-    rows = []
-    for label in np.flatnonzero(np.bincount(labels) >= 2 * _LEAST_COUNT):
+    labels, rows = np.where(level <= bright, labels, -1), []
+    for label in np.flatnonzero(np.bincount(labels[labels >= 0]) >= 2 * _LEAST_COUNT):
         members = np.flatnonzero(labels == label)
         calm = members[steepness[members] <= np.median(steepness[members])]
         rows.append((level[calm].mean(), _mean_square(errors[calm]), len(calm)))
     if not rows:
         return None
     level, variance, count = np.array(rows, float).T
-    height, typical = level - dark, float(np.average(variance, weights=count))
+    height, typical = level - dark, float(np.median(np.repeat(variance, count.astype(int))))
     base, growth, doubt = _line(height, variance, count)
     clear = growth > _SIGNIFICANCE * doubt and growth * height.max() > (_LEAST_GROWTH - 1) * base
     if gain is None and clear:

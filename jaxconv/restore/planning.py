@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,14 +13,14 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.sizes import parse_bytes
 from jaxconv.operators.convolution import Center, Convolution
 from jaxconv.psf.preparing import normalised
-from jaxconv.restore import sampling
+from jaxconv.restore import joint, sampling
 from jaxconv.restore.choices import choose
 from jaxconv.restore.content import method_for
 from jaxconv.restore.drivers import driver_for
-from jaxconv.restore.inspection import Hints, inspect
-from jaxconv.restore.jobs import Job, Progress
+from jaxconv.restore.inspection import Hints, Inspection, inspect
+from jaxconv.restore.jobs import Bundle, Job, Progress
 from jaxconv.restore.overrides import OFF
-from jaxconv.restore.request import Request
+from jaxconv.restore.request import Asked, Request
 from jaxconv.restore.settings import Sample, Settings
 from jaxconv.restore.stack import Item, Stack
 from jaxconv.restore.tiling import Tile, bytes_needed, layout
@@ -35,6 +36,7 @@ class Order(NamedTuple):
     hints: Hints = Hints()
     center: Center = None
     memory: int | str | None = None
+    joint: bool = False  # Whether the first axis holds exposures, and the PSF is one for each.
 
 
 class Blur(NamedTuple):
@@ -45,6 +47,13 @@ class Blur(NamedTuple):
 
 def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Blur:
     """`psf` is an array, a name, or an estimator, which gets the light that the file declares."""
+    if order.joint:
+        alone = order._replace(joint=False)
+        each = [
+            find_blur(stack, [i for i in items if i[0] == k], h, alone) for k, h in enumerate(psf)
+        ]
+        lines = [f"exposure {k}, {line}" for k, blur in enumerate(each) for line in blur.reasons]
+        return Blur(joint.of_one_size([blur.psf for blur in each]), each[0].total, lines)
     reasons: list[str] = []
     if callable(psf):
         psf, reasons = psf(*_light(stack, items, order.hints))
@@ -78,43 +87,67 @@ def plan_job(
 ) -> Job:
     asked = order.request.checked(len(stack.shape))
     budget = None if order.memory is None else parse_bytes(order.memory)
-    blur, hints = find_blur(stack, items, psf, order), order.hints
-    inspection = inspect(stack, items, blur.psf, hints._replace(wants_sky=asked.wants_sky))
-    correlated = hints.overrides.correlated
-    sample = Sample(
-        np.stack([piece.light for piece in inspection.pieces]).astype(float),
-        blur.psf,
-        stack.shape,
-        inspection.periodic,
-        correlated=(hints.declared.jpeg or None) if correlated is None else correlated,
-    )
-    pictures = sampling.bundles(items, hints.colour_position)
-    method, reasons = asked.method, [*blur.reasons]
-    reasons += [
-        f"{name.replace('_', ' ')}: {why}" for name, (_, why) in inspection.findings.items()
-    ]
-    if method is None:
-        colours = (
-            sampling.trials(stack, inspection, pictures, blur.psf) if len(pictures[0]) == 3 else []
-        )
-        method, why = method_for(inspection, sample, colours)
-        reasons.append(f"method: {method.name} {why}")
-    groups = pictures if method.joins_colour else sampling.bundles(items, None)
+    blur = find_blur(stack, items, psf, order)
+    inspection, sample = _inspected(stack, items, blur.psf, order, asked)
+    settings, groups = _with_method(stack, items, inspection, sample, order, asked)
     sample.trials.extend(sampling.trials(stack, inspection, groups, blur.psf))
-    settings = Settings(method, (), reasons=tuple(reasons))
-    settings = choose(
-        inspection, sample, asked, settings, lambda share: progress("choosing", share)
-    )
-    model, driver = inspection.model, driver_for(method)
-    if not driver.takes_clipping and model.clip is not None:
-        model = dataclasses.replace(model, ignores_clipped=hints.overrides.saturation is not None)
+    findings = inspection.findings
+    found = [f"{name.replace('_', ' ')}: {why}" for name, (_, why) in findings.items()]
+    settings = dataclasses.replace(settings, reasons=(*blur.reasons, *found, *settings.reasons))
+    settings = choose(inspection, sample, asked, settings, functools.partial(progress, "choosing"))
     settings, tiles = _tiled(stack, sample, settings, len(groups[0]), budget)
+    model = inspection.model
+    if not driver_for(settings.method).takes_clipping:
+        model = dataclasses.replace(
+            model, ignores_clipped=order.hints.overrides.saturation is not None
+        )
     positive = asked.nonnegative or (settings.floor is not None and inspection.never_negative)
     lowest = 0.0 if positive else None
-    findings = inspection.findings
     return Job(
         stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest, sample.trials
     )
+
+
+def _inspected(
+    stack: Stack, items: Sequence[Item], psf: np.ndarray, order: Order, asked: Asked
+) -> tuple[Inspection, Sample]:
+    hints, sharpest = order.hints, psf[joint.sharpest(psf)] if order.joint else psf
+    inspection = inspect(stack, items, sharpest, hints._replace(wants_sky=asked.wants_sky))
+    if order.joint:
+        inspection = joint.matched(stack, inspection, psf)
+    correlated = hints.overrides.correlated
+    if correlated is None and hints.declared.jpeg:
+        correlated = True
+    elif correlated is None and inspection.has_sky and inspection.model.clip is not None:
+        correlated = False  # The corners of clipped stars would pass for it.
+    windows = np.stack([piece.light for piece in inspection.pieces]).astype(float)
+    return inspection, Sample(windows, sharpest, stack.shape, inspection.periodic, [], correlated)
+
+
+def _with_method(
+    stack: Stack,
+    items: Sequence[Item],
+    inspection: Inspection,
+    sample: Sample,
+    order: Order,
+    asked: Asked,
+) -> tuple[Settings, list[Bundle]]:
+    """Settings that hold only the method, and the items that it solves together."""
+    pictures = sampling.bundles(items, None if order.joint else order.hints.colour_position)
+    method, reasons = asked.method, []
+    if method is None:
+        is_rgb = len(pictures[0]) == 3
+        colours = sampling.trials(stack, inspection, pictures, sample.psf) if is_rgb else []
+        method, why = method_for(
+            inspection, sample, colours, not (order.joint or asked.nonnegative)
+        )
+        reasons.append(f"method: {method.name} {why}")
+    if order.joint and (method.joins_colour or not driver_for(method).can_be_positive):
+        raise InputError(f"{method.name} cannot solve exposures jointly. Use tv-hessian or sparse.")
+    groups = (
+        pictures if method.joins_colour else sampling.bundles(items, 0 if order.joint else None)
+    )
+    return Settings(method, (), reasons=tuple(reasons)), groups
 
 
 def _tiled(

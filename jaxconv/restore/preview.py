@@ -36,13 +36,13 @@ def watched_box(dataset: Dataset, rank: int) -> tuple[slice, ...]:
     return tuple(box)
 
 
-def write_preview(path: Path, dataset: Dataset, result: Result) -> None:
+def write_preview(path: Path, dataset: Dataset, result: Result, rank: int) -> None:
     from matplotlib.figure import Figure
 
     found = next(iter(result.groups.values()))
     assert found.psf is not None and result.residual is not None
-    dataset = dataset.with_colour_guess() if found.psf.ndim <= 2 else dataset
-    box, shown = watched_box(dataset, found.psf.ndim), _shown_axes(dataset, found.psf.ndim)
+    dataset = dataset.with_colour_guess() if rank <= 2 else dataset
+    box, shown = watched_box(dataset, rank), _shown_axes(dataset, rank)
     observed = np.asarray(dataset.data[box], float)
     missing = ~np.isfinite(observed)
     if (unusable := dataset.unusable()) is not None:
@@ -53,12 +53,9 @@ def write_preview(path: Path, dataset: Dataset, result: Result) -> None:
         for view in (observed, restored, result.residual)
     ]
     views = [view.reshape(*view.shape[: len(shown)], -1) for view in views]
-    order = sorted(shown[-found.psf.ndim :])
-    psf = (
-        found.psf
-        if found.psf.ndim > 3
-        else found.psf.transpose([order.index(i) for i in shown[-found.psf.ndim :]])
-    )
+    psf = found.psf[0] if found.psf.ndim > rank else found.psf  # Of the first exposure.
+    if rank <= len(shown):
+        psf = psf.transpose(np.argsort(np.argsort(shown[-rank:])))
     figure = Figure(layout="constrained")
     if len(shown) == 1:
         positions = (

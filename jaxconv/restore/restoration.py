@@ -32,7 +32,8 @@ class Restoration:
         misfit: The residual's root mean square over the noise's. A sound model leaves about 1.
         findings: How the data was recorded, by the name of the argument that overrides each.
         warnings: The doubts that the checks of the result raised. They are Python warnings too.
-        psf: The PSF that was used, with a sum of 1 and its centre in the middle.
+        psf: The PSF that was used, with a sum of 1 and its centre in the middle. For joint
+            exposures it and `residual` have one entry for each.
 
     >>> jc.deblur(np.ones((8, 8)), np.ones((3, 3))).psf_sum
     9.0

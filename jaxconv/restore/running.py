@@ -7,7 +7,7 @@ from jaxconv.restore.drivers import driver_for
 from jaxconv.restore.settings import Outcome, Problem, Report, Settings
 from jaxconv.solvers.twins import neighbourhood
 
-_SMOOTHING = 0.4  # The residual is smoothed by a Gaussian of this share of the PSF's neighbourhood.
+_SMOOTHING = 0.3  # The residual is smoothed by a Gaussian of this share of the PSF's neighbourhood.
 
 
 def restore(problem: Problem, settings: Settings, report: Report = lambda _: None) -> Outcome:

@@ -49,7 +49,9 @@ def trials(
             places.append((bundle_of[item], window))
     while True:
         share = _TRIAL_SAMPLES // (len(places) * len(groups[0]))
-        cut = [(bundle, middle(window, psf.shape, share)) for bundle, window in places]
+        cut = [
+            (bundle, middle(window, psf.shape[-len(window) :], share)) for bundle, window in places
+        ]
         if len(places) == 1 or math.prod(side.stop - side.start for side in cut[0][1]) < 2 * share:
             break
         places = places[::2]  # The PSF needs larger windows, so there are fewer.
@@ -57,7 +59,6 @@ def trials(
         Problem(load_piece(stack, inspection.model, *place), psf, tuple(s.start for s in place[1]))
         for place in cut
     ]
+    origin = tuple(side.start for side in places[0][1])
     lively = [trial for trial in found if trial.piece.measured.any() and np.ptp(trial.piece.light)]
-    return lively or [
-        Problem(load_piece(stack, inspection.model, *places[0]), psf, (0,) * psf.ndim)
-    ]
+    return lively or [Problem(load_piece(stack, inspection.model, *places[0]), psf, origin)]

@@ -34,10 +34,14 @@ class Settings:
     settled: bool = False  # Whether `iterations` is what a sample of the data needed.
     noise: float = 0.0  # Its standard deviation where the variance is typical.
     correlated: bool = False
+    compressed: bool = False
     contrast: float = 1.0
     curve: NoiseCurve | None = None
     has_sky: bool = False  # Whether the scene stands on the background that was taken away.
     floor: float | None = None  # Below which the scene is not allowed.
+    blur_seen: float = 1.0  # How much of the PSF's blur the data's spectrum shows, from 0 to 1.
+    chosen: bool = False  # Whether `lam`, or the stop, is `deblur`'s own choice.
+    doubts: tuple[str, ...] = ()  # Warnings that arose while choosing.
     reasons: tuple[str, ...] = ()
 
     def changed(self, reason: str = "", **fields: Any) -> "Settings":

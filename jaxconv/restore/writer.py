@@ -29,8 +29,12 @@ class Writer:
 
     sink: Sink
     watched: tuple[slice, ...] | None = None  # The box in which the residual is wanted.
+    joint: bool = False  # Whether parts have a first axis of exposures, and only the first is kept.
 
     def __call__(self, part: Restored) -> Written:
+        if self.joint and part.where[0]:
+            return Written(0, 0.0, 0.0, 0.0, 0.0, None)
+        part = part._replace(where=part.where[1:]) if self.joint else part
         clipped, image = self.sink(part.where, part.image), part.image
         flux, dtype, factor = float(image.sum(dtype=float)), self.sink.array.dtype, self.sink.factor
         by_clipping = by_rounding = 0.0

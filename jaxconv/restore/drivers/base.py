@@ -83,12 +83,10 @@ class Driver:
 
 def given_weights(method: Method, problem: Problem) -> Any:
     """None if all are 1. A method that takes none gets the data with its gaps filled in."""
-    weights = problem.piece.weights
-    if problem.piece.variance is not None and not np.isin(weights, (0, 1)).all():
-        weights = weights / problem.piece.variance
-    if (weights == 1).all() or (not method.takes_weights and np.isin(weights, (0, 1)).all()):
-        return None
-    return weights
+    piece = problem.piece
+    if piece.is_weighted:
+        return piece.precision
+    return None if piece.weights.all() or not method.takes_weights else piece.weights
 
 
 def outcome(A: LinearOperator, found: Solution) -> Outcome:

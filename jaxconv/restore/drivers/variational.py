@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxconv.objectives.noise import Gaussian
 from jaxconv.objectives.priors import NonNegative
+from jaxconv.restore import checks
 from jaxconv.restore.drivers.base import Driver, best_factor, steps_of_trials
 from jaxconv.restore.model import Piece
 from jaxconv.restore.settings import Outcome, Problem, Report, Sample, Settings
@@ -23,6 +24,8 @@ _HELD_OUT = 3000  # in as many folds as it takes to hold out this many.
 _LEAST_START = 1e-6  # Of the span. Far below its best λ the score is flat, and gives no direction.
 # On N samples λ is at least this many contrasts over N, since the rules go wrong on few.
 _CAUTION = 4.0
+_DOUBTFUL = 0.7  # If the data shows less of the PSF's blur, a trial is looked at for ringing.
+_STEEPNESS, _MOST_RAISE = 6, 300.0  # Ringing falls about as the sixth root of λ.
 
 
 def _weights(piece: Piece) -> np.ndarray:
@@ -31,10 +34,9 @@ def _weights(piece: Piece) -> np.ndarray:
     One λ serves dark and bright parts, while a scene's contrast grows with its noise. These weights
     make λ act as it would on values whose noise is even, such as the stored ones of a picture.
     """
-    if piece.variance is None:
-        return piece.weights
-    given = not np.isin(piece.weights, (0, 1)).all()
-    return piece.weights / (piece.variance if given else np.sqrt(piece.variance))
+    if piece.variance is None or piece.is_weighted:
+        return piece.precision
+    return piece.weights / np.sqrt(piece.variance)
 
 
 class _Solve:
@@ -66,11 +68,11 @@ class _Solve:
         taken, before, first, change = 0, None, 0.0, np.inf
         while taken < limit and (change > tolerance or settings.iterations or early):
             steps, early = min(_CHUNK, limit - taken), self._taken < early_steps
-            x, blurred, self._progress = advance(
+            whole, blurred, self._progress = advance(
                 objective, self._progress or begin(objective), steps, early
             )
             self._taken, taken = self._taken + steps, taken + steps
-            x = np.asarray(self._A.crop(jax.block_until_ready(x)))
+            x = np.asarray(self._A.crop(jax.block_until_ready(whole)))
             if before is not None:
                 change = self._change(x, before)
                 first = first or change
@@ -78,6 +80,8 @@ class _Solve:
             if tolerance < change < first and not settings.iterations:
                 falling = np.log(first / change) / np.log(first / tolerance)
             report(max(taken / limit, falling))
+        if settings.has_sky:  # The floor has moved x since, and the residual must show that light.
+            blurred = self._A(whole)
         return Outcome(x, np.asarray(blurred), taken, change <= tolerance)
 
     def _change(self, x: np.ndarray, before: np.ndarray) -> float:
@@ -102,7 +106,24 @@ class Minimiser(Driver):
             # Each errs upwards, where the scene passes for noise.
             settings = settings.changed(noise=min(settings.noise, fitted))
         lam = max(lam, _CAUTION * sample.caution * settings.contrast)
-        return settings.changed(f"λ: {why}", lam=lam)
+        settings = settings.changed(f"λ: {why}", lam=lam)
+        return (
+            self._against_ringing(sample, settings) if settings.blur_seen < _DOUBTFUL else settings
+        )
+
+    def _against_ringing(self, sample: Sample, settings: Settings) -> Settings:
+        """Under a wrong PSF, ringing predicts the data well, so the rules choose too small a λ."""
+        inside, ndim = sample.for_trials(settings), len(sample.shape)
+        runs = [(trial, self.run(trial, inside, lambda _: None)) for trial in sample.trials]
+        evidence = checks.total([checks.gather(*run, ndim) for run in runs])
+        factor = min(checks.ringing(evidence, settings) ** _STEEPNESS, _MOST_RAISE)
+        if factor <= 1 or settings.lam is None:
+            return settings
+        why, doubts = (
+            f"λ: raised {factor:.3g} times, against ringing",
+            checks.doubts(evidence, settings),
+        )
+        return settings.changed(why, lam=settings.lam * factor, doubts=tuple(doubts))
 
     def fix_steps(self, sample: Sample, settings: Settings) -> Settings:
         return steps_of_trials(self, sample, settings)
@@ -129,17 +150,18 @@ def _validate(
         label = np.broadcast_to(label, weights.shape)
         for k in range(min(_FOLDS, math.ceil(_HELD_OUT * _FOLDS / size))):
             solve = _Solve(trial, weights * (label != k), settings)
-            folds.append((solve, trial.piece.light, weights * trial.piece.measured, label == k))
-    errors: list[np.ndarray] = []  # The mean squares, held out and seen, of each trial λ.
+            folds.append((solve, trial.piece, weights * trial.piece.measured, label == k))
+    noises: dict[float, float] = {}  # By the score of each trial λ.
 
     def score(factor: float) -> float:
-        sums = np.full((2, 2), 1e-30)
-        for solve, light, weights, held in folds:
+        error, sums = 1e-300, np.full((2, 2), 1e-300)
+        for solve, piece, weights, held in folds:
             blurred = solve.run(start * factor, lambda _: None, _ROUGHLY_SETTLED).blurred
-            squares = weights * (blurred - light).astype(float) ** 2
-            sums += [[squares[part].sum(), weights[part].sum()] for part in (held, ~held)]
-        errors.append(sums[:, 0] / sums[:, 1])
-        return math.log(errors[-1][0])
+            squares = (blurred - piece.light).astype(float) ** 2
+            error += (weights * squares)[held].sum()
+            parts = piece.measured & held, piece.measured & ~held
+            sums += [[(piece.precision * squares)[part].sum(), part.sum()] for part in parts]
+        noises[error] = float(np.prod(sums[:, 0] / sums[:, 1]) ** 0.25)
+        return math.log(error)
 
-    lam = start * best_factor(score, report)
-    return lam, float(min(errors, key=lambda pair: pair[0]).prod() ** 0.25)
+    return start * best_factor(score, report), noises[min(noises)]

@@ -1,0 +1,150 @@
+"""The inspection runs on the host alone, so it can be tried on many recordings."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from experiments import recordings
+from experiments.recordings import SIDE, blur, shaped
+from jaxconv.calibration.periodogram import Periodogram
+from jaxconv.files.metadata import Recording
+from jaxconv.restore.inspection import Hints, inspect
+from jaxconv.restore.overrides import Overrides
+from jaxconv.restore.stack import Arrays, Stack
+from jaxconv.restore.tone import Tone
+
+GAUSSIAN, DISK, MOTION = shaped("gaussian", 6), shaped("disk", 9), shaped("motion", 9, 0.5)
+JPEG = Recording(jpeg=True)
+
+
+def look(b, psf, declared=None, **overrides):
+    stack = Stack(Arrays(b), tuple(range(psf.ndim)), np.dtype("f"))
+    position = 0 if b.ndim > psf.ndim else None
+    hints = Hints(Overrides(**overrides), declared or Recording(), position)
+    return inspect(stack, stack.items(), psf, hints)
+
+
+def values(inspection):
+    return {name: finding.value for name, finding in inspection.findings.items()}
+
+
+def frame(psf, seed=0):
+    rng = np.random.default_rng(seed)
+    return 400 + blur(1000 * recordings.scene(rng), psf)[0] + rng.normal(0, 4, (SIDE, SIDE))
+
+
+@pytest.mark.parametrize("psf", [GAUSSIAN, DISK, MOTION])
+def test_plain_data_shows_no_defect_and_no_gain(psf):
+    assert all(set(look(frame(psf, seed), psf).findings) <= {"background"} for seed in range(4))
+
+
+@pytest.mark.parametrize("psf", [GAUSSIAN, DISK, MOTION])
+@pytest.mark.parametrize("scale, offset", [(1, 0), (1e-200, 0), (-3, 1e9)])
+def test_spikes_are_found_at_any_scale_and_offset(psf, scale, offset):
+    b, bad = frame(psf), np.zeros((SIDE, SIDE), bool)
+    bad[[0, 20, 50, 50, 50, 143], [70, 30, 80, 81, 82, 143]] = True
+    b[bad] = 65535, -3000, 30000, 40000, 30000, 9000
+    found = look(scale * b + offset, psf)
+    np.testing.assert_array_equal(found.pieces[0].weights == 0, bad)
+    assert values(found)["hot_pixels"] == 6 and "saturation" not in found.findings
+    assert "hot_pixels" not in look(b, psf, hot_pixels=False).findings
+
+
+@pytest.mark.parametrize("psf", [shaped("moffat", 2), DISK, MOTION])
+def test_point_sources_are_no_spikes(psf, rng):
+    sky = np.full((SIDE + 16,) * 2, 100.0)
+    sky[tuple(rng.integers(16, SIDE, size=(2, 30)))] += 10 ** rng.uniform(3, 7, 30)
+    assert "hot_pixels" not in look(rng.poisson(blur(sky, psf)[0]), psf).findings
+
+
+@pytest.mark.parametrize("fill", [0, -9999, 65535])
+def test_a_fill_is_masked_with_its_rim(fill):
+    y, x = np.indices((SIDE, SIDE))
+    b = np.where(x < 0.3 * y, fill, frame(GAUSSIAN))
+    found = look(b, GAUSSIAN)
+    assert values(found) == {"no_data": (fill,)} and found.model.scale < 1500
+    rim = ndimage.binary_dilation(x < 0.3 * y, np.ones((3, 3)))
+    np.testing.assert_array_equal(found.pieces[0].weights == 0, rim)
+    assert "no_data" not in look(b, GAUSSIAN, no_data="off").findings
+
+
+def test_zeros_that_belong_to_the_scene_are_no_fill(rng):
+    dark = blur(np.kron(rng.random((4, 4)) > 0.5, np.ones((40, 40))), DISK)[0].round(9)
+    for b in (
+        dark,
+        rng.poisson(50 * dark.clip(0)),
+        (200 * dark + rng.normal(size=dark.shape)).clip(0),
+    ):
+        assert not {"no_data", "saturation"} & set(look(b, DISK).findings)
+
+
+def test_a_clip_level_is_found_and_can_be_overridden():
+    level = np.quantile(b := frame(DISK), 0.97)
+    clipped = b.clip(None, level)
+    found = look(clipped, DISK)
+    assert values(found) == {"saturation": level}
+    np.testing.assert_array_equal(found.pieces[0].clipped, b >= level)
+    assert not look(clipped, DISK, saturation="off").findings
+    assert look(b, DISK, Recording(saturation=level)).model.clip == level
+
+
+@pytest.mark.parametrize("curve", ["srgb", 2.2])
+def test_a_tone_curve_inverts_and_has_its_slope(curve):
+    tone, stored = Tone(curve, 255), np.linspace(40, 300, 9)
+    light = tone.decode(stored)
+    np.testing.assert_allclose(tone.encode(-light), -stored)
+    np.testing.assert_allclose(
+        tone.slope(light), (tone.decode(stored + 1e-4) - light) * 255e4, 0.06
+    )
+
+
+def test_the_fit_decides_the_tone_curve_where_it_can(rng):
+    picture = recordings.data.astronaut()[20:180, 150:310] / 255
+
+    def record(psf, in_light):
+        stored = blur(255 * picture, psf)[0]
+        if in_light:
+            stored = recordings.to_bytes(blur(recordings.to_light(picture), psf)[0])
+        return (stored + rng.normal(0, 0.5, stored.shape)).round().clip(0, 250).astype("B")
+
+    assert values(look(record(DISK, True), DISK))["tone"] == "srgb"
+    assert "tone" not in look(record(DISK, False), DISK).findings
+    assert values(look(record(DISK, False), DISK, JPEG))["tone"] == "off"
+    assert values(look(record(GAUSSIAN, True), GAUSSIAN, JPEG))["tone"] == "srgb"
+    assert "tone" not in look(record(DISK, True), DISK, JPEG, tone="off").findings
+
+
+def test_offset_gain_and_read_noise_of_a_stack(rng):
+    psf, shape = recordings.microscope_psf(1.4, (9, 13, 13), True), (20, 48, 48)
+    light = ndimage.convolve(recordings.specimen(rng, shape), psf, mode="constant")
+    b = 100 + 3 * rng.poisson(300 * light / light.max()) + rng.normal(0, 2, shape)
+    found = values(look(b, psf))
+    assert found["background"] == pytest.approx(100, abs=0.3)
+    assert (found["gain"], found["read_noise"]) == pytest.approx((3, 2), rel=0.2)
+    given = values(look(b, psf, background=90, gain=2, read_noise=1))
+    assert [given[k] for k in ("background", "gain", "read_noise")] == pytest.approx([90, 2, 1])
+    assert not {"background", "gain"} & set(look(b, psf, background="off", gain="off").findings)
+
+
+def test_a_sloping_sky_is_found_under_stars(rng):
+    psf, (y, x) = shaped("moffat", 3), np.indices((SIDE, SIDE))
+    sky, stars = 1000 + 2 * x - y, np.zeros((SIDE + 16,) * 2)
+    stars[tuple(rng.integers(SIDE + 16, size=(2, 40)))] = 10 ** rng.uniform(3, 5, 40)
+    found = look(rng.poisson(sky + blur(stars, psf)[0]), psf)
+    surface = found.model.backgrounds[()].on((slice(0, SIDE),) * 2)
+    assert found.has_sky and np.abs(surface - sky).max() < 0.2 * 1000**0.5
+
+
+def test_noise_on_a_finer_grid_is_measured_where_it_lies(rng):
+    """Resampling five times finer gathers the same variance in a fifth of the band."""
+    t, psf = np.arange(4000), np.exp(-0.5 * (np.arange(-26, 27) / 6.4) ** 2)
+    noise = np.fft.irfft(np.fft.rfft(rng.normal(0, 0.003, 800)), 4000) * 5
+    b = np.exp(-(((t - 1500) / 250) ** 2)) + noise
+    level = Periodogram(b[None], psf / psf.sum(), False).correlated_noise
+    assert level == pytest.approx(0.003 * 5**0.5, rel=0.5)
+
+
+@pytest.mark.parametrize("wrong", [{"gain": -1}, {"tone": "log"}, {"background": np.nan}])
+def test_bad_overrides_are_refused(wrong):
+    with pytest.raises(ValueError, match=f"{next(iter(wrong))} must be"):
+        Overrides(**wrong)
