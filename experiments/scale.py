@@ -1,6 +1,6 @@
-"""Sweeps, exact solves and tiles at scale: time beside a peer, and peak memory.
+"""Exact solves and tiles at scale: time beside a peer, and peak memory.
 
-python -m experiments.scale [sweep] [equation] [memory] [tiles]
+python -m experiments.scale [equation] [memory] [tiles]
 """
 
 import functools
@@ -13,14 +13,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.fft
 import tifffile
 from scipy.sparse.linalg import spsolve
-from skimage import transform
 
 import jaxconv as jc
 from experiments.common import hardware, header, once, race, relative_error, row
-from experiments.speed import antireflective_angles, scipy_antireflective, scipy_gain
 from jaxconv.equation.problem import Problem
 from jaxconv.psf.names import FILTERS
 
@@ -34,71 +31,6 @@ def isolated(script: str, folder: str | Path = ".") -> tuple[float, float, str]:
     )
     *lines, peak = said.splitlines()
     return time.perf_counter() - start, int(peak) * 1024 / 1e6, "\n".join(lines)
-
-
-SWEEP = """
-import time, jax, jaxconv
-run, _ = jaxconv.run, jax.devices()
-problem = dict(scene="scene.npy", psf="gaussian:sigma=2")
-sweep = dict(boundary="antireflective", strategy=["reblur", "homogeneous"], seeds={seeds},
-             lam={{"from": 1e-6, "to": 1, "count": 64}}, noise=[0.001, 0.01, 0.03, 0.1])
-start = time.perf_counter()
-run(dict(format=1, problem=problem, sweep=sweep), "run{seeds}", report=False)
-print(time.perf_counter() - start)
-"""
-
-
-def scipy_sweep(scene: np.ndarray) -> list[float]:
-    h = np.asarray(jc.psf.gaussian(2.0))
-    problem, errors = jc.make_problem(scene, h), []
-    truth, angles = problem.truth.astype("f"), antireflective_angles((512, 512))
-    gains = [scipy_gain(h, angles, np.float32(lam)) for lam in np.geomspace(1e-6, 1, 64)]
-    corners, size = np.ix_([0, -1], [0, -1]), np.linalg.norm(truth)
-    for noise in (0.001, 0.01, 0.03, 0.1):
-        for seed in range(8):
-            draw = np.random.default_rng(seed).standard_normal((512, 512))
-            b = problem.blurred + draw * (
-                noise * np.linalg.norm(problem.blurred) / np.linalg.norm(draw)
-            )
-            c = scipy_antireflective(b.astype("f"), False)
-            for homogeneous in (False, True):
-                for gain in gains:
-                    filtered = gain * c
-                    if homogeneous:
-                        filtered[corners] = c[corners]
-                    gap = scipy_antireflective(filtered, True) - truth
-                    errors.append(np.sqrt(np.einsum("ij,ij", gap, gap)) / size)
-    return errors
-
-
-def sweep() -> None:
-    scene = transform.resize(jc.files.read("sample:camera").data, (528, 528)).astype("f")
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder) / "scene.npy", scene)
-        (_, small, short), (_, large, long) = (
-            isolated(SWEEP.format(seeds=n), folder) for n in (8, 80)
-        )
-        table = np.genfromtxt(Path(folder) / "run8/results.csv", delimiter=",", names=True)
-    start = time.perf_counter()
-    errors = scipy_sweep(scene)
-    peer = time.perf_counter() - start
-    header(
-        "4096 points at 512², s",
-        "scipy.fft loop, s",
-        "speed-up",
-        "largest difference",
-        "10× seeds: time",
-        "memory",
-    )
-    gap = np.abs(table["error"] / errors - 1).max()
-    row(
-        float(short),
-        peer,
-        peer / float(short),
-        f"{gap:.0e}",
-        float(long) / float(short),
-        large / small,
-    )
 
 
 EQUATION = """
@@ -205,7 +137,6 @@ def tiles() -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    with scipy.fft.set_workers(-1):
-        for part in (sweep, equation, memory, tiles):
-            if part.__name__ in sys.argv or len(sys.argv) == 1:
-                part()
+    for part in (equation, memory, tiles):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
