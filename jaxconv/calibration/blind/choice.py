@@ -10,7 +10,9 @@ from jaxconv.calibration.result import Estimate
 
 # In surprise per sample. A free-form PSF also fits the scene's own grain, so a model that is this
 # much worse explains the blur as well. A model's first guess may be worse by the second.
-_AS_GOOD, _PROMISING = 0.03, 0.1
+_AS_GOOD, _PROMISING = 0.05, 0.13
+# Real shake led by 0.19 or more in the experiments. Leaving a picture alone is the safer error.
+_AS_GOOD_AS_SHARP = 0.12
 _SHARP = 0.95  # The standard deviation, in samples, that photographs in focus stay under.
 _COMPARED = 40  # The most samples that a PSF spans where it is compared with others.
 _AGREEING = 0.85  # The likeness of two guesses that have found the same PSF.
@@ -24,7 +26,7 @@ def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
     if kind in ("auto", "disk") and (fit := wide_disk(pyramid, shake)):
         return _as_estimate(pyramid, fit.psf(), fit, "the best of all radii")
     compared = _for_comparing(shake)
-    view, zoom = pyramid.view(compared.level), STEP**compared.level
+    view = pyramid.view(compared.level)
     surprise, fit = view.judged(compared.psf, CLOSE).surprise, None
     if kind in FAMILIES:
         fit = polished(view, first_fit(pyramid, view, compared, kind))
@@ -39,9 +41,9 @@ def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
         unsure = shake.agreement < _AGREEING
         doubt = "searches from different scales ended at different shapes"
     else:
-        fit = fit._replace(parameters=fit.zoomed(zoom))
-        found = _as_estimate(pyramid, fit.psf(), fit, "the model that explains the edges best")
         unsure = fit.surprise > surprise + _AS_GOOD
+        fit = _at_full_size(pyramid, fit, compared.level)
+        found = _as_estimate(pyramid, fit.psf(), fit, "the model that explains the edges best")
         doubt = f"free-form shake explains the picture better than a {fit.kind} model"
     return found._replace(doubt=found.doubt or doubt) if unsure else found
 
@@ -62,6 +64,16 @@ def _as_estimate(pyramid: Pyramid, psf: np.ndarray, fit: Fit | None, why: str) -
     return Estimate(psf, kind, parameters, residual / pyramid.rms, (f"PSF: {what}, {why}",), doubt)
 
 
+def _at_full_size(pyramid: Pyramid, fit: Fit, level: int) -> Fit:
+    """A model that is narrower than the shake it beat can be fitted at a finer level."""
+    full = fit._replace(parameters=fit.zoomed(STEP**level))
+    finer = max(_for_comparing(Shake(full.psf(), 0, 1.0)).level, pyramid.finest)
+    if finer >= level:
+        return full
+    fit = polished(pyramid.view(finer), fit._replace(parameters=full.zoomed(STEP**-finer)))
+    return fit._replace(parameters=fit.zoomed(STEP**finer))
+
+
 def _is_sharp(psf: np.ndarray) -> bool:
     return kernels.principal_widths(psf)[1] < _SHARP
 
@@ -78,5 +90,9 @@ def _model_as_good(pyramid: Pyramid, view: View, shake: Shake, surprise: float) 
     fits = [
         fit if _is_sharp(fit.psf()) else polished(view, fit) for fit in firsts if fit.surprise < bar
     ]
-    good = [fit for fit in fits if fit.surprise < surprise + _AS_GOOD]
+    good = [
+        fit
+        for fit in fits
+        if fit.surprise < surprise + (_AS_GOOD_AS_SHARP if _is_sharp(fit.psf()) else _AS_GOOD)
+    ]
     return min(good, key=lambda fit: fit.surprise, default=None)

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.calibration.blind.grid import Window, fitted_psf, periodic, slopes, slopes_adjoint
+from jaxconv.calibration.blind.grid import (
+    Window,
+    fitted_psf,
+    periodic,
+    slopes,
+    slopes_adjoint,
+    surroundings,
+)
 from jaxconv.core.arrays import abs2, keep
 from jaxconv.core.loops import while_loop
 from jaxconv.transforms.filtering import prepare_mix
@@ -16,7 +23,7 @@ from jaxconv.transforms.spectrum import Spectrum, laplacian_values
 
 _FIRST_THRESHOLD = 12.0  # A squared slope, for a picture with a spread of 1. None is so steep.
 _COUPLING_GROWTH, _LAST_COUPLING = 3.0, 8.0
-_PSF_STEPS = 20
+_GROWTH = 2  # Samples by which the PSF may spread in a round.
 # Texture misleads the fit, and too few edges leave it noisy. These three were set on simulated
 # shake, by how often the PSF went astray.
 _STRONG_SHARE = 0.1  # Of the samples: those whose slopes count as edges.
@@ -55,4 +62,4 @@ def improved(window: Window, psf: Array, edge_cost: Array) -> Array:
     edges, scene, data = S.analyze(jnp.stack([edges, x, window.filled(blurred)]))
     power = jnp.maximum((edges.conj() * scene).real, 0)
     power += _RIDGE * power.mean()
-    return fitted_psf(S, power, edges.conj() * data, psf, _PRUNING, _PSF_STEPS)
+    return fitted_psf(S, power, edges.conj() * data, psf, surroundings(psf, _GROWTH), _PRUNING)

@@ -14,12 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.calibration.blind.grid import Window, fitted_psf, periodic, slopes, slopes_adjoint
+from jaxconv.calibration.blind.grid import (
+    Window,
+    fitted_psf,
+    periodic,
+    slopes,
+    slopes_adjoint,
+    surroundings,
+)
 from jaxconv.core.arrays import abs2
 from jaxconv.transforms.filtering import prepare_mix
 from jaxconv.transforms.spectrum import Spectrum, laplacian_values
 
-_PSF_STEPS, _REFINING_ROUNDS, _SCORING_ROUNDS = 30, 20, 6
+_REFINING_ROUNDS, _SCORING_ROUNDS = 20, 6
+_GROWTH = 3  # Samples by which refining may spread the PSF. Further out it only fits noise.
 _LEAST_VARIANCE = 0.01  # Of slopes, in units of the noise.
 _MOMENTUM = 0.8
 _PRUNING = 0.006
@@ -114,6 +122,7 @@ def surprise(window: Window, psf: Array, noise: Array, tuning: Tuning) -> tuple[
 def refined(window: Window, psf: Array, noise: Array) -> Array:
     """Expectation-maximisation from a PSF that is nearly right, with momentum."""
     window = window._replace(values=window.values / noise)
+    support = surroundings(psf, _GROWTH)
     shares = window.known[::5, ::5] * (window.known.sum() / window.known[::5, ::5].sum())
 
     def step(count: Array, state: tuple[Scene, Array, Array]) -> tuple[Scene, Array, Array]:
@@ -124,7 +133,7 @@ def refined(window: Window, psf: Array, noise: Array) -> Array:
         doubt = _averaged(jnp.reciprocal, scene.precision[::5, ::5], shares, _information(S))
         roughness = laplacian_values(S)
         power, cross = roughness * abs2(x) + doubt, roughness * x.conj() * data
-        new = fitted_psf(S, power, cross, ahead, _PRUNING, _PSF_STEPS)
+        new = fitted_psf(S, power, cross, ahead, support, _PRUNING)
         ahead = jnp.maximum(new + _MOMENTUM * (new - psf), 0)
         return scene, new, ahead / ahead.sum()
 

@@ -17,6 +17,7 @@ from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.spectrum import Spectrum, spectrum
 
 GRIDS = (160, 320, 640)
+_STEPS = 25  # Of the PSF's fit, which starts near its end.
 _FAINT = 0.03  # Of the PSF's height.
 
 
@@ -83,13 +84,18 @@ def _around(values: Array, reach: int, start: float, combine: Any) -> Array:
     return values
 
 
+def surroundings(psf: Array, reach: int) -> Array:
+    """True within `reach` samples of the PSF's bright part."""
+    return _around(psf, reach, -np.inf, lax.max) > _FAINT * height(psf)
+
+
 def fitted_psf(
-    S: Spectrum, power: Array, cross: Array, psf: Array, pruning: Array | float, steps: int
+    S: Spectrum, power: Array, cross: Array, psf: Array, support: Array, pruning: float
 ) -> Array:
     """Minimise ½ Σ power · |ĥ|² − Σ Re(cross · conj ĥ) over h ≥ 0, and scale h to a sum of 1.
 
-    `power` and `cross` are spectra on the grid of S. h may grow two samples past the bright part
-    of `psf`. `pruning` weighs a penalty on samples whose surroundings in `psf` are faint: the
+    `power` and `cross` are spectra on the grid of S. h starts at `psf`, and is zero outside
+    `support`. `pruning` weighs a penalty on samples whose surroundings in `psf` are faint: the
     fit would otherwise take the scene's own softness and texture for a halo of the blur.
     """
     side, peak = len(psf), height(psf)
@@ -99,7 +105,6 @@ def fitted_psf(
     nearby = (psf + _around(psf, 1, 0, lax.add) / 9) / (2 * peak)
     penalty = pruning * curvatures.mean() * peak / (1 + nearby / _FAINT)
     target = (_lags(S, cross, side // 2) - penalty) / curvatures.max()
-    support = _around(psf, 2, -np.inf, lax.max) > _FAINT * peak
     widths = [(0, side + 2)] * 2
     target, support = pad(target, widths), pad(support, widths)
 
@@ -107,5 +112,5 @@ def fitted_psf(
         moved = state.ahead - normal(state.ahead) + target
         return state.moved_to(jnp.where(support, jnp.maximum(moved, 0), 0))
 
-    fitted = lax.fori_loop(0, steps, step, Momentum.at_rest(pad(psf, widths))).point[:side, :side]
+    fitted = lax.fori_loop(0, _STEPS, step, Momentum.at_rest(pad(psf, widths))).point[:side, :side]
     return jnp.where(fitted.sum() > 0, fitted / fitted.sum(), psf)
