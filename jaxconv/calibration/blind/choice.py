@@ -59,7 +59,7 @@ def _as_estimate(pyramid: Pyramid, psf: np.ndarray, fit: Fit | None, why: str) -
         doubt = "nearly all of the picture's edges run one way"
     elif kernels.extent(psf) > min(pyramid.picture.shape) / 3:
         doubt = "it spans over a third of the picture"
-    small = _for_comparing(Shake(psf, 0, 1.0))
+    small = _for_comparing(Shake(psf, 0))
     residual = pyramid.view(small.level).judged(small.psf, CLOSE).residual * pyramid.scale
     return Estimate(psf, kind, parameters, residual / pyramid.rms, (f"PSF: {what}, {why}",), doubt)
 
@@ -67,7 +67,7 @@ def _as_estimate(pyramid: Pyramid, psf: np.ndarray, fit: Fit | None, why: str) -
 def _at_full_size(pyramid: Pyramid, fit: Fit, level: int) -> Fit:
     """A model that is narrower than the shake it beat can be fitted at a finer level."""
     full = fit._replace(parameters=fit.zoomed(STEP**level))
-    finer = max(_for_comparing(Shake(full.psf(), 0, 1.0)).level, pyramid.finest)
+    finer = max(_for_comparing(Shake(full.psf(), 0)).level, pyramid.finest)
     if finer >= level:
         return full
     fit = polished(pyramid.view(finer), fit._replace(parameters=full.zoomed(STEP**-finer)))
@@ -81,6 +81,8 @@ def _is_sharp(psf: np.ndarray) -> bool:
 def _for_comparing(shake: Shake) -> Shake:
     """The shake at a level where a small window holds many times its extent."""
     levels = max(int(np.ceil(np.log(kernels.extent(shake.psf) / _COMPARED) / np.log(STEP))), 0)
+    if not shake.refined:
+        levels = max(levels, 2)
     return shake._replace(psf=kernels.zoomed(shake.psf, STEP**-levels), level=shake.level + levels)
 
 

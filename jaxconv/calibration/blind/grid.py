@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxconv.calibration.free_form import Momentum
 from jaxconv.core.arrays import pad
 from jaxconv.operators.convolution import Convolution
+from jaxconv.psf.grids import namespace
 from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.spectrum import Spectrum, spectrum
 
@@ -68,8 +69,13 @@ def slopes_adjoint(down: Array, across: Array) -> Array:
 
 
 def height(psf: Any) -> Any:
-    """The peak of a PSF of sum 1, as it would be without one spot where the camera dwelt."""
-    return 2 * (psf**2).sum()
+    """The peak of a PSF of sum 1, as it would be without a spot where the camera dwelt.
+
+    Such a spot can hold half of the light, and be fifty times as bright as the rest of the path.
+    This is twice the geometric mean of the samples, each weighted by its light.
+    """
+    xp = namespace(psf)
+    return 2 * xp.exp((psf * xp.log(psf + 1e-30)).sum())
 
 
 def _lags(S: Spectrum, coefficients: Array, reach: int) -> Array:

@@ -7,6 +7,7 @@ at every coarse level, and those that explain the picture least are dropped on t
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from jaxconv.calibration.blind import edges, evidence, kernels
 from jaxconv.calibration.blind.pyramid import STEP, Pyramid, View
@@ -18,13 +19,17 @@ _COARSE_ROUNDS, _FINE_ROUNDS = 6, 4
 _COARSE_EDGE_COST, _FINE_EDGE_COST = 1.5, 1.0
 # The misfit to allow, over the RMS slope, for a rough PSF and for a refined one.
 ROUGH, CLOSE = 0.3, 0.14
+# Refining should settle details. Where it moves more of the light than this, it has fitted what a
+# camera does to its pictures, such as sharpening, and is not taken.
+_MOST_MOVED = 0.15
 _GUESS = np.outer([1, 4, 1], [1, 4, 1]) / 36
 
 
 class Shake(NamedTuple):
     psf: np.ndarray
     level: int  # That of its samples. It is 0 unless the blur is very wide, or the noise high.
-    agreement: float  # Its likeness to the nearest of the other guesses, if there were any.
+    agreement: float = 1.0  # Its likeness to the nearest of the other guesses, if there were any.
+    refined: bool = True  # If not, the likelihood is not to be trusted at this level.
 
 
 def _improved(view: View, psf: np.ndarray, edge_cost: float, rounds: int) -> np.ndarray:
@@ -57,7 +62,7 @@ def _has_room(pyramid: Pyramid, psf: np.ndarray, level: int) -> bool:
 
 
 def find_shake(pyramid: Pyramid) -> Shake:
-    psf, level, agreement = _rough(pyramid)
+    psf, level, agreement, _ = _rough(pyramid)
     while level > pyramid.finest and _has_room(pyramid, psf, level - 1):
         psf, level = kernels.zoomed(psf, STEP), level - 1
         psf = _improved(
@@ -65,5 +70,9 @@ def find_shake(pyramid: Pyramid) -> Shake:
         )
     view = pyramid.view(level, kernels.extent(psf))
     psf = kernels.boxed(psf, view.window.psf_side)
-    psf = np.asarray(evidence.refined(view.window, psf, view.allowed_noise(CLOSE)))
-    return Shake(kernels.compact(kernels.without_specks(psf, 1e-3, 2e-3)), level, agreement)
+    refined = np.asarray(evidence.refined(view.window, psf, view.allowed_noise(CLOSE)))
+    moved = np.abs(ndimage.gaussian_filter(refined - psf, 1.5)).sum() / 2
+    if moved > _MOST_MOVED:
+        return Shake(kernels.compact(psf), level, agreement, refined=False)
+    psf = kernels.without_specks(refined, 1e-3, 2e-3)
+    return Shake(kernels.compact(psf), level, agreement)
