@@ -21,8 +21,8 @@ _LEAST_HEIGHT = 8.0  # In deviations of the noise. Fainter sources have no relia
 _SAME_WIDTH = 0.08  # Point sources agree to this share in width, beyond their noise.
 _BLEND = 2.5  # In FWHMs: a neighbour that is closer spoils the core.
 _WORST_MISFIT = 0.2  # A source that is further from the mean is not the same shape.
-# The PSF's reach in FWHMs, by rank. Four hold 99% of a Moffat profile. A widefield cone is wide.
-_REACH = {1: [5.0], 2: [4.5, 4.5], 3: [4.0, 7.0, 7.0]}
+_PLANE_REACH = 2.5, 4.5  # In FWHMs, least and most. The most holds 99% of a Moffat profile.
+_VOLUME_REACH = np.array([4, 7, 7])  # A widefield cone is wide.
 _MOST_SAMPLES = 2**23  # In all the cutouts together.
 _TOO_FEW = 3
 _WIDEST_ALONE = 8.0  # In samples. With too few to compare, a wider source is taken for a galaxy.
@@ -49,7 +49,7 @@ def _estimate(field: Field, data: np.ndarray, kind: str) -> Estimate:
         sources = narrow
     _require(bool(sources), kind, 0, rejected)
     fwhm = np.median([source.fwhm for source in sources], 0)
-    reach = np.minimum(np.ceil(fwhm * _REACH[data.ndim]), np.array(data.shape) // 2).astype(int)
+    reach = np.minimum(_reach(sources, fwhm, field.noise), np.array(data.shape) // 2)
     sources = sources[: max(_MOST_SAMPLES // int(np.prod(2 * reach + 1)), _TOO_FEW)]
     stamps = [_stamp(field, source, fwhm, reach) for source in sources]
     found = combine(stamps, field.noise, fwhm)
@@ -75,6 +75,18 @@ def _estimate(field: Field, data: np.ndarray, kind: str) -> Estimate:
         doubt = f"the {kind} are faint, so its noise is {found.noise:.0%} of its peak"
     params = {"count": count, "fwhm": width}
     return Estimate(psf / psf.sum(), kind, params, found.residual, (reason,), doubt)
+
+
+def _reach(sources: list[Source], fwhm: np.ndarray, noise: float) -> np.ndarray:
+    """How many samples the PSF extends from its centre.
+
+    Where a star's wings, which fall as r⁻⁶, are well under the noise, a cutout would only gather
+    its neighbours' light.
+    """
+    if len(fwhm) == 3:
+        return np.ceil(fwhm * _VOLUME_REACH).astype(int)
+    clarity = np.linalg.norm([source.height for source in sources]) / noise
+    return np.ceil(fwhm * np.clip((10 * clarity) ** (1 / 6), *_PLANE_REACH)).astype(int)
 
 
 def _left_out(rejected: collections.Counter[str]) -> str:

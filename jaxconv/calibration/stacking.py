@@ -147,6 +147,6 @@ def _moffat(psf: np.ndarray, fwhm: np.ndarray) -> tuple[np.ndarray, float]:
         misfit = (profile(p) + p[5] - psf).ravel()
         return np.r_[misfit, (p[4] - 1 / 3) / 0.15 * misfit.std()]
 
-    low, high = [0, 0.3, 0.3, -3, 0.01, -0.01], [9, 3, 3, 3, 0.6, 0.01]
+    low, high = [0, 0.3, 0.3, -3, 0.01, -0.01], [9, 3, 3, 3, 0.5, 0.01]
     best = least_squares(residuals, [1, 1, 1, 0, 1 / 3, 0], bounds=(low, high)).x
     return profile(best), best[5]
