@@ -1,6 +1,6 @@
 """Speed in float32, warm, against peers on all cores in the same run, on JAX's default device.
 
-python -m experiments.speed [NAME...] [--sizes 256x256,128x128x128] [--rounds 7]
+python -m experiments.speed [NAME...] [--sizes 256x256,128x128x128] [--rounds 5] [--turn 0.2]
 
 The names are those of ROWS, and "extras" and "command". With none, it prints every row.
 """
@@ -240,11 +240,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("names", nargs="*", default=list(ROWS))
     parser.add_argument("--sizes", default=SIZES)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--turn", type=float, default=0.2, help="seconds")
     given = parser.parse_args()
     if unknown := set(given.names) - {*ROWS, "extras", "command"}:
         parser.error(f"no row is named {unknown.pop()}. There are: {', '.join(ROWS)}.")
-    race = functools.partial(common.race, rounds=given.rounds, budget=0.05)
+    # A turn outlasts the idle spinning of the threads that the last contestant used.
+    race = functools.partial(common.race, rounds=given.rounds, budget=given.turn)
     print(f"{hardware()}; {describe()}")
     with scipy.fft.set_workers(-1):
         if names := [name for name in given.names if name in ROWS]:
