@@ -145,6 +145,12 @@ class Operation:
         return mlir.lower_fun(lowered)(context, *operands)
 
 
+def for_each_group(arrays: Arrays) -> list[Array]:
+    """Give each group its own copy of the operands of `Operation.native` that they share."""
+    groups = max(map(len, arrays))
+    return [jnp.broadcast_to(array, (groups, *array.shape[1:])) for array in arrays]
+
+
 def _may_call_out(context: Any) -> bool:
     """An export must run without our library, and XLA cannot partition a call to it."""
     module = context.module_context

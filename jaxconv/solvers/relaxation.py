@@ -16,7 +16,7 @@ from jax import Array
 from jaxconv.core.arrays import keep
 from jaxconv.kernels.native import library
 from jaxconv.kernels.native.routines import MAX_RANK
-from jaxconv.kernels.primitive import Arrays, Operation
+from jaxconv.kernels.primitive import Arrays, Operation, for_each_group
 from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Term
 
@@ -89,7 +89,7 @@ class _Fused(Operation):
         return [x] * (1 + sum(len(rest) for *_, rest in terms))
 
     def native(self, static: _Static, *arrays: Array) -> Arrays:
-        x, terms = jax.tree.unflatten(static.tree, _for_each_group(arrays))
+        x, terms = jax.tree.unflatten(static.tree, for_each_group(arrays))
         numbers = [jnp.full(len(x), static.relaxation, x.dtype)]
         for shrinkage, rho, _ in terms:
             first = shrinkage.weight / rho if shrinkage.floor is None else shrinkage.floor
@@ -122,17 +122,12 @@ class _LeastSquares(Operation):
         return list(relax(variable(rest, blurred, static), prox, static))
 
     def native(self, static: float, *arrays: Array) -> Arrays | None:
-        rest, *others = _for_each_group(arrays)
+        rest, *others = for_each_group(arrays)
         if jnp.iscomplexobj(rest):
             return None
         operands = _in_place(rest), *map(_in_place, others), jnp.full(1, static, rest.dtype)
         found = library.call("fit", [operands[0]] * 2, *operands, plan=[], aliases={0: 0})
         return [array.reshape(rest.shape) for array in found]
-
-
-def _for_each_group(arrays: Arrays) -> list[Array]:
-    groups = max(map(len, arrays))
-    return [jnp.broadcast_to(array, (groups, *array.shape[1:])) for array in arrays]
 
 
 def _in_place(array: Array) -> Array:

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
@@ -29,6 +28,7 @@ from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, per_item
 from jaxconv.operators.base import LinearOperator, Map
 from jaxconv.solvers.data import observe
+from jaxconv.solvers.ratios import ratio_and_misfit
 
 
 def richardson_lucy(
@@ -120,7 +120,7 @@ def _positive(x: Array) -> Array:
 
 
 class Update:
-    """One step, for data with a peak of about 1. It returns the next x and the last x's model."""
+    """One step, for data with a peak of about 1. It returns the next x and the last x's misfit."""
 
     def __init__(
         self,
@@ -140,14 +140,13 @@ class Update:
         self._share = divide(1, keep(seen > epsilon(b) ** 0.5 * seen.max(), seen))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        model = self._blur(x) + self._sky
-        # An FFT's rounding must not pass for a tiny positive model.
-        ratio = self._b / jnp.maximum(model, jnp.maximum(jnp.abs(self._b) * 1e-4, epsilon(x)))
+        ratio, misfit = ratio_and_misfit(self._blur(x), self._b, self._sky, self._weights)
         if self._clipped is not None:
-            ratio = jnp.where(self._clipped, jnp.maximum(ratio, 1), ratio)
-        factor = self._back(ratio if self._weights is None else self._weights * ratio) * self._share
+            level = 1 if self._weights is None else self._weights
+            ratio = jnp.where(self._clipped, jnp.maximum(ratio, level), ratio)
+        factor = self._back(ratio) * self._share
         factor = jnp.where(factor > self._least, factor, jnp.full_like(factor, self._least))
-        return jnp.where(self._share > 0, x * factor, x), model
+        return jnp.where(self._share > 0, x * factor, x), jnp.sqrt(lax.stop_gradient(misfit))
 
 
 @compiled_over_batch("count", "accelerate")
@@ -165,20 +164,16 @@ def _iterate(
         flat = divide((b if w is None else w * b).sum(), update.seen.sum())
         x = jnp.full_like(update.seen, flat) if x0 is None else x0 / scale
 
-        def misfit(model: Array) -> Array:
-            r = model - b
-            return jnp.sqrt(jax.lax.stop_gradient(inner(r, r if w is None else w * r)))
-
         def step(s: _State) -> _State:
             y = s.x
             if s.before is not None and s.momentum is not None:
                 # A sample that reached zero could never recover.
                 y = jnp.maximum(s.x + s.momentum * (s.x - s.before), s.x / 10)
-            x, model = update(y)
+            x, misfit = update(y)
             if s.change is None:
-                return _State(x, misfit(model))
+                return _State(x, misfit)
             momentum = _positive(divide(inner(x - y, s.change), inner(s.change, s.change)))
-            return _State(x, misfit(model), s.x, x - y, jnp.minimum(momentum, jnp.ones_like(flat)))
+            return _State(x, misfit, s.x, x - y, jnp.minimum(momentum, jnp.ones_like(flat)))
 
         extra = (x, jnp.zeros_like(x), jnp.zeros_like(flat)) if accelerate else ()
         first = _State(x, jnp.zeros_like(flat), *extra)
