@@ -72,31 +72,27 @@ def convolution(sides: Shape, rivals: list[Callable], shape: Shape, race: Callab
     return tuple(stats.gmean(found))
 
 
+def one_step(solve: Callable, peer: Callable, race: Callable) -> Times:
+    """Our step is the difference between a longer run and a shorter one."""
+    runs = [functools.partial(solve, iterations=STEPS // 2 + more) for more in (0, STEPS)]
+    short, long, theirs = race(*runs, peer)
+    return (long - short) / STEPS, theirs
+
+
 def richardson_lucy(shape: Shape, race: Callable, taps: Shape = ()) -> Times:
-    """Our time includes setting up."""
     b, h = noise(*shape), blur(*taps or (15,) * len(shape))
-    mine, theirs = race(
-        functools.partial(
-            jc.richardson_lucy, jc.Convolution(h, shape, "zero"), jnp.asarray(b), STEPS
-        ),
-        functools.partial(restoration.richardson_lucy, b, h, PEER_STEPS, False),
-    )
-    return mine / STEPS, theirs / PEER_STEPS
+    solve = functools.partial(jc.richardson_lucy, jc.Convolution(h, shape, "zero"), jnp.asarray(b))
+    peer = functools.partial(restoration.richardson_lucy, b, h, PEER_STEPS, False)
+    mine, theirs = one_step(solve, peer, race)
+    return mine, theirs / PEER_STEPS
 
 
 def tv_hessian(shape: Shape, race: Callable) -> Times:
-    """A step is the difference between a longer run and a shorter one."""
     b, h = noise(*shape), np.asarray(jc.psf.disk(5.0, ndim=len(shape)))
     problem = jc.Convolution(h, shape, "unknown"), jnp.asarray(b), 1e-2
     solve = functools.partial(jc.total_variation, *problem, hessian=5e-3, nonnegative=True, tol=0)
-    short, long, theirs = race(
-        functools.partial(solve, iterations=STEPS // 2),
-        functools.partial(solve, iterations=STEPS // 2 + STEPS),
-        functools.partial(
-            peers.filtering_pass, b, peers.scipy_gain(h, peers.fourier_angles(shape))
-        ),
-    )
-    return (long - short) / STEPS, theirs
+    gain = peers.scipy_gain(h, peers.fourier_angles(shape))
+    return one_step(solve, functools.partial(peers.filtering_pass, b, gain), race)
 
 
 def gradient(shape: Shape, race: Callable, side: int = 3) -> Times:
