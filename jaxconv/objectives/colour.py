@@ -19,5 +19,7 @@ class InColour(Prior):
 
     def terms(self, space: Space, units: Units) -> list[Term]:
         (term,) = self.roughness.terms(space, units)
+        if 0 in space.axes:  # There are no planes: a grey picture has no chroma.
+            return [term]
         shrinkage: Any = term.prox
         return [term._replace(prox=dataclasses.replace(shrinkage, chroma=self.chroma))]

@@ -20,9 +20,6 @@ class Space(NamedTuple):
     wraps: tuple[bool, ...]  # For each axis, whether the scene is periodic,
     circular: tuple[bool, ...]  # and whether differences on the grid are.
 
-    def __hash__(self) -> int:
-        return hash((self.shape, tuple(self.scene)))
-
     def inside(self, reach: Sequence[tuple[int, int]] | None = None) -> Array:
         """True where a stencil that reaches this far back and ahead lies wholly in the scene."""
         mask = jnp.ones((1,) * len(self.shape), bool)

@@ -1,14 +1,18 @@
-"""A second pass over the data, with its defects known: its range, its top values and its sky."""
+"""A second pass over the data, with its defects known: its range, top values, sky and seams."""
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxconv.restore.background import Sky, cells, find_sky
+from jaxconv.restore.diagnosis import filled, is_smooth_across
 from jaxconv.restore.model import Model
 from jaxconv.restore.stack import Item, Stack
+
+_SEAM = 2**16  # Samples per line that the test for periodicity reads.
 
 
 @dataclasses.dataclass
@@ -58,3 +62,19 @@ def take_census(stack: Stack, items: Sequence[Item], model: Model, roughness: fl
             find_sky(np.concatenate(rows), stack.shape, roughness) if rows else None
         )
     return census
+
+
+def wraps_around(stack: Stack, model: Model, item: Item) -> bool:
+    """Whether an item is smooth across its opposite edges."""
+    shape = stack.shape
+    side = round(_SEAM ** (1 / max(len(shape) - 1, 1)))
+    middle = [slice(max((n - side) // 2, 0), min((n + side) // 2, n)) for n in shape]
+    for axis, n in enumerate(shape):
+        if n < 16 or math.prod(shape) // n < 32:
+            return False
+        raw = stack.load(item, (*middle[:axis], slice(-8, 8), *middle[axis + 1 :]))
+        usable = model.usable(raw)
+        seam = filled(raw.values.astype(float) / model.scale, usable)
+        if usable.mean() < 0.9 or not is_smooth_across(np.moveaxis(seam, axis, 0)):
+            return False
+    return True

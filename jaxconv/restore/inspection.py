@@ -11,9 +11,8 @@ from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
 from jaxconv.files.metadata import Recording
 from jaxconv.restore.background import Surface, wings_over_sky
-from jaxconv.restore.census import Census, take_census
+from jaxconv.restore.census import Census, take_census, wraps_around
 from jaxconv.restore.defects import Spikes, roughness
-from jaxconv.restore.diagnosis import filled, is_smooth_across
 from jaxconv.restore.model import Finding, Model, Piece
 from jaxconv.restore.noise import NoiseCurve, measure_noise
 from jaxconv.restore.overrides import OFF, Overrides
@@ -28,7 +27,6 @@ _MANY_CLIPPED = 1e-3  # With this share of a JPEG clipped, its artefacts outweig
 _LEAST_SIDE = 32  # Of a picture that the test can judge.
 _PILE_UP = 5  # How many times as often as the next value a clip level must occur.
 _HEADROOM = 30  # Ranges of the data that are left between it and zero when a pedestal is removed.
-_SEAM = 2**16  # Samples per line that the test for periodicity reads.
 
 
 class Hints(NamedTuple):
@@ -71,7 +69,7 @@ def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) 
     has_sky = inspector.find_background(census)
     inspector.find_noise()
     model, places = inspector.model, inspector.places
-    periodic = all(_wraps(stack, model, item) for item in {item for item, _ in places})
+    periodic = all(wraps_around(stack, model, item) for item in {item for item, _ in places})
     pieces, findings = inspector.pieces(), inspector.findings
     return Inspection(
         model, findings, places, pieces, stack.shape, periodic, has_sky, census.low >= 0
@@ -239,7 +237,7 @@ class _Inspector:
         level = float(np.median([surface.level for surface in surfaces.values()]))
         slope = max(surface.variation for surface in surfaces.values())
         varying = f", varying by up to {slope:.3g}" if slope else ""
-        why = f"{level:.6g}{varying}: most samples lie on it, and the rest above"
+        why = f"{level:.6g}{varying}, from the dark parts that fill most of the data"
         self.note("background", level, why, backgrounds=surfaces)
 
     def find_noise(self) -> None:
@@ -278,18 +276,3 @@ class _Inspector:
             return curve
         least = 1e-3 * curve.read_noise  # A sample with no variance would have no finite weight.
         return dataclasses.replace(curve, read_noise=max(read_noise / scale, least))
-
-
-def _wraps(stack: Stack, model: Model, item: Item) -> bool:
-    shape = stack.shape
-    side = round(_SEAM ** (1 / max(len(shape) - 1, 1)))
-    middle = [slice(max((n - side) // 2, 0), min((n + side) // 2, n)) for n in shape]
-    for axis, n in enumerate(shape):
-        if n < 16 or math.prod(shape) // n < 32:
-            return False
-        raw = stack.load(item, (*middle[:axis], slice(-8, 8), *middle[axis + 1 :]))
-        usable = model.usable(raw)
-        seam = filled(raw.values.astype(float) / model.scale, usable)
-        if usable.mean() < 0.9 or not is_smooth_across(np.moveaxis(seam, axis, 0)):
-            return False
-    return True

@@ -122,9 +122,12 @@ def _draw_pictures(figure: Any, views: list, psf: np.ndarray, found: Restoration
         len(rows), 4, squeeze=False, height_ratios=heights, width_ratios=(5, 5, 5, 2)
     )
     for axes, (name, (before, after, left, blur)) in zip(grid, rows.items(), strict=True):
-        stretch = _stretch(after, before, "background" in found.findings and observed.ndim == 3)
         for axis, title, view in zip(axes, ("observed", "restored"), (before, after), strict=False):
-            axis.imshow(np.nan_to_num(stretch(view)), "gray", vmin=0, vmax=1)
+            if observed.ndim == 4:  # Its peaks grow so much that no one range suits both.
+                shade = _stretch(view, before, for_stars=False)(view) ** 0.6
+            else:
+                shade = _stretch(after, before, "background" in found.findings)(view)
+            axis.imshow(np.nan_to_num(shade), "gray", vmin=0, vmax=1)
             axis.set_title(title + name)
         limit = np.quantile(np.abs(np.nan_to_num(left)), 0.995) or 1
         axes[2].imshow(left, "RdBu_r", vmin=-limit, vmax=limit)

@@ -97,5 +97,3 @@ class Request:
                 f"{method.name} always keeps the result above the background. For a signed result "
                 "use tv-hessian."
             )
-        if self.iterations is not None and not driver.takes_steps(method):
-            raise InputError(f"{method.name} takes no steps. Leave iterations out.")

@@ -33,7 +33,7 @@ class Workspace:
     def __init__(self, A: LinearOperator, dtype: jnp.dtype) -> None:
         self.operator, self.dtype = A, dtype
         wraps = tuple(name == "periodic" for name in A.boundary)
-        self.space = Space(tuple(A.input_shape), [(0, 0)] * len(wraps), A.scene_axes, wraps, wraps)
+        self.space = Space(tuple(A.input_shape), ((0, 0),) * len(wraps), A.scene_axes, wraps, wraps)
         self.frame: Widths = [(0, 0)] * len(A.shape)  # The grid's samples before and after b.
         self.blur = A.prepare(dtype)
 
@@ -75,7 +75,7 @@ class Diagonal(Workspace):
         self.frame = grid.frame
         self.space = Space(
             grid.operator.shape,
-            grid.scene,
+            tuple(grid.scene),
             A.scene_axes,
             tuple(name == "periodic" for name in A.boundary),
             tuple(name == "periodic" for name in grid.operator.boundary),
@@ -124,7 +124,7 @@ class OnPlanes(Diagonal):
         shape, scene, axes, wraps, circular = self.space
         shifted = tuple(axis + 1 for axis in axes)
         self.space = Space(
-            (count, *shape), [(0, 0), *scene], shifted, (True, *wraps), (True, *circular)
+            (count, *shape), ((0, 0), *scene), shifted, (True, *wraps), (True, *circular)
         )
 
     def constraints(self, rho: Array) -> list[Term]:

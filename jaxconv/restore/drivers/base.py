@@ -26,9 +26,6 @@ class Driver:
     takes_clipping: ClassVar[bool] = False
     wraps_in_tiles: ClassVar[bool] = False  # Whether a tile may keep a periodic boundary.
 
-    def takes_steps(self, method: Method) -> bool:
-        return True
-
     def choose_boundary(self, sample: Sample, settings: Settings) -> Settings:
         ndim = len(sample.shape)
         if sample.periodic:

@@ -24,21 +24,14 @@ _MOST_STEPS = {True: 420, False: 2000}  # With acceleration, and without.
 _ONE_STOP = 0.35  # The share of noise in a stretch's change at which the error is about least.
 
 
-def _curve(settings: Settings) -> NoiseCurve:
-    return settings.curve or NoiseCurve(0.0, settings.noise)
-
-
 def _pedestal(settings: Settings) -> float:
     """What the light must be raised by, for its variance to be in proportion to it."""
     if not settings.has_sky:
         return 0.0
-    dark, read_noise, gain = (
-        _curve(settings).dark,
-        _curve(settings).read_noise,
-        _curve(settings).gain,
-    )
-    low, high = (times * read_noise for times in _PEDESTAL)
-    return max(min(max(read_noise**2 / gain if gain else high, low), high) - dark, low)
+    curve = settings.curve or NoiseCurve(0.0, settings.noise)
+    low, high = (times * curve.read_noise for times in _PEDESTAL)
+    wanted = curve.read_noise**2 / curve.gain if curve.gain else high
+    return max(min(wanted, high) - curve.dark, low)
 
 
 def _draw(origin: Shape, shape: Shape) -> np.ndarray:
