@@ -19,7 +19,7 @@ from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
 NATIVE = runpy.run_path(str(ROOT / "jaxconv/kernels/native/builds.py"))
-FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-Wall", "-Wextra"]
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-Wall", "-Wextra", "-Wno-psabi"]
 FLAGS += ["-ffp-contract=fast", "-fno-math-errno"]  # Fused multiply-adds, and vector square roots.
 FLAGS += ["-fstrict-overflow"]  # Python's own flags turn it off, which slows indexing.
 

@@ -24,8 +24,13 @@ from jaxconv.transforms.spectrum import spectrum
 pytestmark = pytest.mark.usefixtures("x64")
 IS_NATIVE = library.status().build is not None
 SEEDS = range(40 if IS_NATIVE else 6)  # Pure JAX takes far longer to compile.
+AGAINST_JAX = range(6 if IS_NATIVE else 0)
 BASES = ["fft", "dct2", "dct1", "dst1", "ar"]
 LONGEST = {1: 700, 2: 150, 3: 36}
+
+
+def seed_name(seed):
+    return f"{seed}-against_jax" if seed in AGAINST_JAX else str(seed)
 
 
 def agree(actual, expected, dtype):
@@ -87,7 +92,7 @@ def draw_gain(rng, basis, dtype):
     return gain + 1j * rng.normal(size=shape).astype(dtype) if is_complex else gain
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS, ids=seed_name)
 def test_filters_and_their_transposes(seed):
     rng = np.random.default_rng([1, seed])
     batch, shape, dtype = draw_layout(rng)
@@ -113,7 +118,7 @@ def test_filters_and_their_transposes(seed):
     scale = np.linalg.norm(np.ravel(backward)) + np.linalg.norm(expected)
     gap = np.vdot(np.array(backward, float), xs) - np.vdot(ys, expected)
     assert abs(gap) <= 100 * np.finfo(dtype).eps * scale
-    if IS_NATIVE and seed < 7:
+    if seed in AGAINST_JAX:
         pure = in_pure_jax(lambda xs, ys: both(arguments[0], xs, ys), xs, ys)
         jax.tree.map(lambda a, b: agree(a, np.asarray(b), dtype), (forward, backward), pure)
 
@@ -214,14 +219,14 @@ def check_convolution(rng, batch, shape, taps, names, by_fft, dtype, against_jax
             agree(actual, np.asarray(pure), dtype)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS, ids=seed_name)
 def test_convolutions_transposes_and_kernel_gradients(seed):
     rng = np.random.default_rng([2, seed])
     batch, shape, dtype = draw_layout(rng)
     by_fft, names = seed % 2 == 1, [str(name) for name in rng.choice(BOUNDARIES, len(shape))]
     longest = {1: (12, 90), 2: (8, 30), 3: (5, 10)}[len(shape)][by_fft]
     taps = tuple(int(k) for k in rng.integers(1, longest, len(shape)))
-    check_convolution(rng, batch, shape, taps, names, by_fft, dtype, IS_NATIVE and seed < 5)
+    check_convolution(rng, batch, shape, taps, names, by_fft, dtype, seed in AGAINST_JAX)
 
 
 @pytest.mark.parametrize("name", BOUNDARIES if IS_NATIVE else ["antireflective"])
