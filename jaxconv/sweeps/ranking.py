@@ -95,7 +95,8 @@ def rank(curves: Sequence[Curve], metrics: Sequence[Metric]) -> list[Ranking]:
             scene: {names.case(curve.variant.asked): curve for curve in found}
             for scene, found in grouped(own, lambda curve: names.scene(curve.group.scene)).items()
         }
-        methods = list(dict.fromkeys(name for found in scenes.values() for name in found))
+        families = grouped(own, lambda curve: curve.variant.asked.method).values()
+        methods = list(dict.fromkeys(names.case(c.variant.asked) for f in families for c in f))
         columns = {metric.name: _columns(scenes, methods, metric) for metric in metrics}
         title, seeds = names.condition(condition), len(own[0].draws)
         rankings.append(Ranking(condition, title, methods, seeds, columns))
