@@ -1,3 +1,4 @@
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,12 @@ def test_bad_configs(override, message, tmp_path):
 )
 def test_shipped_configs_expand(path):
     assert jc.run(path, dry_run=True).points > 100
+
+
+def test_the_first_study_needs_no_extra():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert "sample:" in (ROOT / "configs/first.toml").read_text("utf-8")
+    assert any(name.startswith("scikit-image") for name in project["dependencies"])
 
 
 def test_both_bases_of_one_operator_are_swept():
