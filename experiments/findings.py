@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 
 def study(name: str, variant: str = "", *overrides: str, report: bool = False) -> dict[str, Any]:
     folder, config = Path(sys.argv[1]) / (name + variant), ROOT / "configs" / f"{name}.toml"
-    return jc.run(config, folder, overrides=overrides, report=report).summary
+    return jc.run(config, folder, overrides=overrides, extend=True, report=report).summary
 
 
 def methods() -> None:
