@@ -25,7 +25,7 @@ from jaxconv.restore.settings import Sample, Settings
 from jaxconv.restore.stack import Item, Stack
 from jaxconv.restore.tiling import Tile, bytes_needed, layout
 
-_COMFORTABLE = 1.8e9  # Bytes past which an iterative method goes in tiles without being asked.
+_COMFORTABLE = 2e9  # Bytes past which an iterative method goes in tiles without being asked.
 _ESTIMATED_FROM = 2**22  # Samples of each plane.
 
 
@@ -158,7 +158,8 @@ def _tiled(
     needed = bytes_needed(stack.shape, sample.psf.shape, settings, size)
     room = budget or (_COMFORTABLE if driver.can_be_positive else np.inf)
     tiles = [Tile(stack.whole, stack.whole)]
-    if needed > room / 2 and not settings.iterations and not sample.is_blank:
+    # A budget may be shared with another channel, whose tiles this one then takes.
+    if needed > (room / 2 if budget else room) and not settings.iterations and not sample.is_blank:
         settings = driver.fix_steps(sample, settings)
     if budget:
         return settings, layout(stack.shape, sample.psf, settings, budget, size)
