@@ -98,9 +98,15 @@ class Periodogram:
     """The tapered spectra of a stack of windows, beside the PSF's."""
 
     def __init__(
-        self, windows: np.ndarray, psf: np.ndarray, periodic: bool, correlated: bool | None = None
+        self,
+        windows: np.ndarray,
+        psf: np.ndarray,
+        periodic: bool,
+        correlated: bool | None = None,
+        least_noise: float = 0.0,
     ) -> None:
-        """`correlated` says whether the noise is, if that is known."""
+        """`correlated` says whether the noise is, if known. It is then at least `least_noise`."""
+        self._least_noise = least_noise
         self.shape = shape = windows.shape[1:]
         self._correlated = (_has_blocks(windows[0]) or None) if correlated is None else correlated
         self._axes = axes = tuple(range(-len(shape), 0))
@@ -204,7 +210,7 @@ class Periodogram:
         if in_valleys is None and not self._correlated and beyond < 2 * self._bands[2, -1]:
             return None
         level = in_valleys or _ALLOWANCE * self._white_noise
-        return max(level, math.sqrt(beyond))
+        return max(level, math.sqrt(beyond), self._least_noise)
 
     def _in_valleys(self) -> float | None:
         """The same from the valleys of |ĥ|, compared between the bands that have enough of them."""

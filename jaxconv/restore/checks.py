@@ -13,7 +13,7 @@ _MOST_WINDOWS = 4
 # The limits lie between what sound and faulty cases give in experiments/study.py.
 _MOST_MISFIT = 2.2
 _MOST_ON_EDGES = 3.0  # The residual's power on edges, over that on flats. Noise gives 1.
-_MOST_SHARPENING = (2.9, 6.5)  # For data that shows none of the PSF's blur, and all of it.
+_MOST_SHARPENING = {0.0: 2.9, 0.65: 3.4, 1.0: 6.5}  # By how much of the blur the data shows.
 _UNBLURRED = 0.6  # Data that shows less of the blur than this casts doubt on the PSF.
 # A residual below this share of the data's detail does no visible harm. JPEG's own errors lie on
 # the edges too, and reach the second share.
@@ -105,9 +105,8 @@ def ringing(evidence: Evidence, settings: Settings) -> float:
     if not evidence.blurred_detail or settings.method.expects_points:
         return 0.0
     sharpening = (evidence.restored_detail / evidence.blurred_detail) ** 0.5
-    return sharpening * float(
-        np.interp(settings.blur_seen, (0, 1), np.reciprocal(_MOST_SHARPENING))
-    )
+    seen, limits = zip(*_MOST_SHARPENING.items(), strict=True)
+    return sharpening / float(np.interp(settings.blur_seen, seen, limits))
 
 
 def doubts(evidence: Evidence, settings: Settings) -> list[str]:
@@ -122,6 +121,8 @@ def doubts(evidence: Evidence, settings: Settings) -> list[str]:
     visible = share > (_COMPRESSION if settings.compressed else _NEGLIGIBLE)
     if on_edges and visible and settings.blur_seen < _UNBLURRED:
         return [_UNFIT.format("the data is sharper than it allows, and edges stay in the residual")]
+    if settings.method.expects_points and settings.has_sky and settings.blur_seen < _UNBLURRED:
+        return [_UNFIT.format("the sources are sharper than it allows")]
     return [RINGS] if ringing(evidence, settings) > 1 else []
 
 

@@ -19,6 +19,7 @@ from jaxconv.restore.stack import Item, Raw, Window
 from jaxconv.restore.tone import Tone
 
 _JPEG_BLOCK = 8
+_JPEG_NOISE = 1.2  # At least, in stored steps. The frequencies that it drops show none of it.
 _JPEG_SMEAR = 15 / 255  # How far compression lowers clipped samples, as a share of the clip level.
 
 
@@ -90,6 +91,15 @@ class Model:
     typical_variance: float = 1.0
     mean_weight: float = 1.0
     exposures: tuple[Exposure, ...] = ()  # By the first index of an item.
+
+    @property
+    def compression_noise(self) -> float:
+        """The least noise that compression can have left in a piece."""
+        if not self.jpeg:
+            return 0.0
+        if self.tone and not (self.noise and self.noise.gain):  # The variance is the slope squared.
+            return _JPEG_NOISE * self.typical_variance**0.5 / self.tone.white / self.scale
+        return _JPEG_NOISE / (self.tone.white if self.tone else 1) / self.scale
 
     def empty(self, raw: Raw) -> np.ndarray:
         return np.isin(raw.values, np.array(self.fills, raw.values.dtype))

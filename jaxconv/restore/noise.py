@@ -12,6 +12,7 @@ _LEAST_COUNT = 24  # Samples in a bin. Fewer give no usable variance.
 _SIGNIFICANCE = 5.0  # Standard errors by which the slope must exceed zero.
 _LEAST_GROWTH = 1.5  # A scene's own detail leaks into the measurement, and can explain less.
 _BRIGHTEST = 100.0  # Standard deviations above the median, up to which the curve is fitted.
+_LEAST_READ_NOISE = 0.3  # In photons. A few samples with no photon do not prove a place dark.
 _NOISE_SHARE = 1e-4  # Of the variance of the scene's slopes, in the design of the filter.
 
 
@@ -116,7 +117,7 @@ def measure_noise(
     base, growth, doubt = _line(height, variance, count)
     clear = growth > _SIGNIFICANCE * doubt and growth * height.max() > (_LEAST_GROWTH - 1) * base
     if gain is None and clear:
-        return NoiseCurve(float(dark), base**0.5, growth)
+        return NoiseCurve(float(dark), max(base**0.5, _LEAST_READ_NOISE * growth), growth)
     if gain is None:
         gain = likely_gain if likely_gain and abs(likely_gain - growth) < 3 * doubt else 0.0
     base = max(np.average(variance - gain * height, weights=count / (variance + 1e-30) ** 2), 0)

@@ -121,7 +121,9 @@ def _inspected(
     elif correlated is None and inspection.has_sky and inspection.model.clip is not None:
         correlated = False  # The corners of clipped stars would pass for it.
     windows = np.stack([piece.light for piece in inspection.pieces]).astype(float)
-    return inspection, Sample(windows, sharpest, stack.shape, inspection.periodic, [], correlated)
+    least = inspection.model.compression_noise
+    sample = Sample(windows, sharpest, stack.shape, inspection.periodic, [], correlated, least)
+    return inspection, sample
 
 
 def _with_method(

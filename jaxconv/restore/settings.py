@@ -86,6 +86,7 @@ class Sample:
     periodic: bool
     trials: list[Problem] = dataclasses.field(default_factory=list)  # Few and small.
     correlated: bool | None = None  # What is known of the noise beforehand.
+    least_noise: float = 0.0
 
     @property
     def span(self) -> float:
@@ -106,7 +107,8 @@ class Sample:
     def spectra(self) -> Periodogram:
         """Of the windows over their `span`."""
         periodic = self.periodic and self.windows.shape[1:] == self.shape
-        return Periodogram(self.windows / self.span, self.psf, periodic, self.correlated)
+        windows, least = self.windows / self.span, self.least_noise / self.span
+        return Periodogram(windows, self.psf, periodic, self.correlated, least)
 
     def for_trials(self, settings: Settings) -> Settings:
         """A trial that is cut from its item does not have the item's boundary."""

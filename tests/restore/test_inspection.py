@@ -144,6 +144,14 @@ def test_noise_on_a_finer_grid_is_measured_where_it_lies(rng):
     assert level == pytest.approx(0.003 * 5**0.5, rel=0.5)
 
 
+def test_a_jpeg_has_noise_even_where_its_spectrum_shows_none():
+    case = recordings.draw("camera_jpeg", 10)
+    model = look(case.observed, case.psf, JPEG).model
+    clean = blur(recordings.scene(np.random.default_rng(0)), GAUSSIAN)[0]
+    spectra = Periodogram(clean[None], GAUSSIAN, False, True, model.compression_noise)
+    assert 0.3 / 255 < spectra.noise_std < 3 / 255
+
+
 @pytest.mark.parametrize("wrong", [{"gain": -1}, {"tone": "log"}, {"background": np.nan}])
 def test_bad_overrides_are_refused(wrong):
     with pytest.raises(ValueError, match=f"{next(iter(wrong))} must be"):
