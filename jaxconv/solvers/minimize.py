@@ -1,5 +1,6 @@
 """`minimize`: any operator, noise model and priors. Also its two older special cases."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,12 +14,14 @@ from jaxconv.core.arrays import as_count, as_parameter, is_traced, non_negative,
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import fixed_point
 from jaxconv.core.loops import run_steps
-from jaxconv.core.sharding import compiled_over_batch
+from jaxconv.core.sharding import compiled_over_batch, over_batch
 from jaxconv.core.solution import Solution, per_item
+from jaxconv.objectives.learned import Learned
 from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.objectives.priors import Denoiser, NonNegative, Prior
 from jaxconv.objectives.roughness import TV, Hessian
 from jaxconv.operators.base import LinearOperator
+from jaxconv.solvers import learned
 from jaxconv.solvers.admm import Objective, Splitting
 from jaxconv.solvers.data import Observation, observe
 
@@ -44,7 +47,8 @@ def minimize(
     other operator. It compiles once for each structure: new values in the operator, the priors or
     the noise model do not recompile, and all of them get gradients. Those are implicit, so their
     memory does not grow with the steps, and they are as exact as the solve. With `tol=0` or a
-    denoiser, every step is taken and gradients go through the steps.
+    denoiser, every step is taken and gradients go through the steps. `priors.Learned` takes its
+    own fixed stages instead.
 
     Args:
         A: Any operator.
@@ -67,10 +71,14 @@ def minimize(
     """
     data = observe(A, b, mask, weights)
     priors, noise = _checked(data, priors, noise)
+    per_sample, shared = _split_noise(data, noise)
+    if any(isinstance(prior, Learned) for prior in priors):
+        ndim = learned.check(data.operator, data.b, priors, x0, iterations)
+        items = data.b, data.weights, per_sample
+        return data.finish(_run_learned(data.operator, items, (priors, shared), ndim))
     convex = all(prior.convex for prior in priors)
     if iterations is None:
         iterations = _MOST_STEPS if convex else _DENOISER_STEPS
-    per_sample, shared = _split_noise(data, noise)
     found = _minimize(
         data.operator,
         (data.b, data.weights, data.like_x(x0, "x0"), per_sample),
@@ -132,6 +140,21 @@ def _minimize(
         return Solution(admm.solution(state)[0], met & jnp.isfinite(b).all(), taken, method="admm")
 
     return per_item(solve, len(A.shape), *items)
+
+
+@functools.partial(jax.jit, static_argnames="ndim")
+def _run_learned(A: LinearOperator, items: tuple, shared: tuple, ndim: int) -> Solution:
+    """One picture is the last `ndim` axes of b, which may include its colours."""
+
+    def run(A: LinearOperator, items: tuple, shared: tuple) -> Solution:
+        priors, numbers = with_precision(shared, items[0])
+
+        def solve(b: Array, w: Array | None, per_sample: Noise) -> Solution:
+            return learned.solve(A, b, w, priors, _joined(per_sample, numbers))
+
+        return per_item(solve, ndim, *items)
+
+    return over_batch(run, A, items, shared, ndim)
 
 
 def total_variation(

@@ -1,0 +1,143 @@
+"""The data step of the unrolled solve: the change d of least ‖√W (Ad − r)‖² + ⟨d, R d⟩.
+
+R = c₀ I + c₁ L + c₂ L² has its own weights for brightness and for the two colour differences. The
+scene lives on a periodic grid, as `(channels, rows, columns)`, and A is scaled to a gain of 1.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxconv.core.arrays import Shape, abs2, divide, fast_size, keep, norm, pad, root
+from jaxconv.core.implicit import solve_linear
+from jaxconv.kernels.boundaries import Widths, trim
+from jaxconv.kernels.symbol import fourier_grids
+from jaxconv.objectives.learned_network import from_opponent, to_opponent
+from jaxconv.operators.base import LinearOperator, Map
+from jaxconv.operators.convolution import Convolution, margins, replace
+from jaxconv.operators.planes import Planes
+from jaxconv.transforms.filtering import prepare_filter
+from jaxconv.transforms.spectrum import laplacian_values, spectrum
+
+_GAP = 8  # The least room between opposite edges of the scene, so that neither disturbs the other.
+_TOLERANCE = 1e-4
+_MOST_STEPS = 100  # For an operator with no fast path.
+_DAMPING = 3e-3  # Keeps the preconditioner from amplifying its own error at the edges.
+
+
+def _grid(sizes: Shape, boundary: tuple[str, ...]) -> tuple[Shape, Widths]:
+    """A fast grid with the scene in its middle, and the samples before and after the scene."""
+    shape = tuple(
+        n if name == "periodic" else 4 * fast_size(-(-(n + _GAP) // 4))
+        for n, name in zip(sizes, boundary, strict=True)
+    )
+    # The network's blocks of 2×2 start where the scene does, whatever its size.
+    room = [m - n for m, n in zip(shape, sizes, strict=True)]
+    return shape, [(n // 4 * 2, n - n // 4 * 2) for n in room]
+
+
+class DataStep:
+    """For any operator, by preconditioned conjugate gradients."""
+
+    forward: Map
+    adjoint: Map
+
+    def __init__(self, A: LinearOperator, dtype: np.dtype) -> None:
+        shape, self.scene = _grid(tuple(A.input_shape)[-2:], A.boundary[-2:])
+        self.frame: Widths = []  # The samples that `forward` adds before and after b.
+        self.spectrum = spectrum(Convolution(np.ones((1, 1), dtype), shape, "periodic"), half=True)
+        blur, back = A.prepare(dtype), A.prepare(dtype, transposed=True)
+        flat = blur(jnp.ones(A.input_shape, dtype))
+        self.gain = _usable(divide(norm(back(flat)), norm(flat)), A)
+        self.forward = lambda x: blur(trim(x, self.scene)) / self.gain
+        self.adjoint = lambda y: pad(back(y), self.scene) / self.gain
+        grids = fourier_grids((*A.input_shape[:-2], *shape), half=True)
+        power = A.power_spectrum(grids).astype(dtype) / self.gain**2
+        self.power = jnp.minimum(power.mean(range(power.ndim - 2)), 1)
+        self.shape = shape
+
+    def smooth(self, x: Array) -> Array:
+        """A local mean, over about ten samples."""
+        return prepare_filter(self.spectrum, (1 + 4 * laplacian_values(self.spectrum)) ** -2)(x)
+
+    def penalty(self, coupling: Array) -> Array:
+        """The eigenvalues of R, for each opponent channel."""
+        L, (c0, c1, c2) = laplacian_values(self.spectrum)[None], coupling[..., None, None]
+        return c0 + L * (c1 + L * c2)
+
+    def colour_filter(self, gains: Array) -> Map:
+        """A filter with one gain for each opponent channel."""
+        filters = [prepare_filter(self.spectrum, gain) for gain in gains]
+
+        def apply(x: Array) -> Array:
+            pairs = zip(filters, to_opponent(x), strict=True)
+            return from_opponent(jnp.stack([function(plane) for function, plane in pairs]))
+
+        return apply
+
+    def change(self, residual: Array, trust: Array, coupling: Array, steps: Array | None) -> Array:
+        """`trust` is the diagonal of W, in 0..1. `steps` is None if it is 1 everywhere."""
+        penalty = self.penalty(coupling)
+        penalise = self.colour_filter(penalty)
+        return solve_linear(
+            lambda d: self.adjoint(trust * self.forward(d)) + penalise(d),
+            self.adjoint(trust * residual),
+            self.colour_filter(1 / (self.power[None] + penalty + _DAMPING)),
+            hermitian=True,
+            tol=_TOLERANCE,
+            limit=_MOST_STEPS,
+        ).x
+
+
+class FourierDataStep(DataStep):
+    """For a convolution whose edges are periodic or unknown: one filtering, once gaps are filled.
+
+    The gaps are the margin of the grid, and samples that are not wholly trusted. Conjugate
+    gradients find the values there that cost least, which takes one filtering a step, and leaves
+    the solve exact away from the gaps however early it stops.
+    """
+
+    def __init__(self, A: Convolution, dtype: np.dtype) -> None:
+        self.shape, self.scene = _grid(A.input_shape, A.boundary)
+        self.frame = [(a + c, b + d) for (a, b), (c, d) in zip(self.scene, margins(A), strict=True)]
+        self.gain = _usable(A.psf.sum(), A)
+        on_grid = replace(A, shape=self.shape, boundary=("periodic",) * 2)
+        self.spectrum = spectrum(on_grid, half=True)
+        self.response = self.spectrum.values / self.gain
+        self.forward = prepare_filter(self.spectrum, self.response)
+        self.adjoint = prepare_filter(self.spectrum, self.response.conj())
+
+    def change(self, residual: Array, trust: Array, coupling: Array, steps: Array | None) -> Array:
+        penalty = self.penalty(coupling)
+        inverse = 1 / (abs2(self.response)[None] + penalty)
+        if steps is not None:
+            # Data y on the whole grid costs ⟨y, cost(y)⟩, and changing a sample by √(1 − w) · p
+            # costs w · p² more.
+            cost, free = self.colour_filter(penalty * inverse), root(1 - trust)
+            # Half of the inverse is ten times as good a preconditioner as none, and twice as all.
+            spread = self.colour_filter(lax.stop_gradient(penalty * inverse) ** -0.5)
+            residual = keep(trust > 0, residual)
+            fill = solve_linear(
+                lambda p: free * cost(free * p) + trust * p,
+                -free * cost(residual),
+                lambda r: free * spread(free * r) + trust * r,
+                hermitian=True,
+                tol=_TOLERANCE,
+                limit=steps,  # type: ignore[arg-type]
+            )
+            residual += free * fill.x
+        return self.colour_filter(self.response.conj()[None] * inverse)(residual)
+
+
+def _usable(gain: Array, A: LinearOperator) -> Array:
+    """The gain on a flat scene, unless the operator nearly cancels one."""
+    gain = jnp.where(jnp.abs(gain) > A.gain() / 10, gain, A.gain())
+    return jnp.where(gain == 0, 1, gain)
+
+
+def data_step(A: LinearOperator, dtype: np.dtype) -> DataStep:
+    """The operator's fastest."""
+    blur = A.operator if isinstance(A, Planes) else A
+    if isinstance(blur, Convolution) and set(blur.boundary) <= {"periodic", "unknown"}:
+        return FourierDataStep(blur, dtype)
+    return DataStep(A, dtype)
