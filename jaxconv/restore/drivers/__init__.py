@@ -1,6 +1,7 @@
 """How `deblur` sets the parameter of each family of methods, and runs it on the host."""
 
 from jaxconv.methods.base import Method
+from jaxconv.methods.learned import LearnedMethod
 from jaxconv.methods.richardson_lucy import RichardsonLucy
 from jaxconv.methods.sparse import Sparse
 from jaxconv.methods.stopped import Stopped
@@ -9,12 +10,14 @@ from jaxconv.methods.tsvd import Truncation
 from jaxconv.methods.variational import Variational
 from jaxconv.restore.drivers.base import Driver
 from jaxconv.restore.drivers.counting import LocalStop, OneStop
+from jaxconv.restore.drivers.learned import Network
 from jaxconv.restore.drivers.linear import Krylov, Spectral
 from jaxconv.restore.drivers.variational import Minimiser
 
 # A method that belongs to none of these families gets the plain `Driver`.
 _FAMILIES: dict[type[Method], Driver] = {
     Variational: Minimiser(),
+    LearnedMethod: Network(),
     Sparse: LocalStop(),
     RichardsonLucy: OneStop(),
     Tikhonov: Spectral(),

@@ -1,0 +1,86 @@
+"""The driver of the learned prior, whose one parameter is the level of the noise."""
+
+import jax
+import numpy as np
+
+from jaxconv.core.errors import InputError
+from jaxconv.objectives.learned import Learned
+from jaxconv.objectives.noise import Gaussian
+from jaxconv.objectives.priors import NonNegative
+from jaxconv.restore.drivers.base import Driver, outcome
+from jaxconv.restore.settings import Outcome, Problem, Report, Sample, Settings
+from jaxconv.solvers.minimize import minimize
+
+# What the network is told of correlated noise, over its estimate. Less leaves ringing on real
+# shaken photographs, and more softens JPEGs (experiments/learned.py).
+_CORRELATED_FACTOR = 1.3
+_DARK_VARIANCE = 0.05  # Of the typical one. Near black, a tone curve promises too little noise.
+_HELD_OUT = 0.08  # The share of the samples on which white noise is measured,
+_ROUNDS = 3  # at most this many times,
+_AGREEMENT = 0.9  # until the level falls by less than this factor.
+
+
+class Network(Driver):
+    can_be_positive = True
+    takes_clipping = True
+
+    def choose_parameter(self, sample: Sample, settings: Settings, report: Report) -> Settings:
+        if settings.correlated:
+            why = "λ: the level of the noise, which is correlated, where the PSF passes nothing"
+            return settings.changed(why, lam=_CORRELATED_FACTOR * settings.noise)
+        # Under a mild blur the spectrum takes some of the scene for noise.
+        noise = settings.noise
+        for done in range(_ROUNDS):
+            fitted = self._fitted_noise(sample, settings.changed(lam=noise))
+            noise, agreed = min(fitted, noise), fitted > _AGREEMENT * noise
+            report((done + 1) / _ROUNDS)
+            if agreed:
+                break
+        why = "λ: the level of the noise, from the spectrum and from held-out samples"
+        return settings.changed(why, lam=noise, noise=noise)
+
+    def _fitted_noise(self, sample: Sample, settings: Settings) -> float:
+        """The geometric mean of the errors at the samples that a fit saw and those it did not."""
+        sums, rng = np.full((2, 2), 1e-30), np.random.default_rng(0)
+        for trial in sample.trials:
+            piece = trial.piece
+            held = np.broadcast_to(
+                rng.random(piece.light.shape[-2:]) < _HELD_OUT, piece.light.shape
+            )
+            seen = trial._replace(piece=piece._replace(weights=piece.weights * ~held))
+            blurred = self.run(seen, sample.for_trials(settings), lambda _: None).blurred
+            squares = _precision(trial) * (blurred - piece.light).astype(float) ** 2
+            parts = (part & piece.measured for part in (held, ~held))
+            sums += [[squares[part].sum(), part.sum()] for part in parts]
+        return float((sums[:, 0] / sums[:, 1]).prod() ** 0.25)
+
+    def run(self, problem: Problem, settings: Settings, report: Report) -> Outcome:
+        if settings.iterations:
+            raise InputError("learned takes fixed stages, and no steps. Leave iterations out.")
+        settings.method.resolve(problem.operator(settings.boundary))
+        # The network works on blocks of 2×2. An empty line makes those of a tile the whole's.
+        widths = [(0, 0)] * (problem.piece.light.ndim - 2) + [
+            (start % 2, 1 - start % 2) if name == "unknown" else (0, 0)
+            for start, name in zip(problem.origin[-2:], settings.boundary, strict=True)
+        ]
+        piece = jax.tree.map(lambda array: np.pad(array, widths), problem.piece)
+        found = self._solve(problem._replace(piece=piece), settings)
+        sides = zip(widths, problem.piece.light.shape, strict=True)
+        window = tuple(slice(before, before + n) for (before, _), n in sides)
+        return found._replace(x=found.x[window], blurred=found.blurred[window])
+
+    def _solve(self, problem: Problem, settings: Settings) -> Outcome:
+        piece, method = problem.piece, settings.method
+        A = problem.operator(settings.boundary, factors=False)
+        correlated = settings.correlated or method.options()["correlated"]
+        prior = Learned(settings.lam, piece.light.ndim == 3, correlated, settings.contrast)
+        clipped = np.zeros(piece.light.shape, bool) if piece.clipped is None else piece.clipped
+        noise = Gaussian(np.where(clipped, piece.light, np.inf))
+        floor = NonNegative(-np.inf if settings.floor is None else settings.floor)
+        found = minimize(A, piece.light, [prior, floor], noise, weights=_precision(problem))
+        return outcome(A, found)
+
+
+def _precision(problem: Problem) -> np.ndarray:
+    weights, variance = problem.piece.weights, problem.piece.variance
+    return weights if variance is None else weights / np.maximum(variance, _DARK_VARIANCE)
