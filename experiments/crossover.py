@@ -1,6 +1,6 @@
 """The times, in ms, behind `backend="auto"`, the native kernel's tiles and JAX's transforms.
 
-python -m experiments.crossover [back_ends] [gradients] [tiles] [signals] [transforms]
+python -m experiments.crossover [back_ends] [tiles] [signals] [transforms]
 """
 
 import functools
@@ -16,7 +16,6 @@ import numpy as np
 
 import jaxconv as jc
 from experiments.common import hardware, header, race, row
-from jaxconv.kernels import application
 from jaxconv.kernels.native import routines
 from jaxconv.transforms import trigonometric
 from jaxconv.transforms.filtering import prepare_filter
@@ -48,17 +47,6 @@ def compiled(function: Callable, *arguments: Any) -> Callable[[], Any]:
     """Compile afresh, under the constants as they now are."""
     jax.clear_caches()
     return functools.partial(jax.jit(function).lower(*arguments).compile(), *arguments)
-
-
-def gradients() -> None:
-    header("a kernel's gradient at 1024²", "tap by tap", "by FFT")
-    x = jnp.ones((1024, 1024))
-    for k in (11, 13, 15, 19):
-        A, calls = jc.Convolution(np.random.default_rng(0).random((k, k), "f"), x.shape), []
-        for limit in (k * k, 0):
-            with mock.patch.object(application, "_DIRECT_GRADIENT_TAPS", limit):
-                calls.append(compiled(lambda A, x: jax.vjp(lambda A: A(x), A)[1](x), A, x))
-        row(k, *(1e3 * t for t in race(*calls, budget=0.05)))
 
 
 def filtering(shape: tuple[int, ...], items: int) -> Callable[[], Any]:
@@ -106,6 +94,6 @@ def transforms() -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    for part in back_ends, gradients, tiles, signals, transforms:
+    for part in back_ends, tiles, signals, transforms:
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -22,8 +22,6 @@ from jaxconv.kernels.native import library, routines
 from jaxconv.kernels.native.axes import Axis, convolved_axis, in_one_transform, in_transform_tiles
 from jaxconv.kernels.primitive import Arrays, Operation, Optionals
 
-# Crossovers, measured by `python -m experiments.crossover`.
-_DIRECT_GRADIENT_TAPS = 200  # Up to here a kernel's gradient is summed tap by tap.
 _FRAME = 1024  # A long signal is transformed in frames of at least this length.
 
 
@@ -202,7 +200,7 @@ class _KernelGradient(_Bilinear):
         if not _is_native(x, len(taps)):
             return None
         axes = _axes(x.shape, taps, static)
-        if math.prod(taps) <= _DIRECT_GRADIENT_TAPS or not static.by_fft:
+        if not static.by_fft:
             return [routines.kernel_gradient(x, y, axes)]
         if len(taps) == 1:
             return None

@@ -99,7 +99,7 @@ def _good_size(n: int) -> int:
 def in_one_transform(axis: Axis) -> Axis:
     """The axis as one tile, at the shortest fast length that its wrapping around cannot harm."""
     size = axis.results + axis.taps - 1
-    if axis.wraps and axis.taps <= axis.inputs == fast_size(axis.inputs):
+    if axis.wraps and max(axis.taps, axis.results) <= axis.inputs == fast_size(axis.inputs):
         return axis._replace(basis="fft", size=axis.inputs)
     if not (axis.wraps or axis.source.terms):  # Both ends can share one run of zeros.
         low = axis.source.low

@@ -20,9 +20,9 @@ MOST_TERMS = 64  # Of the eigenvalues in `damped_inverse`, as in spectral.cc.
 # A stencil's tile stays in a core's own cache. A narrow one is taller, to keep its area.
 _PLANES, _AREA, _COLUMNS = 8, 2**14, 1024
 _ROWS_PER_TILE = 64  # Of a batch of signals.
-# Vectors run across signals. So XLA's FFT is the faster one for a few long ones, and for any that
-# are so long that a vector's worth of them leaves the cache.
-_FEW_SIGNALS, _LONG_SIGNAL, _LONGEST_SIGNAL = 4, 2**11, 2**15
+# Vectors run across signals, so XLA's FFT is the faster one for a few long ones (see `python -m
+# experiments.crossover signals`). Past the last length, a vector's worth needs too much memory.
+_FEW_SIGNALS, _LONG_SIGNAL, _LONGEST_SIGNAL = 4, 2**11, 2**17
 
 
 def can_transform(shape: Sequence[int], ndim: int) -> bool:

@@ -76,7 +76,7 @@ JAXCONV_INLINE void with_constant(Index count, Body body) {
 // The share of a vector that is left when it is shortened by the threshold.
 template <class T>
 JAXCONV_INLINE Vector<T> kept(Vector<T> squared, T threshold) {
-  Vector<T> length;
+  Vector<T> length = squared;
   JAXCONV_UNROLL
   for (int i = 0; i < kLanes<T>; ++i) length[i] = std::sqrt(squared[i]);
   return length > threshold ? 1 - threshold / length : Vector<T>{};
