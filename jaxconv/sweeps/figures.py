@@ -132,7 +132,11 @@ def _rules(painter: Painter) -> Plate:
     ruled = [own for own in groups if any(c.variant.case.rule in _MARKERS for c in own)]
     remark = f" These are {MAX_PANELS} of {len(ruled)} panels." if len(ruled) > MAX_PANELS else ""
     panels = Panels(few(ruled, MAX_PANELS), remark)
-    parts = [lambda c: painter.names.case(swept(c)), lambda c: level_name(c.level)]
+    parts = [
+        lambda curve: curve.variant.case.method,
+        lambda curve: painter.names.case(swept(curve)).partition(" ")[2],
+        lambda curve: level_name(curve.level),
+    ]
     titles = _titles(panels, *_problem_parts(painter), *parts)
     page = Page(titles, columns_for(len(titles)), PLOT._replace(left=0.75), aspect=0.6)
     for axes, curves in zip(page.panels, panels.curves, strict=True):
