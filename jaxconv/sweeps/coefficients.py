@@ -114,7 +114,8 @@ class Norms:
         later = [other for other in self._terms if other > axis]
         for count in range(len(later) + 1):
             for others in itertools.combinations(later, count):
-                thinned, signs = projected, np.ones(1)
+                thinned = projected
+                signs: np.ndarray = np.ones(1)
                 for position, other in enumerate(axes):
                     line_signs = np.ones(self._shape[other])
                     if other in others:

@@ -1,10 +1,12 @@
 """Compute the points that a folder lacks: compile all the code first, then go part by part."""
 
 import collections
+import contextlib
 import math
 import os
 import shutil
 import time
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from pathlib import Path
@@ -107,6 +109,17 @@ def _check_disk(study: Study, blocks: Sequence[parts.Block], folder: Path) -> No
         (folder / "arrays").mkdir(exist_ok=True)
 
 
+@contextlib.contextmanager
+def _each_warning_once(warned: set[str]) -> Iterator[None]:
+    """A method that warns would do so at every point."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        if str(warning.message) not in warned:
+            warned.add(str(warning.message))
+            warnings.warn(warning.message, stacklevel=2)
+
+
 def compute(
     study: Study, missing: Sequence[parts.Block], folder: Path, team: Team, progress: Progress
 ) -> None:
@@ -129,14 +142,14 @@ def compute(
         firsts.setdefault(kind, part)
     # One part of each kind goes first, so that the estimate of the time is soon a good one.
     todo.sort(key=lambda task: task[1] is not firsts[task[0]])
-    clock = Clock(points)
+    clock, warned = Clock(points), set[str]()
     progress("sweeping", 0)
     for kind, part in todo:
 
         def tick(count: int, kind: Hashable = kind) -> None:
             progress("sweeping", clock.share_after(kind, count))
 
-        with np.errstate(all="ignore"):  # A point that overflows is recorded as failed.
+        with np.errstate(all="ignore"), _each_warning_once(warned):  # An overflow fails its point.
             found = evaluators[part.group].evaluate(part, folder, tick)
         values = np.stack([found.columns[name] for name in part.columns], -1)
         parts.store(folder, study.groups[part.group], part, values, found.messages)

@@ -11,12 +11,11 @@ from jaxconv.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best .* end of its grid")
 CODE = """
-import pathlib, time
+import pathlib, time, warnings
 import numpy as np
 import jaxconv as jc
 
 pathlib.Path(__file__).with_name("imported").touch()
-naps = []
 
 def ridge(A, b, lam, penalty="identity"):
     return jc.tikhonov(A, b, lam, penalty)
@@ -28,7 +27,8 @@ def dense(A, b, lam):
     return np.linalg.solve(M.T @ M + lam * np.eye(len(M)), M.T @ np.asarray(b))
 
 def slow(A, b, lam):
-    naps.append(float(lam))
+    lam = float(lam)
+    warnings.warn("napping")
     time.sleep(lam)
     return b
 
@@ -104,7 +104,9 @@ def test_a_point_that_raises_fails_alone(mine, tmp_path):
 
 def test_seconds_are_those_of_each_solve(mine, tmp_path):
     given = config(method=["mine:slow", "tikhonov"], lam=[0.02, 0.05], metrics="seconds")
-    jc.run(given, tmp_path / "run", plugins=mine, report=False)
+    with pytest.warns(UserWarning) as told:
+        jc.run(given, tmp_path / "run", plugins=mine, report=False)
+    assert [str(warning.message) for warning in told].count("napping") == 1
     seconds = [float(row["seconds"]) for row in rows(tmp_path / "run")]
     assert seconds[0] >= 0.02 and seconds[1] >= 0.05 and min(seconds) > 0
 
