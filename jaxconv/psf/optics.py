@@ -23,6 +23,7 @@ from jaxconv.psf.grids import (
     squared_distance,
     unit_sum,
 )
+from jaxconv.psf.limits import Within
 
 _FIRST_ZERO = 3.8317060  # Of J₁.
 _HALF_POWER = 1.6163399  # Where (2 J₁(v) / v)² is ½.
@@ -195,8 +196,8 @@ class _Setup(NamedTuple):
         lateral = wavelength / (4 * self.lens.na)
         return np.array([wavelength / (2 * self.lens.axial_aperture), lateral, lateral])
 
-    def reach(self) -> np.ndarray:
-        """How many samples the light that matters spreads from the centre."""
+    def reach(self, planes: int) -> np.ndarray:
+        """How many samples the light that matters spreads, in a stack of so many planes."""
         na, index, sample_index, depth = self.lens
         axial_zero = self.emission / self.lens.axial_aperture
         aberration = depth * abs(index / sample_index - 1) * (na / index) ** 2
@@ -204,6 +205,11 @@ class _Setup(NamedTuple):
         z, r = 5 * axial_zero + aberration, 8 * self.airy_radius
         if len(self.spacing) == 3:  # Rays past 55° are faint, and spread over a vast ring.
             r = max(r, z * math.tan(min(math.asin(na / index), math.radians(55))))
+        if self.pinhole is None and planes:
+            # With no pinhole, a thick object's haze fills the stack. Where the PSF ends short of
+            # that, the haze is restored as a ghost. Past 15 zeros it costs too much.
+            z = max(z, min(planes / 2 * self.spacing[0], 15 * axial_zero))
+            r = max(r, z * min(math.tan(math.asin(na / index)), 1))
         if self.pinhole is not None:
             z = min(z, (2 + self.pinhole) * axial_zero + aberration)
             r = min(r, (2 + 2 * self.pinhole) * self.airy_radius + aberration / 2)
@@ -233,7 +239,8 @@ def _microscope(setup: _Setup, size: Size, oversample: int | None) -> Array:
     ndim = len(setup.spacing)
     if ndim not in (2, 3):
         raise InputError(f"spacing must be (z, y, x) or (y, x), in µm, but has {ndim} values.")
-    shape = psf_shape(size, setup.reach, ndim, long_tail=True)
+    planes = size.shape[-3] if isinstance(size, Within) and len(size.shape) >= ndim == 3 else 0
+    shape = psf_shape(size, lambda: setup.reach(planes), ndim, long_tail=True)
     coarseness = np.full(ndim, 2.0)  # The step, over Nyquist's.
     if xp is np:
         coarseness = setup.spacing / setup.nyquist()[-ndim:]
