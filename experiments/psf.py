@@ -173,10 +173,11 @@ def unknown(folder: str, out: str) -> None:
 
 def picture() -> None:
     h = random_shake(21, 3)
-    b, _ = photographed("astronaut", h)
+    b, _ = photographed("astronaut", h, 480)
     found = np.asarray(jc.estimate_psf(b).psf)
     true, estimated = (np.pad(k / k.max(), (45 - len(k)) // 2) ** 0.5 for k in (h, found))
-    panels = [("shaken", b), ("restored with no PSF", jc.deblur(b, found).image)]
+    face = np.s_[:256, 80:336]
+    panels = [("shaken", b[face]), ("restored with no PSF", jc.deblur(b, found).image[face])]
     gallery(PICTURES / "psf.png", [[*panels, ("estimated PSF", estimated), ("true PSF", true)]])
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -55,7 +56,7 @@ def estimate_psf(
     check_name("kind of PSF", kind, KINDS)
     if is_traced(observed):
         raise InputError("estimate_psf cannot be traced. Call it outside jit and grad.")
-    data = np.ma.asarray(observed)
+    data: Any = np.ma.asarray(observed)
     if data.dtype.kind in "cOSUMm" or not data.size or not data.ndim:
         raise InputError(
             f"estimate_psf needs an array of real numbers, not {data.dtype} {data.shape}."
@@ -66,7 +67,7 @@ def estimate_psf(
     if channel_axis is not None and not -values.ndim <= channel_axis < values.ndim:
         raise InputError(f"channel_axis={channel_axis} is not an axis of shape {data.shape}.")
     planes = values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0)
-    usable = np.ones(planes.shape[1:], bool)
+    usable: Any = np.ones(planes.shape[1:], bool)
     if mask is not None:
         if np.shape(mask) not in (data.shape, usable.shape):
             raise InputError(f"The mask has shape {np.shape(mask)}, but the data has {data.shape}.")
@@ -89,7 +90,7 @@ class Estimator:
 
     def __call__(self, planes: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Both arguments have the colours first."""
-        found = estimate(np.asarray(planes, float), usable.all(0), self.kind)
+        found = estimate(np.asarray(planes, float), np.asarray(usable.all(0)), self.kind)
         return found.psf, list(found.reasons)
 
 

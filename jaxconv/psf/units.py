@@ -8,7 +8,7 @@ import numpy as np
 from jaxconv.core.errors import InputError, unknown_name
 
 # For each kind of quantity: the unit that it is converted to, and every unit as a multiple of it.
-_KINDS = {
+_KINDS: dict[str, dict[str, float]] = {
     "um": {
         "A": 1e-4,
         "Å": 1e-4,

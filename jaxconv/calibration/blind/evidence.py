@@ -34,16 +34,15 @@ _PRUNING = 0.006
 _TABLE = np.linspace(-16, 8, 49, dtype=np.float32)  # Logarithms of precisions, over the noise's.
 
 
-class Tuning(NamedTuple):
+class _Tuning(NamedTuple):
     rho: float  # ADMM's penalty, and the first precision. It sets the speed of convergence.
     sparsity: float  # At 1 the variances are the most likely ones. More makes small ones smaller.
 
 
-LIKELIHOOD = Tuning(0.006, 1.0)
+_SCORING = _Tuning(0.006, 1.0)
 # Real scenes are softer than the model's. By the likelihood alone the PSF would gain a halo, which
-# cost 2 to 4 dB on simulated shake. More sparsity, and pruning, keep that away, so free-form PSFs
-# are refined and compared with this.
-WARY = Tuning(0.06, 2.5)
+# cost 3 dB on real and simulated shake. More sparsity, and pruning, keep that away.
+_REFINING = _Tuning(0.06, 2.5)
 
 
 class Scene(NamedTuple):
@@ -74,7 +73,7 @@ def _over_frequencies(function: Callable[[Array], Array], S: Spectrum, at: Array
     return _averaged(function, samples, jnp.full_like(samples, 1 / samples.size), at)
 
 
-def _updated(window: Window, S: Spectrum, scene: Scene, tuning: Tuning) -> Scene:
+def _updated(window: Window, S: Spectrum, scene: Scene, tuning: _Tuning) -> Scene:
     """Two steps of ADMM towards the scene's mean, then the variances that suit it."""
     inverse = 1 / (abs2(S.values) + tuning.rho * laplacian_values(S))
     solve = prepare_mix(S, [S.values.conj(), None], [inverse, S.values * inverse])
@@ -94,23 +93,23 @@ def _updated(window: Window, S: Spectrum, scene: Scene, tuning: Tuning) -> Scene
     )
 
 
-def _start(window: Window, tuning: Tuning) -> Scene:
+def _start(window: Window, tuning: _Tuning) -> Scene:
     zero = jnp.zeros_like(window.values)
     return Scene(window.values, window.values, (zero, zero), zero + tuning.rho)
 
 
 def _settled(
-    window: Window, S: Spectrum, scene: Scene, rounds: Array | int, tuning: Tuning
+    window: Window, S: Spectrum, scene: Scene, rounds: Array | int, tuning: _Tuning
 ) -> Scene:
     return lax.fori_loop(0, rounds, lambda _, scene: _updated(window, S, scene, tuning), scene)
 
 
 @jax.jit
-def surprise(window: Window, psf: Array, noise: Array, tuning: Tuning) -> tuple[Array, Array]:
+def surprise(window: Window, psf: Array, noise: Array) -> tuple[Array, Array]:
     """−2 log p(picture | PSF) per sample, up to a constant, and the residual's RMS."""
     window = window._replace(values=window.values / noise)
     S = periodic(psf, len(window.values))
-    scene = _settled(window, S, _start(window, tuning), _SCORING_ROUNDS, tuning)
+    scene = _settled(window, S, _start(window, _SCORING), _SCORING_ROUNDS, _SCORING)
     down, across = slopes(scene.x)
     misfit = (window.values - scene.blurred) ** 2
     freedom = _over_frequencies(jnp.log, S, scene.precision) - jnp.log(scene.precision)
@@ -128,7 +127,7 @@ def refined(window: Window, psf: Array, noise: Array) -> Array:
     def step(count: Array, state: tuple[Scene, Array, Array]) -> tuple[Scene, Array, Array]:
         scene, psf, ahead = state
         S = periodic(ahead, len(window.values))
-        scene = _settled(window, S, scene, jnp.where(count == 0, 4, 2), WARY)
+        scene = _settled(window, S, scene, jnp.where(count == 0, 4, 2), _REFINING)
         x, data = S.analyze(jnp.stack([scene.x, window.filled(scene.blurred)]))
         doubt = _averaged(jnp.reciprocal, scene.precision[::5, ::5], shares, _information(S))
         roughness = laplacian_values(S)
@@ -137,4 +136,4 @@ def refined(window: Window, psf: Array, noise: Array) -> Array:
         ahead = jnp.maximum(new + _MOMENTUM * (new - psf), 0)
         return scene, new, ahead / ahead.sum()
 
-    return lax.fori_loop(0, _REFINING_ROUNDS, step, (_start(window, WARY), psf, psf))[1]
+    return lax.fori_loop(0, _REFINING_ROUNDS, step, (_start(window, _REFINING), psf, psf))[1]

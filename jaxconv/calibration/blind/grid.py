@@ -72,10 +72,11 @@ def height(psf: Any) -> Any:
     """The peak of a PSF of sum 1, as it would be without a spot where the camera dwelt.
 
     Such a spot can hold half of the light, and be fifty times as bright as the rest of the path.
-    This is twice the geometric mean of the samples, each weighted by its light.
+    Weighted by their light, the samples' mean follows the spot, and their geometric mean follows
+    the noise. This lies between the two.
     """
     xp = namespace(psf)
-    return 2 * xp.exp((psf * xp.log(psf + 1e-30)).sum())
+    return 2 * xp.sqrt((psf**2).sum() * xp.exp((psf * xp.log(psf + 1e-30)).sum()))
 
 
 def _lags(S: Spectrum, coefficients: Array, reach: int) -> Array:

@@ -64,7 +64,8 @@ def principal_widths(psf: np.ndarray) -> tuple[float, float, float]:
     places = np.indices(psf.shape).reshape(2, -1)
     variances, directions = np.linalg.eigh(np.cov(places, aweights=psf.ravel(), bias=True))
     down, across = directions[:, 1]
-    return *np.sqrt(np.maximum(variances, 0)), float(np.rad2deg(np.arctan2(-down, across)) % 180)
+    narrow, wide = np.sqrt(np.maximum(variances, 0))
+    return narrow, wide, float(np.rad2deg(np.arctan2(-down, across)) % 180)
 
 
 def likeness(first: np.ndarray, second: np.ndarray, softness: float = 0.7) -> float:

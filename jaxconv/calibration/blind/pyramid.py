@@ -38,11 +38,9 @@ class View(NamedTuple):
         """The noise, or the misfit of a PSF and a prior that are inexact by this share."""
         return np.float32(max(0.85 * self.noise, inexactness * self.slope, _LEAST_NOISE))
 
-    def judged(
-        self, psf: np.ndarray, inexactness: float, tuning: evidence.Tuning = evidence.LIKELIHOOD
-    ) -> Verdict:
+    def judged(self, psf: np.ndarray, inexactness: float) -> Verdict:
         psf, noise = kernels.boxed(psf, self.window.psf_side), self.allowed_noise(inexactness)
-        return Verdict(*map(float, evidence.surprise(self.window, psf, noise, tuning)))
+        return Verdict(*map(float, evidence.surprise(self.window, psf, noise)))
 
 
 def _noise(picture: np.ndarray, usable: np.ndarray) -> float:

@@ -22,6 +22,9 @@ ROUGH, CLOSE = 0.3, 0.14
 # Refining should settle details. Where it moves more of the light than this, it has fitted what a
 # camera does to its pictures, such as sharpening, and is not taken.
 _MOST_MOVED = 0.15
+# A wide guess can also fit the scene's own structure. Over 26 real and simulated shakes, the best
+# guess won most often at 0.05, and narrow ones won wrongly from 0.1 on.
+_WIDTH_COST = 0.06
 _GUESS = np.outer([1, 4, 1], [1, 4, 1]) / 36
 
 
@@ -39,6 +42,11 @@ def _improved(view: View, psf: np.ndarray, edge_cost: float, rounds: int) -> np.
     return kernels.compact(psf)
 
 
+def _cost(view: View, psf: np.ndarray) -> float:
+    width = np.hypot(*kernels.principal_widths(psf)[:2])
+    return view.judged(psf, ROUGH).surprise + _WIDTH_COST * np.log(width + 0.3)
+
+
 def _rough(pyramid: Pyramid) -> Shake:
     guesses: list[np.ndarray] = []
     level, last = pyramid.coarsest, max(_DECIDING_LEVEL, pyramid.finest)
@@ -48,7 +56,7 @@ def _rough(pyramid: Pyramid) -> Shake:
         view = pyramid.view(level, max(map(kernels.extent, guesses)) / 2)
         guesses = [_improved(view, psf, _COARSE_EDGE_COST, _COARSE_ROUNDS) for psf in guesses]
         if len(guesses) > 1:
-            guesses = sorted(guesses, key=lambda psf: view.judged(psf, ROUGH, evidence.WARY))
+            guesses = sorted(guesses, key=lambda psf: _cost(view, psf))
             del guesses[_RIVALS:]
         if level <= last or not _has_room(pyramid, guesses[0], level - 1):
             best, *rivals = guesses
