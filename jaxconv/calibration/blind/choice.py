@@ -31,7 +31,9 @@ def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
     if kind in FAMILIES:
         fit = polished(view, first_fit(pyramid, view, compared, kind))
     elif kind == "auto":
-        fit = _model_as_good(pyramid, view, compared, surprise)
+        # Along parallel edges a free-form PSF grows without bound, so any model is better.
+        one_sided = pyramid.one_sidedness > _ONE_SIDED
+        fit = _model_as_good(pyramid, view, compared, np.inf if one_sided else surprise)
     if kind == "auto" and _is_sharp(fit.psf() if fit else compared.psf):
         reason = "PSF: none, as the picture's edges are sharp"
         return Estimate(np.ones((1, 1)), "sharp", {}, 0.0, (reason,))
