@@ -102,7 +102,8 @@ def ringing(evidence: Evidence, settings: Settings) -> float:
 
     A second blur takes from a scene about half of what the first took. Points are another matter.
     """
-    if not evidence.blurred_detail or settings.method.expects_points:
+    rounding = evidence.samples * (1e-3 * settings.contrast) ** 2
+    if evidence.blurred_detail <= rounding or settings.method.expects_points:
         return 0.0
     sharpening = (evidence.restored_detail / evidence.blurred_detail) ** 0.5
     seen, limits = zip(*_MOST_SHARPENING.items(), strict=True)
