@@ -41,7 +41,8 @@ class LearnedMethod(Method):
         x0: Array | None = None,
         steps: int | None = None,
     ) -> Solution:
-        priors: list[Prior] = [Learned(value, len(A.input_shape) == 3, self.correlated)]
+        colour = len(A.input_shape) == 3
+        priors: list[Prior] = [Learned(value, colour, self.correlated)]
         if self.nonnegative:
             priors.append(NonNegative())
         return minimize(A, b, priors, weights=weights)

@@ -31,7 +31,7 @@ class Learned(Prior):
         noise_std: The noise's standard deviation at a sample of weight 1. Give 1 if the noise is
             `Poisson`, or the weights are inverse variances. More gives a smoother picture.
         colour: Whether the last batch axis holds red, green and blue, which are then restored
-            together. That gains over 1 dB.
+            together.
         correlated: Whether to allow for a camera's noise, JPEG and an inexact PSF. `noise_std` is
             then the level of all these errors at low frequencies.
         contrast: The standard deviation of the data, which is measured by default. For a part of a

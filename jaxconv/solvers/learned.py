@@ -146,7 +146,7 @@ def solve(
 def _fill_steps(noise: Array) -> Array:
     """With less noise the gaps matter more, and take longer. The first stage starts from a blur.
 
-    At 0.1% noise a third as many steps lose up to 0.9 dB, all of it at the edges.
+    At 0.1% noise a third as many steps lose up to 0.9 dB, at the edges.
     """
     steps = jnp.clip(1.3 / jnp.sqrt(noise), 6, 30)
     return jnp.stack([2 * steps] + [steps] * (STAGES - 1))

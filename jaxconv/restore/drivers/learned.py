@@ -12,7 +12,7 @@ from jaxconv.restore.settings import Outcome, Problem, Report, Sample, Settings
 from jaxconv.solvers.minimize import minimize
 
 # What the network is told of correlated noise, over its estimate. Less leaves ringing on real
-# shaken photographs, and more softens JPEGs (experiments/learned.py).
+# shaken photographs, and more softens the picture. Both are flat between 1 and 1.6.
 _CORRELATED_FACTOR = 1.3
 _DARK_VARIANCE = 0.05  # Of the typical one. Near black, a tone curve promises too little noise.
 _HELD_OUT = 0.08  # The share of the samples on which white noise is measured,
