@@ -1,4 +1,4 @@
-"""Undo a known blur in signals, photographs and volumes, and get the edges right.
+"""Undo blur in signals, photographs and volumes, and get the edges right.
 
 The names of `__init__.pyi` load on first use, so that `jaxconv --help` does not import JAX.
 """

@@ -26,7 +26,7 @@ def _version() -> str:
 def _app() -> cyclopts.App:
     app = cyclopts.App(
         name="jaxconv",
-        help="Undo a known blur in signals, photographs and volumes, and get the edges right.",
+        help="Undo blur in signals, photographs and volumes, and get the edges right.",
         version=_version,
         suppress_keyboard_interrupt=False,
         result_action="return_value",
