@@ -21,6 +21,9 @@ _CORRELATED = (
 )
 _BEYOND_DOUBT = 5
 _EMPTIED = 10  # A band with this many times the power that the scene can have there is noise.
+# Such a band is looked for where the PSF passes less than this share of the power. A picture's
+# textures can rise sooner. A resampled signal's noise may end before the PSF's passband does.
+_FAINT, _FAINT_IN_SIGNALS = 1e-2, 0.3
 # Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
 # taking correlated noise to be this much larger than it measures.
 _ALLOWANCE = 1.5
@@ -159,7 +162,8 @@ class Periodogram:
         _, transfer, power, count = self._bands
         scene = power / transfer
         bound = np.minimum.accumulate(np.where(count >= 8, scene, np.inf))
-        empty = (transfer < 1e-2) & (scene > _EMPTIED * bound) & (count >= 16)
+        faint = _FAINT_IN_SIGNALS if len(self.shape) == 1 else _FAINT
+        empty = (transfer < faint) & (scene > _EMPTIED * bound) & (count >= 16)
         return float(np.max(power * np.exp(-4 / np.sqrt(count)), where=empty, initial=0))
 
     def scene_slope(self) -> float:
@@ -210,7 +214,10 @@ class Periodogram:
         if in_valleys is None and not self._correlated and beyond < 2 * self._bands[2, -1]:
             return None
         level = in_valleys or _ALLOWANCE * self._white_noise
-        return max(level, math.sqrt(beyond), self._least_noise)
+        # A signal's bands are few and narrow, so their doubt takes too much off. Too little noise
+        # costs far more than too much.
+        allowance = _ALLOWANCE if len(self.shape) == 1 else 1
+        return max(level, allowance * math.sqrt(beyond), self._least_noise)
 
     def _in_valleys(self) -> float | None:
         """The same from the valleys of |ĥ|, compared between the bands that have enough of them."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from experiments import recordings
 from experiments.recordings import SIDE, blur, shaped
@@ -150,6 +150,16 @@ def test_a_jpeg_has_noise_even_where_its_spectrum_shows_none():
     clean = blur(recordings.scene(np.random.default_rng(0)), GAUSSIAN)[0]
     spectra = Periodogram(clean[None], GAUSSIAN, False, True, model.compression_noise)
     assert 0.3 / 255 < spectra.noise_std < 3 / 255
+
+
+def test_a_signals_noise_that_ends_inside_the_passband_is_still_noise(rng):
+    psf = np.exp(-0.5 * (np.arange(-12, 13) / 3) ** 2)
+    band = np.exp(-(((np.arange(2000) - 900) / 150) ** 2))
+    noise = signal.resample(rng.normal(0, 0.002, 400), 2000)
+    spectra = Periodogram((band + noise)[None], psf / psf.sum(), False)
+    assert (
+        0.7 < spectra.noise_std / (0.002 * 5**0.5) < 2
+    )  # All its power is in a fifth of the band.
 
 
 @pytest.mark.parametrize("wrong", [{"gain": -1}, {"tone": "log"}, {"background": np.nan}])
