@@ -13,6 +13,7 @@ _MOST_WINDOWS = 4
 # The limits lie between what sound and faulty cases give in experiments/study.py.
 _MOST_MISFIT = 2.2
 _MOST_ON_EDGES = 3.0  # The residual's power on edges, over that on flats. Noise gives 1.
+_PLAINLY_ON_EDGES = 8.0  # Past this, the PSF is wrong whatever the spectrum shows.
 _MOST_SHARPENING = {0.0: 2.9, 0.65: 3.4, 1.0: 6.5}  # By how much of the blur the data shows.
 _UNBLURRED = 0.6  # Data that shows less of the blur than this casts doubt on the PSF.
 # A residual below this share of the data's detail does no visible harm. JPEG's own errors lie on
@@ -122,6 +123,9 @@ def doubts(evidence: Evidence, settings: Settings) -> list[str]:
     visible = share > (_COMPRESSION if settings.compressed else _NEGLIGIBLE)
     if on_edges and visible and settings.blur_seen < _UNBLURRED:
         return [_UNFIT.format("the data is sharper than it allows, and edges stay in the residual")]
+    plainly = evidence.on_edges > _PLAINLY_ON_EDGES * evidence.on_flats
+    if plainly and visible and settings.chosen and not settings.has_sky:
+        return [_UNFIT.format("edges stay in the residual")]
     if settings.method.expects_points and settings.has_sky and settings.blur_seen < _UNBLURRED:
         return [_UNFIT.format("the sources are sharper than it allows")]
     return [RINGS] if ringing(evidence, settings) > 1 else []

@@ -90,6 +90,8 @@ class Request:
         driver = driver_for(method)
         if method.parameter == "iterations" and not _is_auto(self.lam):
             raise InputError(f"{method.name} has no λ. Give iterations, or leave both out.")
+        if method.parameter == "threshold" and self.iterations:
+            raise InputError(f"{method.name} is direct, and takes no steps. Leave iterations out.")
         if self.nonnegative and not driver.can_be_positive:
             raise InputError(f"{method.name} cannot keep the result non-negative. Use tv-hessian.")
         if self.nonnegative is False and not driver.can_be_signed:

@@ -77,6 +77,9 @@ def test_float64_keeps_its_range_and_precision(unit, pedestal):
 def test_a_wrong_psf_and_tiny_data_draw_warnings():
     with pytest.warns(UserWarning, match="PSF does not fit"):
         jc.deblur(frame(shaped("disk", 1.5))[0], DISK)
+    with pytest.warns(UserWarning, match="edges stay in the residual"):
+        case = recordings.draw("wrong_psf", 36)  # Its spectrum does not give the PSF away.
+        jc.deblur(case.observed, case.psf)
     b, truth = (a[30:38, 30:38] for a in frame())
     with pytest.warns(UserWarning, match="too small"):
         found = jc.deblur(b, DISK, method="tikhonov")
@@ -213,6 +216,7 @@ def test_a_function_serves_as_a_method():
     "options, message",
     [
         ({"method": "cgls", "penalty": "laplacian"}, "has no penalty"),
+        ({"method": "tsvd", "iterations": 5}, "no steps"),
         ({"method": "richardson_lucy", "nonnegative": False}, "signed"),
         ({"method": "cgls", "iterations": 10**20}, "iterations"),
         ({"joint": True}, "a PSF for each"),
