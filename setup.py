@@ -11,6 +11,7 @@ import os
 import platform
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -60,6 +61,13 @@ class BuildSideBySide(build_ext):
         self.parallel = self.parallel or True
 
     def build_extension(self, extension: Extension) -> None:
+        # A library's name holds the digest of its sources, so one in the checkout is up to date.
+        built = ROOT / self.get_ext_filename(extension.name)
+        if self.editable_mode and built.exists():
+            target = Path(self.get_ext_fullpath(extension.name))
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(built, target)
+            return
         own = copy.copy(self)
         own.build_temp = os.path.join(self.build_temp, extension.name.rpartition(".")[2])
         build_ext.build_extension(own, extension)
