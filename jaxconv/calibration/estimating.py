@@ -100,7 +100,7 @@ def estimate(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
     if not (usable & finite).any():
         raise InputError("Every sample is masked or NaN, so there is nothing to find a PSF in.")
     if np.ptp(planes[:, usable & finite], axis=1).max() == 0:
-        raise InputError("The data is flat, so it says nothing about its blur. Give a PSF.")
+        raise InputError("The data is flat, so it says nothing about its blur. Give a PSF (--psf).")
     planes = np.where(finite[None], planes, np.nan)
     found = _by_kind(planes, usable & finite, kind)
     if not found.doubt:
@@ -117,7 +117,9 @@ def _by_kind(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
     shape, light = usable.shape, planes.mean(0)
     if kind in POINT_SOURCES and len(shape) in (2, 3):
         if min(shape) < 3 or min(shape[-2:]) < _LEAST_SIDE:
-            raise InputError(f"Data of shape {shape} is too small to find {kind} in. Give a PSF.")
+            raise InputError(
+                f"Data of shape {shape} is too small to find {kind} in. Give a PSF (--psf)."
+            )
         return from_point_sources(light, usable, kind)
     if len(shape) != 2:
         raise InputError(

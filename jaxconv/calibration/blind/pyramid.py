@@ -62,14 +62,16 @@ class Pyramid:
         if min(usable.shape) < LEAST_SIDE or usable.sum() < LEAST_SIDE**2 / 2:
             raise InputError(
                 f"The picture ({'×'.join(map(str, usable.shape))}) is too small to show its blur: "
-                f"that takes {LEAST_SIDE}×{LEAST_SIDE} usable samples. Give a PSF."
+                f"that takes {LEAST_SIDE}×{LEAST_SIDE} usable samples. Give a PSF (--psf)."
             )
         inner = np.s_[..., _RIM:-_RIM, _RIM:-_RIM]
         planes, usable = _inpainted(planes[inner], usable[inner])
         grey = planes.mean(0)
         self.rms, self.scale = float(np.sqrt(np.mean(grey**2))), float(grey.std())
         if self.scale <= 1e-7 * self.rms or self.scale == 0:
-            raise InputError("The picture is flat, so it says nothing about its blur. Give a PSF.")
+            raise InputError(
+                "The picture is flat, so it says nothing about its blur. Give a PSF (--psf)."
+            )
         self.picture = ((grey - grey.mean()) / self.scale).astype(np.float32)
         self.usable = usable
         self.middle, self.one_sidedness = self._most_useful()
@@ -150,7 +152,7 @@ class Pyramid:
         if detail.std() < max(_STRUCTURE * noise * of_noise, 1e-4):
             raise InputError(
                 "The picture shows no edges that stand out of its noise, so it says nothing about "
-                "its blur. Give a PSF."
+                "its blur. Give a PSF (--psf)."
             )
 
 
@@ -166,7 +168,7 @@ def _reducing(count: int, reduction: float) -> np.ndarray:
 def _inpainted(planes: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The planes with no wild values left, and where they follow a linear blur."""
     if not usable.any():
-        raise InputError("Every sample inside the picture's rim is masked. Give a PSF.")
+        raise InputError("Every sample inside the picture's rim is masked. Give a PSF (--psf).")
     lowest, highest = planes[:, usable].min(), planes[:, usable].max()
     # Clipped samples lie just over the usable ones, and hot ones far over.
     at_top = ~usable & (np.abs(planes.max(0) - highest) <= 0.1 * (highest - lowest))
