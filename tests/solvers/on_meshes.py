@@ -9,7 +9,6 @@ from jax.sharding import PartitionSpec as P
 
 import jaxconv as jc
 
-jax.config.update("jax_num_cpu_devices", 4)
 RNG = np.random.default_rng(0)
 H, B = RNG.random((3, 3), "f4") / 4, RNG.random((4, 8, 8), "f4")
 
@@ -47,20 +46,22 @@ def direct(h, b):
     return [jc.tikhonov(jc.Convolution(h, b.shape, "periodic"), b, 0.1).x]
 
 
-expected = jax.jit(both)(H, B)
-explicit = jax.make_mesh((4,), ("batch",))
-split = jax.device_put(B, NamedSharding(explicit, P("batch")))
-check(both, split, expected)
-check(
-    jax.shard_map(restore, mesh=explicit, in_specs=(None, P("batch")), out_specs=P("batch")),
-    split,
-    expected[:-1],
-)
-auto = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
-check(direct, jax.device_put(B, NamedSharding(auto, P("batch"))), expected[1:2])
-with jax.set_mesh(explicit):
-    np.testing.assert_allclose(jax.vmap(direct, (None, 0))(H, split)[0], expected[1], atol=1e-4)
-    for b in (split, jax.device_put(B, P(None, "batch"))):
-        (x,) = direct(H, b)
-        assert x.sharding.is_equivalent_to(b.sharding, 3)
-        np.testing.assert_allclose(x, expected[1], atol=1e-4)
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    expected = jax.jit(both)(H, B)
+    explicit = jax.make_mesh((4,), ("batch",))
+    split = jax.device_put(B, NamedSharding(explicit, P("batch")))
+    check(both, split, expected)
+    check(
+        jax.shard_map(restore, mesh=explicit, in_specs=(None, P("batch")), out_specs=P("batch")),
+        split,
+        expected[:-1],
+    )
+    auto = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
+    check(direct, jax.device_put(B, NamedSharding(auto, P("batch"))), expected[1:2])
+    with jax.set_mesh(explicit):
+        np.testing.assert_allclose(jax.vmap(direct, (None, 0))(H, split)[0], expected[1], atol=1e-4)
+        for b in (split, jax.device_put(B, P(None, "batch"))):
+            (x,) = direct(H, b)
+            assert x.sharding.is_equivalent_to(b.sharding, 3)
+            np.testing.assert_allclose(x, expected[1], atol=1e-4)
