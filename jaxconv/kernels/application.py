@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxconv.core.arrays import Shape, pad_axis, part
@@ -52,7 +52,7 @@ def prepare_kernel(kernel: Array, shape: Shape, settings: Pass) -> Callable[[Arr
     is_native = _is_native(kernel, kernel.ndim) and routines.can_transform(shape, kernel.ndim)
     if is_native and jax.default_backend() == "cpu" and library.status().build:
         static = _fft_axes(shape, kernel.shape, settings), settings.transposed
-        return Partial(_Prepared(settings), kernel, *_response(static, lax.stop_gradient(kernel)))
+        return Partial(_Prepared(settings), kernel, *_response(static, kernel))
     return _prepare_in_jax(kernel, shape, settings)
 
 
@@ -118,7 +118,17 @@ def _fft_axes(shape: Shape, taps: Shape, settings: Pass) -> tuple[Axis, ...]:
 
 
 class _Response(Operation):
-    """The spectrum that the native convolution correlates its tiles with."""
+    """The spectrum that the native convolution correlates its tiles with.
+
+    It has no derivative, since the convolution takes that from the kernel itself. `stop_gradient`
+    would say the same, but cannot be transposed.
+    """
+
+    def tangents(self, static: Any, arrays: Arrays, changes: Optionals) -> Optionals:
+        return [None]
+
+    def cotangents(self, static: Any, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
+        return [None]
 
     def define(self, static: Any, *arrays: Array) -> Arrays:
         (axes, transposed), [kernel] = static, arrays

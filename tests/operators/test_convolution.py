@@ -32,6 +32,17 @@ def test_random_cases_match_the_padded_matrix(boundary, backend):
             close(jax.linear_transpose(A, np.zeros((2, *A.input_shape), h.dtype))(y)[0], A.T(y))
 
 
+@pytest.mark.parametrize("backend", ["stencil", "fft"])
+def test_it_can_be_transposed_in_the_psf_too(backend, rng):
+    x, y, h = rng.normal(size=(12, 10)), rng.normal(size=(12, 10)), rng.normal(size=(4, 3))
+
+    def blurred(psf):
+        return jc.Convolution(psf, x.shape, "mirror", backend=backend, structure="general")(x)
+
+    expected = [np.vdot(y, blur(x, tap.reshape(h.shape), "mirror")) for tap in np.eye(h.size)]
+    close(jax.linear_transpose(blurred, h)(y)[0].ravel(), expected)
+
+
 @pytest.mark.parametrize(
     "shape, taps, backend, boundary",
     [
