@@ -11,6 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxconv.calibration.steady_noise import steady_noise_power
+
 _WINDOW_SAMPLES = 2**17  # The size of one window, unless the PSF needs more.
 _LEAST_NOISE = 1e-5  # Below this, float32 solves gain nothing.
 # Bands of frequency, as shares of the largest eigenvalue of L.
@@ -21,9 +23,7 @@ _CORRELATED = (
 )
 _BEYOND_DOUBT = 5
 _EMPTIED = 10  # A band with this many times the power that the scene can have there is noise.
-# Such a band is looked for where the PSF passes less than this share of the power. A picture's
-# textures can rise sooner. A resampled signal's noise may end before the PSF's passband does.
-_FAINT, _FAINT_IN_SIGNALS = 1e-2, 0.3
+_FAINT = 1e-2  # Such a band is looked for where the PSF passes less than this share of the power.
 # Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
 # taking correlated noise to be this much larger than it measures.
 _ALLOWANCE = 1.5
@@ -111,6 +111,7 @@ class Periodogram:
         """`correlated` says whether the noise is, if known. It is then at least `least_noise`."""
         self._least_noise = least_noise
         self.shape = shape = windows.shape[1:]
+        self._steady_power = steady_noise_power(windows, psf) if len(shape) == 1 else 0.0
         self._correlated = (_has_blocks(windows[0]) or None) if correlated is None else correlated
         self._axes = axes = tuple(range(-len(shape), 0))
         lines = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 * (not periodic)) for n in shape]
@@ -159,11 +160,12 @@ class Periodogram:
 
         A scene's own power does not rise with frequency, so the bands below bound it.
         """
+        if self._steady_power:
+            return self._steady_power
         _, transfer, power, count = self._bands
         scene = power / transfer
         bound = np.minimum.accumulate(np.where(count >= 8, scene, np.inf))
-        faint = _FAINT_IN_SIGNALS if len(self.shape) == 1 else _FAINT
-        empty = (transfer < faint) & (scene > _EMPTIED * bound) & (count >= 16)
+        empty = (transfer < _FAINT) & (scene > _EMPTIED * bound) & (count >= 16)
         return float(np.max(power * np.exp(-4 / np.sqrt(count)), where=empty, initial=0))
 
     def scene_slope(self) -> float:
@@ -214,10 +216,7 @@ class Periodogram:
         if in_valleys is None and not self._correlated and beyond < 2 * self._bands[2, -1]:
             return None
         level = in_valleys or _ALLOWANCE * self._white_noise
-        # A signal's bands are few and narrow, so their doubt takes too much off. Too little noise
-        # costs far more than too much.
-        allowance = _ALLOWANCE if len(self.shape) == 1 else 1
-        return max(level, allowance * math.sqrt(beyond), self._least_noise)
+        return max(level, math.sqrt(beyond), self._least_noise)
 
     def _in_valleys(self) -> float | None:
         """The same from the valleys of |ĥ|, compared between the bands that have enough of them."""

@@ -152,14 +152,21 @@ def test_a_jpeg_has_noise_even_where_its_spectrum_shows_none():
     assert 0.3 / 255 < spectra.noise_std < 3 / 255
 
 
-def test_a_signals_noise_that_ends_inside_the_passband_is_still_noise(rng):
-    psf = np.exp(-0.5 * (np.arange(-12, 13) / 3) ** 2)
+@pytest.mark.parametrize("sigma", [1.5, 3])
+def test_a_signals_noise_that_ends_inside_the_passband_is_still_noise(sigma, rng):
+    psf = np.exp(-0.5 * (np.arange(-12, 13) / sigma) ** 2)
     band = np.exp(-(((np.arange(2000) - 900) / 150) ** 2))
     noise = signal.resample(rng.normal(0, 0.002, 400), 2000)
     spectra = Periodogram((band + noise)[None], psf / psf.sum(), False)
-    assert (
-        0.7 < spectra.noise_std / (0.002 * 5**0.5) < 2
-    )  # All its power is in a fifth of the band.
+    # All its power is in a fifth of the band.
+    assert 0.7 < spectra.noise_std / (0.002 * 5**0.5) < 2
+
+
+def test_the_fringes_of_two_close_lines_are_not_noise(rng):
+    psf, lines = np.exp(-0.5 * (np.arange(-32, 33) / 7.6) ** 2), np.zeros(2000)
+    lines[[1570, 1615]] = 1
+    b = signal.convolve(lines, psf, "same") + rng.normal(0, 0.01, 2000)
+    assert 0.008 < Periodogram(b[None], psf / psf.sum(), False).noise_std < 0.02
 
 
 @pytest.mark.parametrize("wrong", [{"gain": -1}, {"tone": "log"}, {"background": np.nan}])

@@ -1,0 +1,40 @@
+"""The level of a signal's noise, where resampling has gathered it at low frequencies.
+
+Such noise may end while the PSF still passes much, so no part of the whole spectrum shows it alone.
+But noise is everywhere, and lines are not: the median spectrum of short stretches is the noise's.
+"""
+
+import numpy as np
+
+_LEAST_STRETCHES = 8
+_STRETCH = (64, 256)  # The least and the most samples in one.
+_FAINT = 0.3  # Where the PSF passes more of the power than this, the scene is never ruled out.
+_RISE = 6  # A scene's own power does not rise with frequency. Past this factor it is noise.
+_LEVEL, _CLIFF = 3, 300  # The most ratio of powers within an octave, and the least across a half.
+
+
+def steady_noise_power(lines: np.ndarray, psf: np.ndarray) -> float:
+    """The highest power that can only be noise, as the variance of white noise of that power."""
+    from scipy import ndimage, signal
+
+    length = int(np.clip(lines.shape[1] // _LEAST_STRETCHES, *_STRETCH))
+    if lines.shape[1] < 2 * length:
+        return 0.0
+    frequencies, _, stretches = signal.spectrogram(
+        lines, window="hann", nperseg=length, noverlap=3 * length // 4, detrend="linear"
+    )
+    # The spectrogram is one-sided, and the median of a power lies ln 2 below its mean.
+    smooth = ndimage.uniform_filter1d(np.median(stretches, (0, 2)) / (2 * np.log(2)), 3)
+    # The lowest frequencies have lost their trend.
+    power, frequencies = smooth[3:] + 1e-30, frequencies[3:]
+    transfer = np.abs(signal.freqz(psf, worN=frequencies, fs=1)[1]) ** 2 + 1e-14
+    scene = power / transfer
+    risen = np.flatnonzero((transfer < _FAINT) & (scene > _RISE * np.minimum.accumulate(scene)))
+    below, above = (np.searchsorted(frequencies, f * frequencies) for f in (0.5, 2**0.5))
+    cliffs = [
+        i
+        for i in np.flatnonzero((above < len(power)) & (below > 0))
+        if scene[i] > _CLIFF * scene[above[i]]
+        and power[below[i] : i].max() < _LEVEL * power[below[i] : i + 1].min()
+    ]
+    return float(max([0.0, *(power[below[i] : i + 1].mean() for i in cliffs), *power[risen]]))
