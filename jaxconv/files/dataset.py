@@ -18,6 +18,8 @@ UNKNOWN = "QI"  # TIFF's names for an axis of unknown meaning.
 SPATIAL = "XYZ" + UNKNOWN
 MAX_SAMPLES = 2**28
 _UNEVEN = 0.1  # How far x may stray from an even grid, in steps. Printed values are rounded.
+_SCIENTIFIC_FORMATS = ("fits", "mat", "ome", "ngff", "zarr", "text")  # Keys of `Dataset.native`.
+_FINEST_PRINT = 5.0  # In µm. A picture's dots per inch give a coarser spacing, and mean nothing.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -129,6 +131,18 @@ class Layout(NamedTuple):
 
     def stored(self) -> Dataset:
         return self.dataset.transposed(self.order) if self.order else self.dataset
+
+
+def is_from_an_instrument(dataset: Dataset) -> bool:
+    """Whether it has what no camera writes: a scientific format, optics, or a true scale."""
+    return (
+        any(key in dataset.native for key in _SCIENTIFIC_FORMATS)
+        or "imagej" in dataset.native.get("tiff", {})
+        or bool(dataset.channels)
+        or dataset.optics != Optics()
+        or dataset.no_data is not None
+        or any(step < _FINEST_PRINT for step in dataset.spacing.values())
+    )
 
 
 def planes_first(axes: str) -> list[int]:

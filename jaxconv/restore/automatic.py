@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxconv.core.arrays import Shape, is_traced
 from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset
-from jaxconv.files.metadata import Recording
 from jaxconv.methods.base import Method
 from jaxconv.operators.convolution import Center, Convolution, Names
 from jaxconv.restore import checks
@@ -58,18 +57,20 @@ def deblur(
 
         data = clip(tone(PSF ∗ scene + background + noise)), but for fills and hot pixels
 
-    The content picks the method. For most data it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for
-    light b scaled to a peak of 1 and the PSF to a sum of 1. Leading axes and channels share one
-    set of choices. It warns if the PSF does not fit, the result rings, or the data is too small to
-    choose by. It runs on the host, so it cannot be traced.
+    The content picks the method. A photograph gets the prior `Learned`, and a measurement never
+    does. For most other data it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for light b scaled to
+    a peak of 1 and the PSF to a sum of 1. Leading axes and channels share one set of choices. It
+    warns if the PSF does not fit, the result rings, or the data is too small to choose by. It runs
+    on the host, so it cannot be traced.
 
     Args:
         observed: The data. A `Dataset` brings along what its file declares. For a dask array the
             choices are made at once, and `image` is a dask array of overlapping tiles.
         psf: An array, a model such as "disk:radius=3", or "auto" to estimate it.
         boundary: One name, or one per axis.
-        method: "tv-hessian", "colour", "sparse", "tv", "tikhonov" (the quick one), "tsvd",
-            "richardson_lucy", "cgls" or "gmres". Or a `Method`, or a function `(A, b, lam)`.
+        method: "tv-hessian", "colour", "learned", "sparse", "tv", "tikhonov" (the quick one),
+            "tsvd", "richardson_lucy", "cgls" or "gmres". Or a `Method`, or a function
+            `(A, b, lam)`.
         lam: λ, or the threshold of "tsvd". It does not depend on the data's units. With no method,
             it is that of "tv-hessian".
         channel_axis: An axis not to blur along. With a 2-D PSF, a last axis of 3 or 4 is one.
@@ -129,7 +130,7 @@ def deblur(
     if source:
         arrays = arrays._replace(mask=source.unusable(arrays.mask))
     request = Request(boundary, method, lam, penalty, strategy, nonnegative, iterations)
-    hints = Hints(overrides, source.recording if source else Recording())
+    hints = Hints(overrides).about(source) if source else Hints(overrides)
     order = Order(request, hints, center, memory or ("1GB" if lazy else None), joint)
     if data.dtype.kind == "c" and not joint:
         return _in_two_parts(arrays, axes, blur, order, progress)

@@ -18,6 +18,9 @@ _CELLS_FOR_A_SURFACE = 200
 _CHANCE = 4.0  # Standard deviations that the lowest and the highest cell may reach by chance.
 # A scene stands on a background if it dips below it by less than this share of what it rises.
 _SHALLOW = 0.15
+_EMPTY = (
+    0.04  # Under a true emptiness lies less still. A photograph has things darker than its sky.
+)
 _HARMLESS_WINGS = 0.2  # In standard deviations of the noise.
 
 
@@ -66,6 +69,10 @@ class Sky(NamedTuple):
     @property
     def is_clear(self) -> bool:
         return self.depth < _SHALLOW * self.height
+
+    @property
+    def is_empty(self) -> bool:
+        return self.depth < _EMPTY * self.height
 
 
 def _position(index: np.ndarray, n: int) -> np.ndarray:

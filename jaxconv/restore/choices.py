@@ -32,10 +32,8 @@ def choose(
             return settings
         why = f"{'iterations' if counted else 'λ'}: the data is too small or too flat to choose by"
         return settings.changed(why, lam=None if counted else USUAL_LAM)
-    settings = _with_noise(inspection, sample, settings).changed(chosen=is_open)
-    if len(sample.shape) == 2:  # A signal has too few frequencies for it, and a volume few planes.
-        seen, doubt = sample.spectra.blur_seen()
-        settings = settings.changed(blur_seen=float(np.clip(seen + doubt / 2, 0, 1)))
+    settings = _with_noise(inspection, sample, settings)
+    settings = settings.changed(chosen=is_open, blur_seen=sample.blur_seen)
     if is_open and sample.windows.size < ENOUGH_SAMPLES:
         settings = settings.changed(doubts=(TOO_SMALL.format(sample.windows.size),))
     if asked.boundary is None:

@@ -1,10 +1,11 @@
-"""The one place where what the data shows picks the method."""
+"""What the data shows picks the method."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
-from jaxconv.calibration.periodogram import Periodogram
+from jaxconv.calibration.periodogram import Periodogram, outer
 from jaxconv.methods.base import Method
 from jaxconv.methods.colour import Colour
 from jaxconv.methods.sparse import Sparse
@@ -16,14 +17,18 @@ from jaxconv.solvers.twins import neighbourhood
 
 # The power of edges falls about as frequency⁻². That of points stays level, and that of smooth
 # bands falls faster.
-_EDGE_LIKE = (-2.8, -1.0)
-_ALIKE = 0.3  # The least correlation between the slopes of two colours. Photographs have 0.6 to 1.
+_EDGE_LIKE = (-2.8, -1.25)
+_STANDS_OUT = 12  # Medians of the detail nearby, which is 8 standard deviations of noise.
+_RIM = 10  # Samples.
+_ALIKE = 0.3  # The least correlation of green's slopes with the others'. Photographs have 0.4 to 1.
+
+Relation = Literal["grey", "alike", "unrelated"]  # Three copies of one plane are grey too.
 
 
 def method_for(
-    inspection: Inspection, sample: Sample, colours: Sequence[Problem], linear_will_do: bool
+    inspection: Inspection, sample: Sample, colours: Relation, linear_will_do: bool
 ) -> tuple[Method, str]:
-    """The method, and why it suits. `colours` are windows in red, green and blue, if there are."""
+    """The method, and why it suits. photographs.py may then put the learned prior in its place."""
     ndim = len(sample.shape)
     if ndim == 1 and linear_will_do and not sample.is_blank and _is_smooth(sample):
         return Tikhonov(penalty="laplacian"), "suits bands that are much wider than the PSF"
@@ -31,20 +36,47 @@ def method_for(
     if inspection.has_sky and positive and not sample.is_blank:
         if ndim > 2:
             return Sparse(), "suits a stack of bright things on a dark ground"
-        # No taper: the edges lie on the background, and a star near one counts as much as any.
-        slope = Periodogram(sample.windows / sample.span, sample.psf, True).scene_slope()
+        slope = _slope_over_background(sample)
         if slope > _EDGE_LIKE[1] or _has_clipped_points(inspection, sample):
             return Sparse(), "suits point sources on a background"
         if ndim == 1 and slope < _EDGE_LIKE[0]:
             return Sparse(), "suits lines on a baseline"
-    if colours and _share_edges(colours):
+    if colours == "alike":
         return Colour(), "keeps edges sharp, and in the same place in every colour"
     return TVHessian(), "keeps edges sharp and shading smooth"
 
 
+def _slope_over_background(sample: Sample) -> float:
+    """A star near an edge counts as much as any, so only the rim is tapered.
+
+    With no taper, a scene that crosses an edge would leak into every frequency, as points do.
+    """
+    from scipy.signal.windows import tukey
+
+    taper = outer([tukey(n, min(2 * _RIM / n, 1)) for n in sample.windows.shape[1:]])
+    windows = taper * sample.windows / sample.span
+    return Periodogram(windows, sample.psf, True).scene_slope()
+
+
 def _is_smooth(sample: Sample) -> bool:
     """Whether the scene sinks into the noise before the spectrum shows any slope."""
-    return sample.windows.size >= ENOUGH_SAMPLES and sample.spectra.scene_slope() == -np.inf
+    from scipy import ndimage, signal
+
+    if sample.windows.size < ENOUGH_SAMPLES or sample.spectra.scene_slope() > -np.inf:
+        return False
+
+    def blurred(lines: np.ndarray) -> np.ndarray:
+        widths = [(0, 0), (len(sample.psf) // 2,) * 2]
+        extended = np.pad(lines, widths, "reflect", reflect_type="odd")
+        return signal.fftconvolve(extended, sample.psf[None], "valid")
+
+    # The spectrum's taper hides a line near an end. A filter matched to the PSF does not.
+    detail = blurred(sample.windows)
+    for _ in range(2):
+        detail = detail - blurred(detail)
+    usual = ndimage.median_filter(np.abs(detail), (1, 8 * len(sample.psf)))
+    stands_out, ends = np.abs(detail) > _STANDS_OUT * usual, len(sample.psf) // 2
+    return not stands_out[:, ends : stands_out.shape[1] - ends].any()
 
 
 def _has_clipped_points(inspection: Inspection, sample: Sample) -> bool:
@@ -61,10 +93,16 @@ def _has_clipped_points(inspection: Inspection, sample: Sample) -> bool:
     return bool(widths and np.median(widths) <= 3 * max(neighbourhood(sample.psf)))
 
 
-def _share_edges(colours: Sequence[Problem]) -> bool:
-    """Whether the planes are those of a photograph: alike, and yet not copies of one grey."""
-    steps = [trial.piece.light[..., 2:] - trial.piece.light[..., :-2] for trial in colours]
+def relation(colours: Sequence[Problem]) -> Relation:
+    """How the planes of windows in red, green and blue bear on each other."""
+    from scipy import ndimage
+
+    # Each plane has its own noise, which would hide what they share.
+    smooth = [ndimage.uniform_filter(trial.piece.light, (1, 4, 4)) for trial in colours]
+    steps = [planes[..., 4:] - planes[..., :-4] for planes in smooth]
     slopes = np.concatenate([step.reshape(3, -1) for step in steps], 1).astype(float)
     if not slopes.size or not slopes.std(1).all():
-        return False
-    return bool(_ALIKE < np.corrcoef(slopes).min() < 1 - 1e-6)
+        return "unrelated"
+    # Red and blue may go opposite ways, as at a lamp in a blue sky, but green lies between them.
+    least = np.corrcoef(slopes)[1].min()
+    return "unrelated" if least <= _ALIKE else "alike" if least < 1 - 1e-6 else "grey"

@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
+from jaxconv.files.dataset import Dataset, is_from_an_instrument
 from jaxconv.files.metadata import Recording
-from jaxconv.restore.background import Surface, wings_over_sky
+from jaxconv.restore.background import Sky, Surface, wings_over_sky
 from jaxconv.restore.census import Census, take_census, wraps_around
 from jaxconv.restore.defects import Spikes, roughness
 from jaxconv.restore.model import Finding, Model, Piece
@@ -36,6 +37,12 @@ class Hints(NamedTuple):
     declared: Recording = Recording()
     colour_position: int | None = None  # Of the colour, in the index of an item.
     wants_sky: bool = True  # Whether the method can keep the scene above a background.
+    from_instrument: bool = False  # Whether its file says that it is a measurement.
+
+    def about(self, source: Dataset) -> "Hints":
+        """With what a file declares."""
+        instrument = is_from_an_instrument(source)
+        return self._replace(declared=source.recording, from_instrument=instrument)
 
     @property
     def tone(self) -> str | float | None:
@@ -55,6 +62,7 @@ class Inspection:
     periodic: bool  # Whether it is smooth across its opposite edges.
     has_sky: bool  # Whether the scene stands on the model's background.
     never_negative: bool  # Whether every stored value is at least zero.
+    on_empty_ground: bool  # Whether it hardly dips under a background, modelled or not.
 
     @property
     def is_whole(self) -> bool:
@@ -71,9 +79,16 @@ def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) 
     model, places = inspector.model, inspector.places
     periodic = all(wraps_around(stack, model, item) for item in {item for item, _ in places})
     pieces, findings = inspector.pieces(), inspector.findings
+    positive, empty = census.low >= 0, _mostly(census, lambda sky: sky.is_empty)
     return Inspection(
-        model, findings, places, pieces, stack.shape, periodic, has_sky, census.low >= 0
+        model, findings, places, pieces, stack.shape, periodic, has_sky, positive, empty
     )
+
+
+def _mostly(census: Census, holds: Callable[[Sky], bool]) -> bool:
+    """Whether this holds for the backgrounds of most items that show anything."""
+    lively = [holds(sky) for sky in census.skies.values() if sky and (sky.height or sky.depth)]
+    return bool(lively and np.mean(lively) > 0.5)
 
 
 class _Inspector:
@@ -199,7 +214,7 @@ class _Inspector:
         """Also sets the scale. Returns whether the scene stands on a background."""
         low, high = self.model.light(np.array([census.low, census.high])).tolist()
         self.model = dataclasses.replace(self.model, scale=max(-low, high) or 1.0)
-        given, skies = self.given.background, [sky for sky in census.skies.values() if sky]
+        given = self.given.background
         if self.stack.arrays.background is not None:
             self.note("background", "array", "as given, sample by sample")
             return True
@@ -207,9 +222,8 @@ class _Inspector:
             level = float(self.model.light(np.array(given)))
             self.note("background", given, f"{given:g}, as given", backgrounds=self._level(level))
             return True
-        lively = [sky.is_clear for sky in skies if sky.height or sky.depth]
         searched = given is None and self.hints.wants_sky and not self.model.tone
-        if searched and lively and np.mean(lively) > 0.5:
+        if searched and _mostly(census, lambda sky: sky.is_clear):
             self._note_sky(census)
             return True
         # Far from zero, float32 would lose the detail.

@@ -70,7 +70,7 @@ def _arranged(
     position = None
     if source.color == "rgb" and len(psfs) == 1:
         position = sum(i not in axes for i in range(source.axes.index("S")))
-    hints = options.order.hints._replace(declared=source.recording, colour_position=position)
+    hints = options.order.hints.about(source)._replace(colour_position=position)
     stack = Stack(Arrays(source.data, **given), axes, options.dtype)
     return source, stack, groups, options.order._replace(hints=hints)
 

@@ -11,11 +11,14 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.core.sizes import parse_bytes
+from jaxconv.methods.base import Method
+from jaxconv.methods.learned import LearnedMethod
+from jaxconv.methods.variational import Variational
 from jaxconv.operators.convolution import Center, Convolution
 from jaxconv.psf.preparing import normalised
-from jaxconv.restore import joint, sampling
+from jaxconv.restore import joint, photographs, sampling
 from jaxconv.restore.choices import choose
-from jaxconv.restore.content import method_for
+from jaxconv.restore.content import Relation, method_for, relation
 from jaxconv.restore.drivers import driver_for
 from jaxconv.restore.inspection import Hints, Inspection, inspect
 from jaxconv.restore.jobs import Bundle, Job, Progress
@@ -23,7 +26,7 @@ from jaxconv.restore.overrides import OFF
 from jaxconv.restore.request import Asked, Request
 from jaxconv.restore.settings import Sample, Settings
 from jaxconv.restore.stack import Item, Stack
-from jaxconv.restore.tiling import Tile, bytes_needed, layout
+from jaxconv.restore.tiling import Tile, TooLarge, bytes_needed, layout
 
 _COMFORTABLE = 2e9  # Bytes past which an iterative method goes in tiles without being asked.
 _ESTIMATED_FROM = 2**22  # Samples of each plane.
@@ -43,6 +46,12 @@ class Blur(NamedTuple):
     psf: np.ndarray  # With a sum of 1, and its centre in the middle.
     total: float
     reasons: list[str]
+
+
+class _Candidate(NamedTuple):
+    method: Method
+    groups: list[Bundle]  # The items that it solves together.
+    reasons: tuple[str, ...] = ()
 
 
 def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Blur:
@@ -89,13 +98,25 @@ def plan_job(
     budget = None if order.memory is None else parse_bytes(order.memory)
     blur = find_blur(stack, items, psf, order)
     inspection, sample = _inspected(stack, items, blur.psf, order, asked)
-    settings, groups = _with_method(stack, items, inspection, sample, order, asked)
-    sample.trials.extend(sampling.trials(stack, inspection, groups, blur.psf))
     findings = inspection.findings
     found = [f"{name.replace('_', ' ')}: {why}" for name, (_, why) in findings.items()]
-    settings = dataclasses.replace(settings, reasons=(*blur.reasons, *found, *settings.reasons))
-    settings = choose(inspection, sample, asked, settings, functools.partial(progress, "choosing"))
-    settings, tiles = _tiled(stack, sample, settings, len(groups[0]), budget)
+    first, *spare = _candidates(stack, items, inspection, sample, order, asked)
+
+    def worked_out(candidate: _Candidate) -> tuple[Settings, list[Bundle], list[Tile]]:
+        method, groups, why = candidate
+        sample.trials[:] = sampling.trials(stack, inspection, groups, blur.psf)
+        settings = Settings(method, (), reasons=(*blur.reasons, *found, *why))
+        report = functools.partial(progress, "choosing")
+        settings = choose(inspection, sample, asked, settings, report)
+        settings, tiles = _tiled(stack, sample, settings, len(groups[0]), budget)
+        return settings, groups, tiles
+
+    try:
+        settings, groups, tiles = worked_out(first)
+    except TooLarge:
+        if not spare:
+            raise
+        settings, groups, tiles = worked_out(spare[0])
     model = inspection.model
     if not driver_for(settings.method).takes_clipping:
         model = dataclasses.replace(
@@ -126,30 +147,36 @@ def _inspected(
     return inspection, sample
 
 
-def _with_method(
+def _candidates(
     stack: Stack,
     items: Sequence[Item],
     inspection: Inspection,
     sample: Sample,
     order: Order,
     asked: Asked,
-) -> tuple[Settings, list[Bundle]]:
-    """Settings that hold only the method, and the items that it solves together."""
+) -> list[_Candidate]:
+    """The method, and behind the learned prior the one to take if that needs too much memory."""
     pictures = sampling.bundles(items, None if order.joint else order.hints.colour_position)
-    method, reasons = asked.method, []
-    if method is None:
-        is_rgb = len(pictures[0]) == 3
-        colours = sampling.trials(stack, inspection, pictures, sample.psf) if is_rgb else []
-        method, why = method_for(
-            inspection, sample, colours, not (order.joint or asked.nonnegative)
-        )
-        reasons.append(f"method: {method.name} {why}")
-    if order.joint and (method.joins_colour or not driver_for(method).can_be_positive):
-        raise InputError(f"{method.name} cannot solve exposures jointly. Use tv-hessian or sparse.")
-    groups = (
-        pictures if method.joins_colour else sampling.bundles(items, 0 if order.joint else None)
-    )
-    return Settings(method, (), reasons=tuple(reasons)), groups
+    planes = sampling.bundles(items, 0 if order.joint else None)
+    if asked.method:
+        method = asked.method
+        if order.joint and (method.joins_colour or not driver_for(method).can_be_positive):
+            raise InputError(
+                f"{method.name} cannot solve exposures jointly. Use tv-hessian or sparse."
+            )
+        return [_Candidate(method, pictures if method.joins_colour else planes)]
+    colours: Relation = "grey"
+    if len(pictures[0]) == 3:
+        colours = relation(sampling.trials(stack, inspection, pictures, sample.psf))
+    method, why = method_for(inspection, sample, colours, not (order.joint or asked.nonnegative))
+    groups = pictures if method.joins_colour else planes
+    usual = _Candidate(method, groups, (f"method: {method.name} {why}",))
+    if len(sample.shape) != 2 or order.joint or not isinstance(method, Variational):
+        return [usual]
+    against = photographs.reason_against(stack, inspection, sample, colours, order.hints, asked)
+    passed_over = f"not learned: {against or 'its tiles do not fit in the memory'}"
+    usual = usual._replace(reasons=(*usual.reasons, passed_over))
+    return [usual] if against else [_Candidate(LearnedMethod(), groups, (photographs.WHY,)), usual]
 
 
 def _tiled(
@@ -169,7 +196,7 @@ def _tiled(
         with contextlib.suppress(InputError):  # The PSF is too wide for tiles.
             return settings, layout(stack.shape, sample.psf, settings, room, size)
     if needed > 1.5 * _installed_memory():
-        raise InputError(
+        raise TooLarge(
             f"This needs about {needed / 1e9:.0f}GB, more than the machine has. "
             "Work in tiles, with --memory 2GB (in Python, memory='2GB'), or take fewer steps."
         )

@@ -110,6 +110,14 @@ class Sample:
         windows, least = self.windows / self.span, self.least_noise / self.span
         return Periodogram(windows, self.psf, periodic, self.correlated, least)
 
+    @functools.cached_property
+    def blur_seen(self) -> float:
+        """How much of the PSF's blur the spectrum shows, from 0 to 1, with the benefit of doubt."""
+        if len(self.shape) != 2:  # A signal has too few frequencies for it, a volume few planes.
+            return 1.0
+        seen, doubt = self.spectra.blur_seen()
+        return float(np.clip(seen + doubt / 2, 0, 1))
+
     def for_trials(self, settings: Settings) -> Settings:
         """A trial that is cut from its item does not have the item's boundary."""
         if self.trials[0].piece.light.shape[-len(self.shape) :] == self.shape:

@@ -21,6 +21,10 @@ _HOST_ARRAYS = 2  # That the model keeps beside those of a solve.
 _RESERVE = 320e6  # Bytes for the compiler and for the choices, up to half of the budget.
 
 
+class TooLarge(InputError):
+    """The method does not fit in the memory, even in tiles."""
+
+
 class Tile(NamedTuple):
     window: Window  # What it reads.
     core: Window  # What it answers for.
@@ -78,7 +82,7 @@ def layout(
             if cores[i] > _LEAST_CORE and n > 2 * halos[i] + _LEAST_CORE
         ]
         if not divisible:
-            raise InputError(
+            raise TooLarge(
                 f"Tiles must overlap by {tuple(halos)} samples for this PSF and λ, which needs "
                 f"{(needed + min(needed, _RESERVE)) / 1e6:.0f}MB or more. Raise the memory, or lam."
             )

@@ -193,6 +193,13 @@ def test_deblur_finds_the_noise_and_tiles_leave_no_seam():
     assert 0 < np.sqrt(((tiled.image - whole.image) ** 2).mean(0)).max() < noise / 2
 
 
+def test_the_default_gives_way_where_its_tiles_do_not_fit():
+    b = jc.make_problem(data.camera()[60:160, 60:460] / 255, PSF, 0.01).observed.astype("f")
+    assert jc.deblur(b, PSF).method == "learned"
+    found = jc.deblur(b, PSF, memory="5MB")
+    assert found.method == "tv-hessian" and any("do not fit" in why for why in found.reasons)
+
+
 def test_deblur_refuses_what_the_method_cannot_do():
     with pytest.raises(jc.InputError, match="no steps"):
         jc.deblur(NOISY[1], PSF, method="learned", iterations=9)

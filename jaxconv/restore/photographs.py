@@ -1,0 +1,68 @@
+"""Whether `deblur` may take the learned prior unasked: on photographs, and never on measurements.
+
+The prior may draw detail that the data does not hold. So any one sign of a measurement rules it
+out, though that costs some photographs about 1 dB.
+"""
+
+import numpy as np
+
+from jaxconv.restore.content import Relation
+from jaxconv.restore.inspection import Hints, Inspection
+from jaxconv.restore.request import Asked
+from jaxconv.restore.settings import Sample
+from jaxconv.restore.stack import Stack
+
+WHY = (
+    "method: learned suits a photograph, and nothing marks this as a measurement. It may draw "
+    "detail that the data does not hold: to measure, use --method tv-hessian"
+)
+_FEWEST_PHOTONS = 5000  # At the peak. A camera's pixel collects more, and most microscopes' fewer.
+_LEAST_SIDE = 64  # The network was trained on patches of this size.
+_MOST_CLIPPED = 2e-3  # Of the samples. Around larger highlights total variation does better.
+_LEAST_BLUR_SEEN = 0.6  # Below this the PSF is in doubt, and total variation rings less.
+
+
+def reason_against(
+    stack: Stack,
+    inspection: Inspection,
+    sample: Sample,
+    colours: Relation,
+    hints: Hints,
+    asked: Asked,
+) -> str | None:
+    """Why the learned prior does not suit this picture. None if it does."""
+    if sign := _sign_of_measurement(stack, inspection, colours, hints):
+        return sign
+    if asked.iterations or not set(asked.boundary or ()) <= {"periodic", "unknown"}:
+        return "it takes no count of steps, and is slow unless the edges are periodic or unknown"
+    if sample.is_blank or min(sample.shape) < _LEAST_SIDE:
+        return "the picture is too small or too flat for it"
+    if sample.psf.min() < -0.05 * sample.psf.max():
+        return "a PSF with negative lobes is no camera's"
+    if sample.blur_seen < _LEAST_BLUR_SEEN:
+        return "the data shows little of the PSF's blur"
+    clipped = [0 if piece.clipped is None else piece.clipped.mean() for piece in inspection.pieces]
+    if np.mean(clipped) > _MOST_CLIPPED:
+        return "it does worse around clipped highlights"
+    return None
+
+
+def _sign_of_measurement(
+    stack: Stack, inspection: Inspection, colours: Relation, hints: Hints
+) -> str | None:
+    given, arrays, model = hints.overrides, stack.arrays, inspection.model
+    if hints.from_instrument:
+        return "the file is an instrument's"
+    calibration = [isinstance(v, float) for v in (given.gain, given.read_noise, given.background)]
+    calibration += [a is not None for a in (arrays.variance, arrays.weights, arrays.background)]
+    if any(calibration):
+        return "data with a calibration is a measurement"
+    if inspection.on_empty_ground:
+        return "bright things on an empty ground may be a measurement"
+    if colours == "unrelated" or (hints.colour_position is None and len(stack.items()) > 1):
+        return "planes that are not the colours of one picture may be a measurement"
+    if colours == "alike" or model.tone:
+        return None
+    wide_integers = arrays.data.dtype.kind in "iu" and arrays.data.dtype.itemsize > 1
+    few_photons = model.noise is not None and model.noise.gain * _FEWEST_PHOTONS > 1
+    return "grey counts are taken for a measurement" if wide_integers or few_photons else None

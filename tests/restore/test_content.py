@@ -1,0 +1,102 @@
+"""Which method `deblur` takes. Nothing is solved here: it is stopped once the method is known."""
+
+import numpy as np
+import pytest
+from scipy import signal
+from skimage import data
+
+import jaxconv as jc
+from experiments.recordings import blur, shaped
+from jaxconv.files import Channel, Dataset, Optics
+from jaxconv.restore import planning
+
+DISK, GAUSSIAN = shaped("disk", 7), shaped("gaussian", 4.7)
+
+
+def recorded(scene, psf=DISK, noise=0.01):
+    b = blur(scene / 255, psf)[0]
+    return (b + np.random.default_rng(0).normal(0, noise, b.shape)).astype("f")
+
+
+GREY = recorded(data.camera()[60:204, 160:304])
+COLOUR = recorded(data.astronaut()[40:184, 150:294])
+BYTES = (255 * GREY).round().clip(0, 254).astype("B")
+
+
+@pytest.fixture
+def choice(monkeypatch):
+    class Known(Exception):
+        pass
+
+    def stop(inspection, sample, asked, settings, report):
+        raise Known(settings)
+
+    def run(b, psf=DISK, **options):
+        with pytest.raises(Known) as caught:
+            jc.deblur(b, psf, **options)
+        (settings,) = caught.value.args
+        return settings.method.name, settings.reasons[-1]
+
+    monkeypatch.setattr(planning, "choose", stop)
+    return run
+
+
+@pytest.mark.parametrize(
+    "b",
+    [
+        GREY,
+        1e6 * GREY.astype(float) - 7,
+        BYTES,
+        Dataset(BYTES, spacing={"X": 352.8, "Y": 352.8}),  # 72 dots per inch.
+        np.stack([BYTES] * 3, -1),
+        COLOUR,
+        recorded(data.astronaut()[40:184, 150:294], noise=0.08),
+        recorded(data.rocket()),  # Its red and its blue are not correlated.
+    ],
+)
+def test_photographs_get_the_learned_prior(b, choice):
+    name, why = choice(b)
+    assert name == "learned" and "--method tv-hessian" in why
+
+
+@pytest.mark.parametrize(
+    "b, options, words",
+    [
+        (Dataset(GREY, spacing={"X": 0.1, "Y": 0.1}), {}, "instrument"),
+        (Dataset(GREY, optics=Optics(na=1.4)), {}, "instrument"),
+        (Dataset(GREY, channels=(Channel("DAPI"),)), {}, "instrument"),
+        ((4000 * GREY + 500).astype("H"), {}, "counts"),
+        (np.random.default_rng(0).poisson(300 * GREY.clip(0)) / 300, {}, "counts"),
+        (GREY, {"gain": 1e-5}, "calibration"),
+        (GREY, {"variance": np.ones_like(GREY)}, "calibration"),
+        (np.stack([GREY, GREY.T]), {}, "planes"),
+        (np.stack([GREY, GREY.T, GREY[::-1]], -1), {}, "planes"),
+        (GREY + 1j * GREY.T, {}, "planes"),
+        (recorded(np.pad(data.camera()[100:160, 200:260], 50)), {}, "empty ground"),
+        (GREY, {"iterations": 30}, "count of steps"),
+        (GREY, {"boundary": "reflexive"}, "edges"),
+        (GREY[:40], {}, "too small"),
+        (data.camera()[60:204, 160:304] / 255, {}, "little of the PSF's blur"),
+    ],
+)
+def test_measurements_and_doubtful_pictures_do_not(b, options, words, choice):
+    name, why = choice(b, **options)
+    assert name == "tv-hessian" and why.startswith("not learned") and words in why
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.ome.tif", "a.mat", "a.zarr"])
+def test_a_scientific_format_marks_a_measurement(name, choice, tmp_path):
+    jc.files.write(tmp_path / name, GREY)
+    assert choice(jc.files.read(tmp_path / name))[0] == "tv-hessian"
+
+
+def test_things_against_an_even_sky_are_no_stars(choice):
+    """They cross the frame's edges, which must not pass for fine detail."""
+    assert choice(recorded(data.coins()[20:200], GAUSSIAN, 3e-4), GAUSSIAN)[0] != "sparse"
+
+
+def test_a_line_near_an_end_is_not_smoothed_away(choice, rng):
+    t, psf = np.arange(2000), np.exp(-0.5 * (np.arange(-24, 25) / 5) ** 2)
+    bands = np.exp(-(((t - 900) / 200) ** 2)) + rng.normal(0, 0.01, t.shape)
+    assert choice(bands, psf)[0] == "tikhonov"
+    assert choice(bands + signal.convolve(0.4 * (t == 80), psf, "same"), psf)[0] != "tikhonov"
