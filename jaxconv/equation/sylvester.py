@@ -80,9 +80,11 @@ def shortest_terms(
 def sylvester_form(A: Convolution, form: str = "shortest") -> SylvesterForm:
     """Matrices (L, R) such that A(X) = Σ L X Rᵀ, for a 2-D filter of any size and any boundary.
 
-    "columns" has one term per column of the filter, as in Satake, Sogabe, Kemmochi and Zhang,
-    "Matrix equation representation of the convolution equation and its unique solvability".
-    "shortest" has as many terms as the filter's rank.
+    Args:
+        A: A 2-D convolution.
+        form: "shortest" has as many terms as the filter's rank. "columns" has one for each column
+            of the filter, as in Satake, Sogabe, Kemmochi and Zhang, "Matrix equation
+            representation of the convolution equation and its unique solvability".
 
     >>> A = jc.Convolution("EDB", (4, 5), "zero")
     >>> len(jc.sylvester_form(A, "columns")), len(jc.sylvester_form(A)), jc.sylvester_form(A).kind

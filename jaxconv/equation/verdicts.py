@@ -106,6 +106,12 @@ def solvability(
     it. Otherwise it is numerical: "unique" if the condition number is below 1e12, else
     "undecided".
 
+    Args:
+        psf: The filter F: an array, a filter's name, or a model.
+        shape: That of B.
+        boundary: One name, or one per axis.
+        center: The index of the filter's centre. By default its middle.
+
     >>> jc.solvability("GUS", (10**6, 10**6), "reflexive").verdict
     'unique'
     >>> jc.solvability("GUS", (10**6, 10**6), "periodic").nullity

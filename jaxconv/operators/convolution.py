@@ -28,7 +28,6 @@ from jaxconv.kernels.application import Pass, prepare_kernel
 from jaxconv.kernels.boundaries import BOUNDARIES, parse_boundary, trim
 from jaxconv.kernels.symbol import Grid, symbol
 from jaxconv.operators.base import LinearOperator, Map, check_operator, conform
-from jaxconv.operators.base import promote as promote
 from jaxconv.operators.layout import AlongAxes, parse_axes
 from jaxconv.operators.structure import outer, rank_one_factors, resolve_structure, symmetrize
 from jaxconv.psf.names import as_psf

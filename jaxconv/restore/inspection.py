@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset, is_from_an_instrument
 from jaxconv.files.metadata import Recording
@@ -58,15 +57,10 @@ class Inspection:
     findings: dict[str, Finding]
     places: list[Place]
     pieces: list[Piece]
-    shape: Shape  # Of a whole item.
     periodic: bool  # Whether it is smooth across its opposite edges.
     has_sky: bool  # Whether the scene stands on the model's background.
     never_negative: bool  # Whether every stored value is at least zero.
     on_empty_ground: bool  # Whether it hardly dips under a background, modelled or not.
-
-    @property
-    def is_whole(self) -> bool:
-        return self.pieces[0].light.shape == self.shape
 
 
 def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) -> Inspection:
@@ -80,9 +74,7 @@ def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) 
     periodic = all(wraps_around(stack, model, item) for item in {item for item, _ in places})
     pieces, findings = inspector.pieces(), inspector.findings
     positive, empty = census.low >= 0, _mostly(census, lambda sky: sky.is_empty)
-    return Inspection(
-        model, findings, places, pieces, stack.shape, periodic, has_sky, positive, empty
-    )
+    return Inspection(model, findings, places, pieces, periodic, has_sky, positive, empty)
 
 
 def _mostly(census: Census, holds: Callable[[Sky], bool]) -> bool:

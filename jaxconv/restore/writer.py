@@ -18,9 +18,8 @@ class Written(NamedTuple):
     source_flux: float  # The part above the background.
     lost_by_clipping: float
     lost_by_rounding: float
-    glimpse: (
-        tuple[tuple, np.ndarray] | None
-    )  # Where the residual meets the watched box, and its values.
+    # Where the residual meets the watched box, and its values.
+    glimpse: tuple[tuple, np.ndarray] | None
 
 
 @dataclasses.dataclass(frozen=True)

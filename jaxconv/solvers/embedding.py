@@ -23,10 +23,6 @@ class Embedding(NamedTuple):
     frame: Widths  # The grid's samples before and after b,
     scene: Widths  # and before and after x.
 
-    @property
-    def is_trivial(self) -> bool:
-        return not any(map(any, self.frame))
-
 
 def embed(A: Convolution) -> Embedding:
     if set(A.boundary) <= {"periodic", "reflexive"} and why_no_eigenbasis(A) is None:

@@ -73,8 +73,13 @@ def _call(name: str, x: ArrayLike, type: int, axis: Axis, norm: str | None, inve
 def dct(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -> Array:
     """The cosine transform of type 1 or 2. Type 2 is y[k] = 2 Σ x[j] cos(πk(2j + 1)/2n).
 
-    It equals `scipy.fft.dct`. `axis` may be several axes, or None for all. `norm="ortho"` makes
-    it orthonormal.
+    It equals `scipy.fft.dct`.
+
+    Args:
+        x: The samples.
+        type: 1 or 2.
+        axis: One axis, several, or None for all.
+        norm: "ortho" makes the transform orthonormal.
 
     >>> print(jc.transforms.dct(np.ones(4), norm="ortho")[0])
     2.0
@@ -85,6 +90,12 @@ def dct(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -
 def idct(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -> Array:
     """The inverse of `dct`: idct(dct(x)) = x.
 
+    Args:
+        x: The coefficients.
+        type: 1 or 2.
+        axis: One axis, several, or None for all.
+        norm: "ortho" makes the transform orthonormal.
+
     >>> print(jc.transforms.idct([2, 0, 0, 0], norm="ortho"))
     [1. 1. 1. 1.]
     """
@@ -94,7 +105,13 @@ def idct(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) 
 def dst(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -> Array:
     """The sine transform of type 1 or 2. Type 1 is y[k] = 2 Σ x[j] sin(π(k + 1)(j + 1)/(n + 1)).
 
-    It equals `scipy.fft.dst`, and takes the arguments of `dct`.
+    It equals `scipy.fft.dst`.
+
+    Args:
+        x: The samples.
+        type: 1 or 2.
+        axis: One axis, several, or None for all.
+        norm: "ortho" makes the transform orthonormal.
 
     >>> print(jc.transforms.dst([0, 1, 0], type=1)[0].round(4))
     2.0
@@ -104,6 +121,12 @@ def dst(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -
 
 def idst(x: ArrayLike, type: int = 2, axis: Axis = -1, norm: str | None = None) -> Array:
     """The inverse of `dst`: idst(dst(x)) = x.
+
+    Args:
+        x: The coefficients.
+        type: 1 or 2.
+        axis: One axis, several, or None for all.
+        norm: "ortho" makes the transform orthonormal.
 
     >>> print(jc.transforms.idst([2, 0, -2], type=1)[1].round(4))
     1.0
@@ -116,11 +139,15 @@ _analyze = jax.jit(BASES["ar"].analyze, static_argnums=1)
 
 
 def antireflective(c: ArrayLike, axis: Axis = None) -> Array:
-    """The anti-reflective transform x = T c, from coefficients to samples, along all axes.
+    """The anti-reflective transform x = T c, from coefficients to samples.
 
     The first and last columns of T are ramps of unit length. The others are the DST-I of size
     n − 2, with zeros at the ends. T is not orthogonal. See Aricò, Donatelli, Nagy and
     Serra-Capizzano, "The anti-reflective transform and regularization by filtering", (4.3).
+
+    Args:
+        c: The coefficients.
+        axis: One axis, several, or None for all.
 
     >>> ramp = jc.transforms.antireflective([1, 0, 0])
     >>> print(ramp / ramp[0])
@@ -131,6 +158,10 @@ def antireflective(c: ArrayLike, axis: Axis = None) -> Array:
 
 def iantireflective(x: ArrayLike, axis: Axis = None) -> Array:
     """The inverse of `antireflective`: c = T⁻¹ x, from samples to coefficients.
+
+    Args:
+        x: The samples.
+        axis: One axis, several, or None for all.
 
     >>> print(jc.transforms.iantireflective([1, 2, 3])[1])
     0.0
