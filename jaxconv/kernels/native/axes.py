@@ -69,7 +69,10 @@ def whole_axis(n: int, basis: str = "none") -> Axis:
 def _side(name: str, n: int, low: int, high: int) -> Side:
     outside = np.r_[-low:0, n : n + high]
     terms = [np.stack([outside + low, *term], 1) for term in BOUNDARIES[name].rule(outside, n)]
-    return Side(low, tuple(int(v) for term in terms for v in term[term[:, 2] != 0].ravel()))
+    numbers = [v for term in terms for v in term[term[:, 2] != 0].ravel()]
+    if any(v % 1 for v in numbers):
+        raise NotImplementedError(f"The kernel needs whole weights, which {name} does not have.")
+    return Side(low, tuple(map(int, numbers)))
 
 
 def convolved_axis(n: int, name: str, widths: tuple[int, int], taps: int, transposed: bool) -> Axis:
