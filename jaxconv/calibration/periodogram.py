@@ -195,14 +195,14 @@ class Periodogram:
         # The geometric mean of a mean of periodograms lies this far below its expectation.
         power, floor = power * np.exp(0.55 / len(self.tapered)), self._bands[2, -1]
         used = (transfer > 0.01) & (power > 4 * floor) & (count >= 4)
-        if used.sum() < 5:
+        if used.sum() < 5 or np.ptp(transfer[used]) < 1e-6:  # The PSF may pass everything.
             return 1.0, np.inf
         weights = 1 / np.sqrt(4 / count[used] + 0.15**2)
         design = np.stack([np.ones(used.sum()), np.log(rough[used]), np.log(transfer[used])], 1)
         design, target = design * weights[:, None], np.log(power[used] - floor) * weights
         fit = np.linalg.lstsq(design, target)[0]
         scatter = max(((design @ fit - target) ** 2).sum() / (len(target) - 3), 1)
-        return float(fit[2]), math.sqrt(scatter * np.linalg.pinv(design.T @ design)[2, 2])
+        return float(fit[2]), math.sqrt(scatter) * float(np.linalg.norm(np.linalg.pinv(design)[2]))
 
     @functools.cached_property
     def correlated_noise(self) -> float | None:

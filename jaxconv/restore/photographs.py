@@ -17,7 +17,7 @@ WHY = (
     "detail that the data does not hold: to measure, use --method tv-hessian"
 )
 _FEWEST_PHOTONS = 5000  # At the peak. A camera's pixel collects more, and most microscopes' fewer.
-_LEAST_SIDE = 64  # The network was trained on patches of this size.
+_LEAST_SIDE = 80  # Smaller pictures are mostly rim, where it gains least.
 _MOST_CLIPPED = 2e-3  # Of the samples. Around larger highlights total variation does better.
 _LEAST_BLUR_SEEN = 0.6  # Below this the PSF is in doubt, and total variation rings less.
 
@@ -37,6 +37,8 @@ def reason_against(
         return "it takes no count of steps, and is slow unless the edges are periodic or unknown"
     if sample.is_blank or min(sample.shape) < _LEAST_SIDE:
         return "the picture is too small or too flat for it"
+    if sample.psf.size == 1:
+        return "there is no blur to undo"
     if sample.psf.min() < -0.05 * sample.psf.max():
         return "a PSF with negative lobes is no camera's"
     if sample.blur_seen < _LEAST_BLUR_SEEN:

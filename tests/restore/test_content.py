@@ -75,6 +75,7 @@ def test_photographs_get_the_learned_prior(b, choice):
         (recorded(np.pad(data.camera()[100:160, 200:260], 50)), {}, "empty ground"),
         (GREY, {"iterations": 30}, "count of steps"),
         (GREY, {"boundary": "reflexive"}, "edges"),
+        (GREY, {"psf": np.ones((1, 1))}, "no blur"),
         (GREY[:40], {}, "too small"),
         (data.camera()[60:204, 160:304] / 255, {}, "little of the PSF's blur"),
     ],

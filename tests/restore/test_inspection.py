@@ -169,6 +169,12 @@ def test_the_fringes_of_two_close_lines_are_not_noise(rng):
     assert 0.008 < Periodogram(b[None], psf / psf.sum(), False).noise_std < 0.02
 
 
+@pytest.mark.parametrize("reach", [0, 2])
+def test_a_psf_that_does_nothing_casts_no_doubt(reach):
+    picture = recordings.scene(np.random.default_rng(0))[None]
+    assert Periodogram(picture, np.pad([[1.0]], reach), False).blur_seen() == (1, np.inf)
+
+
 @pytest.mark.parametrize("wrong", [{"gain": -1}, {"tone": "log"}, {"background": np.nan}])
 def test_bad_overrides_are_refused(wrong):
     with pytest.raises(ValueError, match=f"{next(iter(wrong))} must be"):
