@@ -73,7 +73,7 @@ def estimate_psf(
             raise InputError(f"The mask has shape {np.shape(mask)}, but the data has {data.shape}.")
         masked = np.asarray(mask, bool)
         usable = ~(masked if masked.shape == usable.shape else masked.any(channel_axis))
-    found = estimate(planes, usable, kind)
+    found = with_warning(estimate(planes, usable, kind))
     params = {name: as_float(value) for name, value in found.params.items()}
     sure = jax.device_put(np.bool_(not found.doubt))
     return PSFFit(
@@ -88,21 +88,24 @@ class Estimator:
     kind: str
     ndim: int
 
-    def __call__(self, planes: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def __call__(self, planes: np.ndarray, usable: np.ndarray) -> Estimate:
         """Both arguments have the colours first."""
-        found = estimate(np.asarray(planes, float), np.asarray(usable.all(0)), self.kind)
-        return found.psf, list(found.reasons)
+        return estimate(np.asarray(planes, float), np.asarray(usable.all(0)), self.kind)
 
 
 def estimate(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
-    """From the colour planes of one picture. Warns if the result is doubtful."""
+    """From the colour planes of one picture."""
     finite = np.isfinite(planes).all(0)
     if not (usable & finite).any():
         raise InputError("Every sample is masked or NaN, so there is nothing to find a PSF in.")
     if np.ptp(planes[:, usable & finite], axis=1).max() == 0:
         raise InputError("The data is flat, so it says nothing about its blur. Give a PSF (--psf).")
     planes = np.where(finite[None], planes, np.nan)
-    found = _by_kind(planes, usable & finite, kind)
+    return _by_kind(planes, usable & finite, kind)
+
+
+def with_warning(found: Estimate) -> Estimate:
+    """Warn of a doubt, and add it to the reasons."""
     if not found.doubt:
         return found
     warnings.warn(

@@ -20,16 +20,15 @@ from jaxconv.restore import joint, photographs, sampling
 from jaxconv.restore.choices import choose
 from jaxconv.restore.content import Relation, method_for, relation
 from jaxconv.restore.drivers import driver_for
+from jaxconv.restore.estimation import estimated, without_tone
 from jaxconv.restore.inspection import Hints, Inspection, inspect
 from jaxconv.restore.jobs import Bundle, Job, Progress
-from jaxconv.restore.overrides import OFF
 from jaxconv.restore.request import Asked, Request
 from jaxconv.restore.settings import Sample, Settings
 from jaxconv.restore.stack import Item, Stack
 from jaxconv.restore.tiling import Tile, TooLarge, bytes_needed, layout
 
 _COMFORTABLE = 2e9  # Bytes past which an iterative method goes in tiles without being asked.
-_ESTIMATED_FROM = 2**22  # Samples of each plane.
 
 
 class Order(NamedTuple):
@@ -46,6 +45,7 @@ class Blur(NamedTuple):
     psf: np.ndarray  # With a sum of 1, and its centre in the middle.
     total: float
     reasons: list[str]
+    in_stored_values: bool = False  # Whether it showed only with the tone curve left in.
 
 
 class _Candidate(NamedTuple):
@@ -64,31 +64,16 @@ def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Bl
         lines = [f"exposure {k}, {line}" for k, blur in enumerate(each) for line in blur.reasons]
         return Blur(joint.of_one_size([blur.psf for blur in each]), each[0].total, lines)
     reasons: list[str] = []
+    in_stored_values = False
     if callable(psf):
-        psf, reasons = psf(*_light(stack, items, order.hints))
+        psf, reasons, in_stored_values = estimated(stack, items, psf, order.hints)
     A = Convolution(psf, stack.shape, center=order.center, structure="general")
     if np.iscomplexobj(A.psf):
         raise InputError("deblur needs a real PSF. For a complex one use tikhonov or cgls.")
     psf, total = normalised(np.asarray(A.psf, float), A.center, stack.shape)
     if abs(total - 1) > 1e-5:
         reasons = [*reasons, f"PSF: divided by its sum, {total:.6g}"]
-    return Blur(psf, total, list(reasons))
-
-
-def _light(stack: Stack, items: Sequence[Item], hints: Hints) -> tuple[np.ndarray, np.ndarray]:
-    """The planes of one picture, and their usable samples. A spike must stand quite alone."""
-    narrow = np.pad(np.ones((1,) * len(stack.shape)) * 3, 1, constant_values=1)
-    tone = hints.overrides.tone or hints.tone or OFF
-    overrides = dataclasses.replace(hints.overrides, tone=tone, background=OFF, gain=OFF)
-    if stack.arrays.data.dtype.kind != "u" and hints.overrides.tone is None:
-        overrides = dataclasses.replace(overrides, tone=OFF)
-    found = inspect(stack, items, narrow / narrow.sum(), hints._replace(overrides=overrides))
-    first = found.places[0][0]
-    bundle = next(b for b in sampling.bundles(items, hints.colour_position) if first in b)
-    window = sampling.middle(stack.whole, narrow.shape, _ESTIMATED_FROM)
-    piece = sampling.load_piece(stack, found.model, bundle, window)
-    shape = (len(bundle), *piece.light.shape[-narrow.ndim :])
-    return piece.light.reshape(shape), piece.measured.reshape(shape)
+    return Blur(psf, total, list(reasons), in_stored_values)
 
 
 def plan_job(
@@ -97,6 +82,8 @@ def plan_job(
     asked = order.request.checked(len(stack.shape))
     budget = None if order.memory is None else parse_bytes(order.memory)
     blur = find_blur(stack, items, psf, order)
+    if blur.in_stored_values:
+        order = order._replace(hints=without_tone(order.hints))
     inspection, sample = _inspected(stack, items, blur.psf, order, asked)
     findings = inspection.findings
     found = [f"{name.replace('_', ' ')}: {why}" for name, (_, why) in findings.items()]

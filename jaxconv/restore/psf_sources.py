@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxconv.calibration.estimating import KINDS, Estimator, estimate
+from jaxconv.calibration.estimating import KINDS, Estimator, estimate, with_warning
 from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import read
@@ -139,7 +139,8 @@ def _from_beads(picture: np.ndarray) -> np.ndarray:
     """One bead as it is, or several combined."""
     if (count := count_spots(picture)) > 1:
         with contextlib.suppress(InputError):  # Then `prepare_bead` warns of them.
-            found = estimate(picture[None].astype(float), np.ones(picture.shape, bool), "beads")
+            planes, usable = picture[None].astype(float), np.ones(picture.shape, bool)
+            found = with_warning(estimate(planes, usable, "beads"))
             warnings.warn(
                 f"The bead's picture holds {count} sources or more, so they were sifted and "
                 f"combined. {found.reasons[0]}.",

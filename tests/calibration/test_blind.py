@@ -54,6 +54,10 @@ def test_a_sharp_picture_gets_no_blur():
     assert fit.kind == "sharp" and fit.psf.shape == (1, 1)
 
 
+def test_the_lines_of_a_sharp_scene_are_not_taken_for_shake():
+    assert jc.estimate_psf(data.brick()[:160, :160]).kind == "sharp"
+
+
 def test_edges_that_all_run_one_way_are_doubtful(rng):
     stripes = np.tile(np.repeat(rng.random(20), 9), (180, 1))
     with pytest.warns(UserWarning, match="doubtful.*one way"):

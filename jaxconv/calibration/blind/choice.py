@@ -14,9 +14,16 @@ _AS_GOOD, _PROMISING = 0.05, 0.13
 # Real shake led by 0.19 or more in the experiments. Leaving a picture alone is the safer error.
 _AS_GOOD_AS_SHARP = 0.12
 _SHARP = 0.95  # The standard deviation, in samples, that photographs in focus stay under.
+# A free-form PSF can also fit the lines of a sharp scene. In 44 sharp photographs it led by up to
+# 0.37, where their steepness was 1.76 or more. Blurred ones had up to 1.5, but for trails of lamps.
+_STEEP, _LEAD_OVER_STEEP = 1.7, 0.4
+_SOFT = 1.3  # The steepness that those sharp photographs exceed, but for one of mere sky.
 _COMPARED = 40  # The most samples that a PSF spans where it is compared with others.
 _AGREEING = 0.85  # The likeness of two guesses that have found the same PSF.
 _ONE_SIDED = 12.0  # Edges this much stronger in one direction say nothing about the other.
+_NO_BLUR = Estimate(
+    np.ones((1, 1)), "sharp", {}, 0.0, ("PSF: none, as the picture's edges are sharp",)
+)
 
 
 def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
@@ -28,6 +35,8 @@ def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
     compared = _for_comparing(shake)
     view = pyramid.view(compared.level)
     surprise, fit = view.judged(compared.psf, CLOSE).surprise, None
+    if kind == "auto" and pyramid.steepness > _STEEP and _lead(view, surprise) < _LEAD_OVER_STEEP:
+        return _NO_BLUR
     if kind in FAMILIES:
         fit = polished(view, first_fit(pyramid, view, compared, kind))
     elif kind == "auto":
@@ -35,8 +44,8 @@ def from_edges(planes: np.ndarray, usable: np.ndarray, kind: str) -> Estimate:
         one_sided = pyramid.one_sidedness > _ONE_SIDED
         fit = _model_as_good(pyramid, view, compared, np.inf if one_sided else surprise)
     if kind == "auto" and _is_sharp(fit.psf() if fit else compared.psf):
-        reason = "PSF: none, as the picture's edges are sharp"
-        return Estimate(np.ones((1, 1)), "sharp", {}, 0.0, (reason,))
+        doubt = "no blur was found, though the edges are soft" if pyramid.steepness < _SOFT else ""
+        return _NO_BLUR._replace(doubt=doubt)
     if fit is None:
         psf = kernels.balanced(kernels.zoomed(shake.psf, STEP**shake.level))
         found = _as_estimate(pyramid, psf, None, "estimated from the edges")
@@ -74,6 +83,12 @@ def _at_full_size(pyramid: Pyramid, fit: Fit, level: int) -> Fit:
         return full
     fit = polished(pyramid.view(finer), fit._replace(parameters=full.zoomed(STEP**-finer)))
     return fit._replace(parameters=fit.zoomed(STEP**finer))
+
+
+def _lead(view: View, surprise: float) -> float:
+    """By how much a PSF of this surprise beats the softness of a lens in focus."""
+    lines = ([side, 1, side] for side in (0.0, 0.1, 0.25, 0.45))
+    return min(view.judged(np.outer(line, line), CLOSE).surprise for line in lines) - surprise
 
 
 def _is_sharp(psf: np.ndarray) -> bool:

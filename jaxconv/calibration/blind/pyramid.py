@@ -1,5 +1,6 @@
 """The picture at coarser and coarser scales, around its most useful part. It runs on the host."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,28 @@ class Pyramid:
             if view.slope**2 - 4 * view.noise**2 > max(2 * view.noise, 3 * _LEAST_NOISE) ** 2:
                 return level
         return self.coarsest
+
+    @functools.cached_property
+    def steepness(self) -> float:
+        """How much a slight blur flattens the strongest edges, in the direction where it is least.
+
+        It is near 1 if they are blurred already, and over 2 for perfect steps.
+        """
+        view = self.view(0)
+        values, known = np.asarray(view.window.values), np.asarray(view.window.known)
+        inside = ndimage.binary_erosion(known, iterations=3)
+        if not inside.any():
+            return 1.0
+        fine, soft = (np.gradient(x) for x in (values, ndimage.gaussian_filter(values, 1.5)))
+        ratios = []
+        for angle in np.arange(8) * np.pi / 8:
+            strong, softened = (
+                np.quantile(np.abs(np.sin(angle) * down + np.cos(angle) * across)[inside], 0.995)
+                for down, across in (fine, soft)
+            )
+            # Noise alone would reach twice its standard deviation.
+            ratios.append(np.sqrt(max(strong**2 - (2 * view.noise) ** 2, 0)) / (softened + 1e-9))
+        return float(min(ratios))
 
     def room(self, level: int) -> int:
         """The side of the largest PSF that a window at this level takes."""

@@ -1,0 +1,51 @@
+"""Hand a PSF's estimator the light of the data that `deblur` is about to restore."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxconv.calibration.estimating import Estimator, with_warning
+from jaxconv.restore import sampling
+from jaxconv.restore.inspection import Hints, inspect
+from jaxconv.restore.overrides import OFF
+from jaxconv.restore.stack import Item, Stack
+
+_ESTIMATED_FROM = 2**22  # Samples of each plane.
+
+
+def estimated(
+    stack: Stack, items: Sequence[Item], estimator: Estimator, hints: Hints
+) -> tuple[np.ndarray, list[str], bool]:
+    """The PSF, the reasons for it, and whether it showed only with the tone curve left in.
+
+    In linear light a few bright things can outweigh the rest of a picture, and hide its shake.
+    """
+    found, in_stored_values = estimator(*_light(stack, items, hints)), False
+    has_curve = stack.arrays.data.dtype.kind == "u" and hints.tone not in (None, 1.0)
+    if found.kind == "sharp" and has_curve and hints.overrides.tone is None:
+        second = estimator(*_light(stack, items, without_tone(hints)))
+        if in_stored_values := second.kind == "shake":
+            why = "tone: left in, as only the stored values show the blur"
+            found = second._replace(reasons=(*second.reasons, why))
+    return found.psf, list(with_warning(found).reasons), in_stored_values
+
+
+def without_tone(hints: Hints) -> Hints:
+    return hints._replace(overrides=dataclasses.replace(hints.overrides, tone=OFF))
+
+
+def _light(stack: Stack, items: Sequence[Item], hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+    """The planes of one picture, and their usable samples. A spike must stand quite alone."""
+    narrow = np.pad(np.ones((1,) * len(stack.shape)) * 3, 1, constant_values=1)
+    tone = hints.overrides.tone or hints.tone or OFF
+    overrides = dataclasses.replace(hints.overrides, tone=tone, background=OFF, gain=OFF)
+    if stack.arrays.data.dtype.kind != "u" and hints.overrides.tone is None:
+        overrides = dataclasses.replace(overrides, tone=OFF)
+    found = inspect(stack, items, narrow / narrow.sum(), hints._replace(overrides=overrides))
+    first = found.places[0][0]
+    bundle = next(b for b in sampling.bundles(items, hints.colour_position) if first in b)
+    window = sampling.middle(stack.whole, narrow.shape, _ESTIMATED_FROM)
+    piece = sampling.load_piece(stack, found.model, bundle, window)
+    shape = (len(bundle), *piece.light.shape[-narrow.ndim :])
+    return piece.light.reshape(shape), piece.measured.reshape(shape)
