@@ -64,6 +64,9 @@ def _on_shards(function: Callable[..., Any], arguments: tuple, mesh: Any, spec: 
             jax.reshard(part, NamedSharding(mesh, s))
             for part, s in zip(arguments, specs, strict=True)
         )
+        if not names:  # `vmap` may have taken the split axis, and would leave `shard_map` none.
+            whole = NamedSharding(mesh, PartitionSpec())
+            return jax.sharding.auto_axes(function, out_sharding=whole)(*arguments)
 
     def local(*arguments: Any) -> tuple[Any, Any]:
         found = function(*arguments)

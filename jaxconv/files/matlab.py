@@ -1,5 +1,6 @@
 """MAT files. MATLAB keeps rows × columns × frames, so further axes come last."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -33,10 +34,13 @@ def read(query: Query) -> Dataset:
             return _read_hdf5(query)
         shapes = {name: shape for name, shape, kind in io.whosmat(file) if kind in _NUMERIC}
         name = _pick(query, shapes)
-        found = io.loadmat(file, variable_names=[name, description.KEY])
+        # Newer SciPy warns unless it is told which sparse type to return. Older has only one.
+        can_choose = "spmatrix" in inspect.signature(io.loadmat).parameters
+        kinds = {"spmatrix": False} if can_choose else {}
+        found = io.loadmat(file, variable_names=[name, description.KEY], **kinds)
         data = found[name]
         if data.dtype.kind in "iu":  # MATLAB stores whole doubles as small integers.
-            data = io.loadmat(file, variable_names=[name], mat_dtype=True)[name]
+            data = io.loadmat(file, variable_names=[name], mat_dtype=True, **kinds)[name]
     data = data.toarray() if sparse.issparse(data) else data
     told = "".join(found.get(description.KEY, ""))
     if told.startswith(f'{{"shape": [{data.size}]'):  # MAT has no 1-D arrays.
