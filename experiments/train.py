@@ -21,11 +21,11 @@ from scipy import fft
 import jaxconv as jc
 from experiments.soap import scale_by_soap
 from experiments.training_data import SIDE, Example, Picture, draw, load_pictures
-from jaxconv.objectives.learned_network import FILTERS, STAGES, Weights, weight_shapes
+from jaxconv.objectives.learned_network import FILTERS, LAYERS, STAGES, Weights, weight_shapes
 from jaxconv.solvers.data_steps import data_step
 from jaxconv.solvers.unrolled import Evidence, run_stages
 
-STEPS = 5200
+STEPS = 20000
 BATCH = 3
 RATE = 0.003
 # The channels of each example in turn, and whether it has gaps, which make it dearer.
@@ -34,10 +34,10 @@ KINDS = [
     (3, False),
     (1, True),
     (1, False),
-    (3, False),
-    (1, False),
-    (1, False),
     (3, True),
+    (3, False),
+    (1, True),
+    (1, False),
 ]
 FILL_STEPS = (12,) + (6,) * (STAGES - 1)
 SAVE_EVERY = 160
@@ -46,7 +46,10 @@ SAVE_EVERY = 160
 def initial_weights() -> Weights:
     """The network starts as a sliding cosine transform with soft thresholds."""
     rng, shapes = np.random.default_rng(0), weight_shapes()
-    weights = {name: rng.normal(0, 0.7 / np.sqrt(s[-1]), s) for name, s in shapes.items()}
+    weights = {
+        name: rng.normal(0, 0.7 / np.sqrt(shape[-1]), shape[-2:]) * np.ones(shape)
+        for name, shape in shapes.items()
+    }
     weights["gate"] *= 0.1
     weights["nudge"] *= 0.1
     weights["tuner_out"] *= 0
@@ -63,6 +66,19 @@ def initial_weights() -> Weights:
     return {name: jnp.asarray(value, jnp.float32) for name, value in weights.items()}
 
 
+def split(weights: Weights) -> Weights:
+    """What the stages' layers have in common, and apart from it what is each one's own.
+
+    The common part learns from every stage at once, and so much sooner.
+    """
+    common = {name: weights[name].mean(0) for name in LAYERS}
+    return weights | common | {f"own_{name}": weights[name] - common[name] for name in LAYERS}
+
+
+def joined(parts: Weights) -> Weights:
+    return {name: parts[name] + parts.get(f"own_{name}", 0) for name in weight_shapes()}
+
+
 def as_seen(x: jax.Array, linear: jax.Array) -> jax.Array:
     """Linear light goes through nearly sRGB's curve, with a gentler slope near black."""
     toe = 0.01
@@ -70,13 +86,13 @@ def as_seen(x: jax.Array, linear: jax.Array) -> jax.Array:
     return jnp.where(linear, curve, x)
 
 
-def loss(weights: Weights, e: Example, with_gaps: bool) -> jax.Array:
+def loss(parts: Weights, e: Example, with_gaps: bool) -> jax.Array:
     """Minus the PSNR, with a floor on the error so that an easy patch does not outweigh others."""
     A = jc.Convolution(e.psf, (SIDE, SIDE), "periodic", structure="general")
     evidence = Evidence(e.b, e.trust, e.clipped, e.noise_shape, e.noise, e.contrast, e.correlated)
     fill_steps = FILL_STEPS if with_gaps else None
     step = data_step(A, e.b.dtype)
-    x = run_stages(weights, step, evidence, len(e.b), fill_steps, unroll=not with_gaps)
+    x = run_stages(joined(parts), step, evidence, len(e.b), fill_steps, unroll=not with_gaps)
     x = jnp.where(e.truth >= 1, jnp.minimum(x, 1), x)  # No one sees how far past white it is.
     error = as_seen(x, e.linear) - as_seen(jnp.minimum(e.truth, 1), e.linear)
     floor = 1e-3 * (e.noise / e.contrast) ** 0.7
@@ -102,10 +118,12 @@ def make_optimizer(steps: int, rate: float) -> optax.GradientTransformation:
             optax.add_decayed_weights(0.1),
             optax.scale_by_learning_rate(schedule(rate)),
         ),
+        "own": optax.adamw(schedule(rate / 6), b2=0.99, weight_decay=0.6),
         "filters": optax.chain(scale_by_soap(), optax.scale_by_learning_rate(schedule(rate / 2))),
         "tuner": optax.adam(schedule(rate), b2=0.99),
     }
     labels = dict.fromkeys(weight_shapes(), "network")
+    labels |= {f"own_{name}": "own" for name in LAYERS}
     labels |= dict.fromkeys(["analysis", "synthesis"], "filters")
     labels |= dict.fromkeys(["tuner_in", "tuner_out"], "tuner")
     return optax.chain(optax.clip_by_global_norm(4.0), optax.multi_transform(rules, labels))
@@ -138,7 +156,7 @@ def train(pictures: list[Picture], output: Path, steps: int, fine_tune: bool = F
         change, state = optimizer.update(jax.tree.map(mean, *gradients), state, weights)
         return optax.apply_updates(weights, change), state
 
-    weights = jc.priors.Learned(1).weights if fine_tune else initial_weights()
+    weights = split(jc.priors.Learned(1).weights if fine_tune else initial_weights())
     state, done, losses = optimizer.init(weights), 0, []
     checkpoint = output.with_suffix(".checkpoint.npz")
     if checkpoint.exists():
@@ -154,7 +172,7 @@ def train(pictures: list[Picture], output: Path, steps: int, fine_tune: bool = F
             minutes = time.process_time() / 60
             print(f"step {step + 1}: {-np.mean(losses):.2f} dB, {minutes:.1f} CPU min", flush=True)
             losses = []
-    save(output, **weights)
+    save(output, **joined(weights))
 
 
 def main() -> None:

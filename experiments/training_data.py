@@ -118,12 +118,15 @@ def random_psfs(rng: Random, error: float) -> tuple[np.ndarray, np.ndarray]:
         if kind == "shake":
             speed -= rng.uniform(0, 1) * speed.mean(1, keepdims=True)
         path = speed.cumsum(1)
-        path *= rng.uniform(4, 24) / np.ptp(path, axis=1).max()
-        dwell, softness = np.ones(96), rng.uniform(0.1, 0.75) * (bend or rng.random())
+        path *= rng.uniform(4, 27) / np.ptp(path, axis=1).max()
+        softness = rng.uniform(0.1, 0.75) * (bend or rng.random())
+        # A hand rests at some places, so that the picture shows a few sharp copies of the scene.
+        rests = ndimage.gaussian_filter1d(rng.normal(size=96), 5)
+        dwell = np.exp(bend * rng.uniform(0, 4) * rests)
         drift = 0.04 * error * rng.normal(size=(2, 96)).cumsum(1)
         flicker = np.exp(0.6 * error * ndimage.gaussian_filter1d(rng.normal(size=96), 4))
         blurrier = abs(softness + 0.15 * error * rng.normal())
-        true, told = _trace(path + drift, flicker, blurrier), _trace(path, dwell, softness)
+        true, told = _trace(path + drift, dwell * flicker, blurrier), _trace(path, dwell, softness)
     else:
         is_disk = kind == "disk"
         width = rng.uniform(1.2, 8) if is_disk else rng.uniform(0.6, 3.2)
@@ -165,7 +168,7 @@ def _gaps(rng: Random, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which samples lie in the frame, and which of those were recorded."""
     frame, good = np.ones((2, SIDE, SIDE), bool)
     for axis in (0, 1):
-        if rng.random() < 0.4:
+        if rng.random() < 0.55:
             reach = np.abs(_OFFSETS[psf.sum(1 - axis) > 1e-3]).max()
             half = min(reach + rng.integers(2, 8), SIDE // 4)
             np.moveaxis(frame, axis, 0)[np.r_[:half, -half:0]] = False
@@ -180,15 +183,15 @@ def _gaps(rng: Random, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def draw(rng: Random, pictures: list[Picture], channels: int, with_gaps: bool) -> Example:
     """Either a camera's file, or floats with white or photon noise. Gaps include highlights."""
     x, picture = _patch(rng, pictures, channels)
-    camera = rng.random() < 0.42
+    camera = rng.random() < (0.6 if with_gaps and channels == 3 else 0.38)
     linear = rng.random() < ((0.4 if channels == 1 else 0.75) if camera else 0.15)
     mean, contrast = picture.moments[linear]
     x = decode(x) if linear else x
-    glare = with_gaps and rng.random() < (0.7 if linear else 0.15)
+    glare = with_gaps and rng.random() < (0.7 if linear else 0.1)
     if glare:
         knee = max(np.quantile(x.max(0), rng.uniform(0.85, 0.995)), 0.3)
         x, mean, contrast = (0.85 / knee * value for value in (x, mean, contrast))
-        x = x * (1 + _log_uniform(rng, 0.3, 8) * ((x.max(0) - 0.85) / 0.15).clip(0, 1))
+        x = x * (1 + _log_uniform(rng, 0.3, 20) * ((x.max(0) - 0.85) / 0.15).clip(0, 1))
 
     inexact = rng.random() < (0.65 if camera else 0.12)
     true_psf, psf = random_psfs(rng, rng.uniform(0, 1.3 if camera else 0.5) * inexact)

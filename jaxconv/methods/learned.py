@@ -48,7 +48,7 @@ class LearnedMethod(Method):
         return minimize(A, b, priors, weights=weights)
 
     def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 130
+        return 150  # For one plane. Three colours share the network's, and need half as many each.
 
     def reach(self, value: float) -> Reach | None:
         return Reach(100 * value**2, 1, _REACH_MARGIN)

@@ -25,8 +25,11 @@ _GROUP = 12
 _NEIGHBOURS = {
     "mix_1": ((1, 0), (-1, 0), (0, 1), (0, -1)),
     "mix_2": ((1, 1), (-1, -1), (1, -1), (-1, 1)),
-    "mix_3": ((2, 0), (-2, 0), (0, 2), (0, -2)),
+    "mix_3": ((4, 0), (-4, 0), (0, 4), (0, -4)),
+    "mix_4": ((2, 2), (-2, -2), (2, -2), (-2, 2)),
+    "mix_5": ((1, 0), (-1, 0), (0, 1), (0, -1)),
 }
+LAYERS = ("read", *_NEIGHBOURS, "gate", "nudge")  # Each stage has its own, on a first axis.
 # An orthonormal basis of brightness and two colour differences, in which channels are least alike.
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
@@ -46,10 +49,10 @@ def weight_shapes() -> dict[str, tuple[int, ...]]:
     return {
         "analysis": (FILTERS, SIDE**2),
         "synthesis": (FILTERS, SIDE**2),
-        "read": (_FEATURES, _MAPS + 3 * FILTERS),
-        **dict.fromkeys(_NEIGHBOURS, (_FEATURES, _FEATURES)),
-        "gate": (2 * FILTERS, _FEATURES),
-        "nudge": (FILTERS, _FEATURES),
+        "read": (STAGES, _FEATURES, _MAPS + 3 * FILTERS),
+        **dict.fromkeys(_NEIGHBOURS, (STAGES, _FEATURES, _FEATURES)),
+        "gate": (STAGES, 2 * FILTERS, _FEATURES),
+        "nudge": (STAGES, FILTERS, _FEATURES),
         "tuner_in": (_TUNER, _FACTS + 1),
         "tuner_out": (STAGES, sum(_KNOBS), _TUNER + 1),
     }
@@ -111,7 +114,10 @@ def describe(noise: Array, noise_shape: Array, unseen: Array) -> Context:
 def excess(
     weights: Weights, tuning: Tuning, context: Context, x: Array, memory: Array
 ) -> tuple[Array, Array]:
-    """What to take away from x to clean it, and the features by which that was decided."""
+    """What to take away from x to clean it, and the features by which that was decided.
+
+    `weights` holds the layers of this stage alone.
+    """
     analysis, synthesis = (
         weights[name] - weights[name].mean(1, keepdims=True) for name in ("analysis", "synthesis")
     )

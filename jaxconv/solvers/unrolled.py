@@ -89,7 +89,7 @@ def run_stages(
     )
 
     def stage(state: tuple[Array, ...], settings: tuple) -> tuple[tuple[Array, ...], None]:
-        (z, removed, memory), (tuning, is_first, steps) = state, settings
+        (z, removed, memory), (layers, tuning, is_first, steps) = state, settings
         # As ADMM's multiplier does, what the network removed pushes the two steps together.
         centre = z - tuning.momentum[0] * removed
         blurred = step.forward(centre)
@@ -98,12 +98,13 @@ def run_stages(
         w = w if belief is None else w * belief(blurred)
         x = centre + step.change(b - blurred, w, tuning.coupling, steps)
         x += tuning.momentum[1] * removed
-        removed, memory = network.excess(weights, tuning, context, x, memory)
+        removed, memory = network.excess(weights | layers, tuning, context, x, memory)
         return (constrain(x - removed), removed, memory), None
 
     start = smoothed(b)
     steps = None if fill_steps is None else jnp.asarray(fill_steps, np.int32)
-    settings = tunings, np.arange(network.STAGES) == 0, steps
+    layers = {name: weights[name] for name in network.LAYERS}
+    settings = layers, tunings, np.arange(network.STAGES) == 0, steps
     state = varying_alike((start, jnp.zeros_like(start), context.blank_memory()), settings)
     (x, _, _), _ = lax.scan(stage, state, settings, unroll=unroll)
     return x
