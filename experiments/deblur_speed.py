@@ -1,6 +1,6 @@
 """The whole `jaxconv deblur` command on its second run, in steps of scikit-image's Richardson-Lucy.
 
-python -m experiments.deblur_speed [photograph] [stack] [large]
+python -m experiments.deblur_speed [photograph] [highlights] [stack] [large] [large-highlights]
 """
 
 import os
@@ -22,12 +22,14 @@ from experiments.common import hardware, header, row
 _PEAK = "print(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1])"
 
 
-def photograph(folder: Path, rows: int, columns: int) -> tuple[str, list[np.ndarray], np.ndarray]:
-    """A defocused mosaic of samples with highlights, as a camera would store it."""
+def photograph(
+    folder: Path, rows: int, columns: int, glare: bool
+) -> tuple[str, list[np.ndarray], np.ndarray]:
+    """A defocused mosaic of samples, as a camera would store it."""
     strip = np.hstack([data.coffee(), data.rocket()[:400], data.astronaut()[:400]])
     picture = np.pad(strip, [(0, rows + 16), (0, columns + 16), (0, 0)], "symmetric")
     light = recordings.to_light(picture[: rows + 16, : columns + 16].astype("f") / 255)
-    light *= 1 + 3 * (light.max(-1, keepdims=True) > 0.9)
+    light *= 1 + 3 * (light.max(-1, keepdims=True) > 0.9) if glare else 0.8
     psf = recordings.shaped("disk", 10)
     blurred = recordings.blur(light, psf.astype("f"))[0].clip(0)
     blurred += np.random.default_rng(0).standard_normal(blurred.shape, "f") * np.sqrt(blurred / 2e4)
@@ -67,10 +69,13 @@ def lucy_step(planes: list[np.ndarray], psf: np.ndarray, steps: int = 4) -> floa
     return (time.perf_counter() - start) / steps
 
 
+# With clipped highlights a photograph gets the method `colour`, and without them `learned`.
 CASES = {
-    "photograph": ("2.4-megapixel colour JPEG", lambda folder: photograph(folder, 1264, 1896)),
+    "photograph": ("2.4-megapixel colour JPEG", lambda f: photograph(f, 1264, 1896, False)),
+    "highlights": ("the same, with highlights", lambda f: photograph(f, 1264, 1896, True)),
     "stack": ("32×240×240 widefield stack", stack),
-    "large": ("12-megapixel colour JPEG, first run", lambda folder: photograph(folder, 3000, 4000)),
+    "large": ("12-megapixel colour JPEG, first run", lambda f: photograph(f, 3000, 4000, False)),
+    "large-highlights": ("the same, with highlights", lambda f: photograph(f, 3000, 4000, True)),
 }
 
 if __name__ == "__main__":
@@ -81,6 +86,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as place:
             name, planes, psf = make(Path(place))
             np.save(Path(place) / "psf.npy", psf)
-            seconds, peak = [command(Path(place), name) for _ in range(1 + (key != "large"))][-1]
-            step = lucy_step(planes, psf, 4 if key != "large" else 1)
+            is_large = key.startswith("large")
+            seconds, peak = [command(Path(place), name) for _ in range(1 if is_large else 2)][-1]
+            step = lucy_step(planes, psf, 1 if is_large else 4)
             row(title, seconds, step, round(seconds / step), peak)
