@@ -68,7 +68,7 @@ def _as_estimate(pyramid: Pyramid, psf: np.ndarray, fit: Fit | None, why: str) -
     doubt = ""
     if pyramid.one_sidedness > _ONE_SIDED and kind != "motion":
         doubt = "nearly all of the picture's edges run one way"
-    elif kernels.extent(psf) > min(pyramid.picture.shape) / 3:
+    elif pyramid.is_too_wide(kernels.extent(psf)):
         doubt = "it spans over a third of the picture"
     small = _for_comparing(Shake(psf, 0))
     residual = pyramid.view(small.level).judged(small.psf, CLOSE).residual * pyramid.scale

@@ -52,11 +52,17 @@ def wide_disk(pyramid: Pyramid, shake: Shake) -> Fit | None:
 
     It is found at a coarse level, and returned in the picture's own samples.
     """
+    # A free-form PSF that fills the picture has fitted the scene, and says nothing of the scale.
+    astray = pyramid.is_too_wide(kernels.extent(shake.psf) * STEP**shake.level)
     level = min(shake.level + 2 * _SCAN_LEVEL, pyramid.coarsest)
+    level = max(pyramid.coarsest - 3, 0) if astray else level
     view, fit = pyramid.view(level), _scanned_disk(pyramid, level)
-    rival = view.judged(kernels.zoomed(shake.psf, STEP ** (shake.level - level)), ROUGH)
-    if fit.parameters["radius"] < _WIDE or fit.surprise > rival.surprise - _CLEARLY:
+    if fit.parameters["radius"] < _WIDE:
         return None
+    if not astray:
+        rival = view.judged(kernels.zoomed(shake.psf, STEP ** (shake.level - level)), ROUGH)
+        if fit.surprise > rival.surprise - _CLEARLY:
+            return None
     fit = polished(view, fit, ROUGH)
     return fit._replace(parameters=fit.zoomed(STEP**level))
 

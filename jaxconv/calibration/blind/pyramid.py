@@ -115,6 +115,10 @@ class Pyramid:
             ratios.append(np.sqrt(max(strong**2 - (2 * view.noise) ** 2, 0)) / (softened + 1e-9))
         return float(min(ratios))
 
+    def is_too_wide(self, extent: float) -> bool:
+        """Whether a PSF of this extent spans over a third of the picture."""
+        return extent > min(self.picture.shape) / 3
+
     def room(self, level: int) -> int:
         """The side of the largest PSF that a window at this level takes."""
         side = max(self.picture.shape) / STEP**level
