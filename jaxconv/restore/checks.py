@@ -14,11 +14,14 @@ _MOST_WINDOWS = 4
 _MOST_MISFIT = 2.2
 _MOST_ON_EDGES = 3.0  # The residual's power on edges, over that on flats. Noise gives 1.
 _PLAINLY_ON_EDGES = 8.0  # Past this, the PSF is wrong whatever the spectrum shows.
+# Bright sources on a sky leave more than that. But then the residual is a small share of them.
+_MOST_ON_SOURCES, _OF_THE_SOURCES = 20.0, 0.5
 _MOST_SHARPENING = {0.0: 2.9, 0.65: 3.4, 1.0: 6.5}  # By how much of the blur the data shows.
 _UNBLURRED = 0.6  # Data that shows less of the blur than this casts doubt on the PSF.
 # A residual below this share of the data's detail does no visible harm. JPEG's own errors lie on
 # the edges too, and reach the second share.
 _NEGLIGIBLE, _COMPRESSION = 0.1, 0.6
+_MOSTLY_NOISE = 3.0  # Past this share, hardly any of the data's detail was kept.
 
 TOO_SMALL = (
     "The data is too small to choose by, with {} samples, so it was regularised strongly. "
@@ -126,8 +129,11 @@ def doubts(evidence: Evidence, settings: Settings) -> list[str]:
     plainly = evidence.on_edges > _PLAINLY_ON_EDGES * evidence.on_flats
     if plainly and visible and settings.chosen and not settings.has_sky:
         return [_UNFIT.format("edges stay in the residual")]
-    if settings.method.expects_points and settings.has_sky and settings.blur_seen < _UNBLURRED:
+    on_sources = evidence.on_edges > _MOST_ON_SOURCES * evidence.on_flats
+    if on_sources and share > _OF_THE_SOURCES and settings.chosen:
         return [_UNFIT.format("the sources are sharper than it allows")]
+    if settings.correlated and share > _MOSTLY_NOISE and settings.blur_seen < _UNBLURRED:
+        return [_UNFIT.format("the data has fine detail, which it can only take for noise")]
     return [RINGS] if ringing(evidence, settings) > 1 else []
 
 

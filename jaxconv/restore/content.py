@@ -33,7 +33,9 @@ def method_for(
     if ndim == 1 and linear_will_do and not sample.is_blank and _is_smooth(sample):
         return Tikhonov(penalty="laplacian"), "suits bands that are much wider than the PSF"
     positive = sample.psf.min() >= -1e-6 * sample.psf.max()
-    if inspection.has_sky and positive and not sample.is_blank:
+    # Under a PSF that is too wide, any picture's spectrum looks like that of points.
+    has_sky = inspection.has_sky and (ndim != 2 or inspection.on_empty_ground)
+    if has_sky and positive and not sample.is_blank:
         if ndim > 2:
             return Sparse(), "suits a stack of bright things on a dark ground"
         slope = _slope_over_background(sample)

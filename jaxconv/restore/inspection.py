@@ -73,7 +73,8 @@ def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) 
     model, places = inspector.model, inspector.places
     periodic = all(wraps_around(stack, model, item) for item in {item for item, _ in places})
     pieces, findings = inspector.pieces(), inspector.findings
-    positive, empty = census.low >= 0, _mostly(census, lambda sky: sky.is_empty)
+    is_given = isinstance(hints.overrides.background, float) or stack.arrays.background is not None
+    positive, empty = census.low >= 0, is_given or _mostly(census, lambda sky: sky.is_empty)
     return Inspection(model, findings, places, pieces, periodic, has_sky, positive, empty)
 
 

@@ -6,7 +6,7 @@ from scipy import signal
 from skimage import data
 
 import jaxconv as jc
-from experiments.recordings import blur, shaped
+from experiments.recordings import blur, draw, shaped
 from jaxconv.files import Channel, Dataset, Optics
 from jaxconv.restore import planning
 
@@ -94,6 +94,11 @@ def test_a_scientific_format_marks_a_measurement(name, choice, tmp_path):
 def test_things_against_an_even_sky_are_no_stars(choice):
     """They cross the frame's edges, which must not pass for fine detail."""
     assert choice(recorded(data.coins()[20:200], GAUSSIAN, 3e-4), GAUSSIAN)[0] != "sparse"
+
+
+def test_a_psf_that_is_too_wide_does_not_turn_a_picture_into_stars(choice):
+    case = draw("wrong_psf", 45)
+    assert choice(case.observed, case.psf)[0] != "sparse"
 
 
 def test_a_line_near_an_end_is_not_smoothed_away(choice, rng):

@@ -80,6 +80,11 @@ def test_a_wrong_psf_and_tiny_data_draw_warnings():
     with pytest.warns(UserWarning, match="edges stay in the residual"):
         case = recordings.draw("wrong_psf", 36)  # Its spectrum does not give the PSF away.
         jc.deblur(case.observed, case.psf)
+    with pytest.warns(UserWarning, match="take for noise"):
+        case = recordings.draw("wrong_psf", 48)
+        jc.deblur(case.observed, case.psf)
+    with pytest.warns(UserWarning, match="PSF does not fit"):
+        jc.deblur(star_field()[0], shaped("moffat", 6), hot_pixels=False)
     b, truth = (a[30:38, 30:38] for a in frame())
     with pytest.warns(UserWarning, match="too small"):
         found = jc.deblur(b, DISK, method="tikhonov")
