@@ -4,10 +4,12 @@ import jax
 import numpy as np
 
 from jaxconv.core.errors import InputError
+from jaxconv.methods.tv_hessian import TVHessian
 from jaxconv.objectives.learned import Learned
 from jaxconv.objectives.noise import Gaussian
 from jaxconv.objectives.priors import NonNegative
 from jaxconv.restore.drivers.base import Driver, outcome
+from jaxconv.restore.drivers.variational import validated
 from jaxconv.restore.settings import Outcome, Problem, Report, Sample, Settings
 from jaxconv.solvers.minimize import minimize
 
@@ -15,9 +17,6 @@ from jaxconv.solvers.minimize import minimize
 # shaken photographs, and more softens the picture. Both are flat between 1 and 1.6.
 _CORRELATED_FACTOR = 1.3
 _DARK_VARIANCE = 0.05  # Of the typical one. Near black, a tone curve promises too little noise.
-_HELD_OUT = 0.08  # The share of the samples on which white noise is measured,
-_ROUNDS = 3  # at most this many times,
-_AGREEMENT = 0.9  # until the level falls by less than this factor.
 
 
 class Network(Driver):
@@ -28,31 +27,11 @@ class Network(Driver):
         if settings.correlated:
             why = "λ: the level of the noise, which is correlated, where the PSF passes nothing"
             return settings.changed(why, lam=_CORRELATED_FACTOR * settings.noise)
-        # Under a mild blur the spectrum takes some of the scene for noise.
-        noise = settings.noise
-        for done in range(_ROUNDS):
-            fitted = self._fitted_noise(sample, settings.changed(lam=noise))
-            noise, agreed = min(fitted, noise), fitted > _AGREEMENT * noise
-            report((done + 1) / _ROUNDS)
-            if agreed:
-                break
+        # Under a mild blur the spectrum takes some of the scene for noise. The network fills gaps
+        # too roughly to measure it on held-out samples, so total variation does that.
+        _, noise = validated(sample, settings.changed(method=TVHessian()), report)
         why = "λ: the level of the noise, from the spectrum and from held-out samples"
         return settings.changed(why, lam=noise, noise=noise)
-
-    def _fitted_noise(self, sample: Sample, settings: Settings) -> float:
-        """The geometric mean of the errors at the samples that a fit saw and those it did not."""
-        sums, rng = np.full((2, 2), 1e-30), np.random.default_rng(0)
-        for trial in sample.trials:
-            piece = trial.piece
-            held = np.broadcast_to(
-                rng.random(piece.light.shape[-2:]) < _HELD_OUT, piece.light.shape
-            )
-            seen = trial._replace(piece=piece._replace(weights=piece.weights * ~held))
-            blurred = self.run(seen, sample.for_trials(settings), lambda _: None).blurred
-            squares = _precision(trial) * (blurred - piece.light).astype(float) ** 2
-            parts = (part & piece.measured for part in (held, ~held))
-            sums += [[squares[part].sum(), part.sum()] for part in parts]
-        return float((sums[:, 0] / sums[:, 1]).prod() ** 0.25)
 
     def run(self, problem: Problem, settings: Settings, report: Report) -> Outcome:
         if settings.iterations:

@@ -97,14 +97,13 @@ class Minimiser(Driver):
     takes_clipping = True
 
     def choose_parameter(self, sample: Sample, settings: Settings, report: Report) -> Settings:
-        lam = sample.spectra.tv_lambda() * sample.span * settings.method.lam_factor  # type: ignore[attr-defined]
         if settings.correlated:
             why = "the noise is correlated, so λ follows its level where the PSF passes nothing"
+            lam = _from_the_spectrum(sample, settings)
         else:
             why = "it predicts held-out samples best"
-            lam, fitted = _validate(sample, settings, max(lam, _LEAST_START * sample.span), report)
-            # Each errs upwards, where the scene passes for noise.
-            settings = settings.changed(noise=min(settings.noise, fitted))
+            lam, noise = validated(sample, settings, report)
+            settings = settings.changed(noise=noise)
         lam = max(lam, _CAUTION * sample.caution * settings.contrast)
         settings = settings.changed(f"λ: {why}", lam=lam)
         return (
@@ -132,14 +131,18 @@ class Minimiser(Driver):
         return _Solve(problem, _weights(problem.piece), settings).run(settings.lam or 0.0, report)
 
 
-def _validate(
-    sample: Sample, settings: Settings, start: float, report: Report
-) -> tuple[float, float]:
+def _from_the_spectrum(sample: Sample, settings: Settings) -> float:
+    method: Any = settings.method
+    return sample.spectra.tv_lambda() * sample.span * method.lam_factor
+
+
+def validated(sample: Sample, settings: Settings, report: Report) -> tuple[float, float]:
     """The λ whose restorations best predict samples that they have not seen, and the noise.
 
     A fit shrinks the errors of the samples that it saw by the factor by which it inflates those of
     the others, so the noise is their geometric mean.
     """
+    start = max(_from_the_spectrum(sample, settings), _LEAST_START * sample.span)
     settings = sample.for_trials(settings).changed(iterations=None)
     size, rng = sum(trial.piece.light.size for trial in sample.trials), np.random.default_rng(0)
     folds = []
@@ -164,4 +167,5 @@ def _validate(
         noises[error] = float(np.prod(sums[:, 0] / sums[:, 1]) ** 0.25)
         return math.log(error)
 
-    return start * best_factor(score, report), noises[min(noises)]
+    # This estimate and the spectrum's both err upwards, where the scene passes for noise.
+    return start * best_factor(score, report), min(noises[min(noises)], settings.noise)
