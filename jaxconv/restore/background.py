@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxconv.core.arrays import Shape
+from jaxconv.core.host import convolved
 from jaxconv.restore.defects import MAD_TO_STD
 
 _CELL = {1: (8,), 2: (4, 4)}  # The samples that are averaged into one. Further axes take 2.
@@ -148,8 +149,6 @@ def find_sky(rows: np.ndarray, shape: Shape, roughness: float) -> Sky | None:
 
 def wings_over_sky(windows: np.ndarray, psf: np.ndarray, noise: float) -> float:
     """How much of the sources' light the PSF puts on the darker half of windows above their sky."""
-    from scipy import signal
-
     sources = np.where(windows > _CHANCE * noise, windows, 0)
-    spread = signal.fftconvolve(sources, psf[None], "same", axes=range(1, windows.ndim))
+    spread = convolved(sources, psf)
     return float(np.median(spread[windows <= np.median(windows)]))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxconv.calibration.periodogram import window_slices
+from jaxconv.core.host import convolved
 from jaxconv.restore.settings import Outcome, Problem, Settings
 
 _MOST_WINDOWS = 4
@@ -74,14 +75,13 @@ def gather(problem: Problem, found: Outcome, ndim: int) -> Evidence:
 def _in_window(
     psf: np.ndarray, light: np.ndarray, weights: np.ndarray, blurred: np.ndarray, x: np.ndarray
 ) -> Evidence:
-    from scipy import ndimage, signal
+    from scipy import ndimage
 
     seen = weights > 0
     if seen.sum() < 8:
         return Evidence()
     errors = np.sqrt(weights) * (light - blurred)
-    padded = np.pad(blurred, [(k // 2, k // 2) for k in psf.shape], "symmetric")
-    detail = weights * (blurred - signal.fftconvolve(padded, psf, "valid")) ** 2
+    detail = weights * (blurred - convolved(blurred, psf, "symmetric")) ** 2
     activity = ndimage.uniform_filter(detail, 7)[seen]
     calm, busy = np.quantile(activity, [0.3, 0.8])
     squares, count = errors[seen] ** 2, seen.sum()

@@ -237,6 +237,7 @@ before = dict(jax.config.values)
 jaxconv.deblur, jaxconv.solve, jaxconv.tikhonov, jaxconv.files, jaxconv.run
 assert dict(jax.config.values) == before
 assert not {"matplotlib", "PIL", "tifffile", "astropy", "h5py", "zarr", "dask"} & set(sys.modules)
+assert not {"scipy.signal", "scipy.optimize"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from jaxconv.calibration.blind import kernels
 from jaxconv.calibration.blind.pyramid import STEP, Pyramid, View
@@ -119,6 +119,8 @@ def first_fit(pyramid: Pyramid, view: View, shake: Shake, kind: str) -> Fit:
 
 def polished(view: View, fit: Fit, inexactness: float = CLOSE) -> Fit:
     """The nearest minimum, by Nelder and Mead, in steps that move the PSF's ends equally."""
+    from scipy import optimize  # It is slow to load, and most commands fit nothing.
+
     (name, width), *turn = fit.parameters.items()
     step = min(0.08 * width, 1.0)
 

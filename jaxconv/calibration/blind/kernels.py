@@ -1,9 +1,10 @@
 """Measure, tidy and rescale square PSFs between the compiled steps. It runs on the host."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from jaxconv.calibration.blind.grid import height
+from jaxconv.core.host import convolved
 
 _LEAST_HEIGHT, _LEAST_MASS = 0.04, 0.03  # What is fainter, or a smaller island, is noise.
 
@@ -71,5 +72,5 @@ def principal_widths(psf: np.ndarray) -> tuple[float, float, float]:
 def likeness(first: np.ndarray, second: np.ndarray, softness: float = 0.7) -> float:
     """The correlation of two PSFs at their best shift, leaving out their finest detail."""
     first, second = (ndimage.gaussian_filter(np.pad(psf, 2), softness) for psf in (first, second))
-    overlap = signal.fftconvolve(first, second[::-1, ::-1]).max()
+    overlap = convolved(np.pad(first, len(second) // 2), second[::-1, ::-1]).max()
     return float(overlap / np.linalg.norm(first) / np.linalg.norm(second))
