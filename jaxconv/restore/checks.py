@@ -11,6 +11,7 @@ from jaxconv.core.host import convolved
 from jaxconv.restore.settings import Outcome, Problem, Settings
 
 _MOST_WINDOWS = 4
+_WINDOW_SAMPLES, _FULL_TASKS = (2**13, 2**17), 4  # Up to so many tasks get the largest windows.
 # The limits lie between what sound and faulty cases give in experiments/study.py.
 _MOST_MISFIT = 2.2
 _MOST_ON_EDGES = 3.0  # The residual's power on edges, over that on flats. Noise gives 1.
@@ -53,7 +54,8 @@ def total(parts: Sequence[Evidence]) -> Evidence:
     return Evidence(*map(float, np.sum([Evidence(), *parts], axis=0)))
 
 
-def gather(problem: Problem, found: Outcome, ndim: int) -> Evidence:
+def gather(problem: Problem, found: Outcome, ndim: int, tasks: int = 1) -> Evidence:
+    """From windows that are the smaller, the more tasks add theirs."""
     piece = problem.piece
     weights = piece.precision * piece.measured
     shape = piece.light.shape[-ndim:]
@@ -62,7 +64,9 @@ def gather(problem: Problem, found: Outcome, ndim: int) -> Evidence:
         for a in np.broadcast_arrays(piece.light, weights, found.blurred, found.x)
     ]
     psfs = np.broadcast_to(problem.psf, (len(planes[0]), *problem.psf.shape[-ndim:]))
-    windows = window_slices(shape, psfs.shape[1:], max(_MOST_WINDOWS // len(psfs), 2))
+    least, most = _WINDOW_SAMPLES
+    samples = int(np.clip(_FULL_TASKS * most // tasks, least, most))
+    windows = window_slices(shape, psfs.shape[1:], max(_MOST_WINDOWS // len(psfs), 2), samples)
     return total(
         [
             _in_window(psf, *(plane[window].astype(float) for plane in arrays))

@@ -54,6 +54,7 @@ class Job:
     findings: Mapping[str, Finding]
     lowest: float | None = None  # Below which no result is returned.
     trials: Sequence[Problem] = ()  # They stand for the whole, where that cannot be waited for.
+    tasks: int = 1  # How many there are, which a `bare` job could not tell.
 
     def bare(self) -> "Job":
         """Without the lists that a single task has no use for."""
@@ -96,7 +97,8 @@ class Job:
             sky = np.mean(model.background(raw, item, window)) if self.settings.has_sky else 0
             where = self.stack.index(item, tile.core)
             stored.append(store(Restored(where, image[core], residual[core], float(sky))))
-        return Done(found.iterations, found.converged, gather(problem, found, len(shape)), stored)
+        evidence = gather(problem, found, len(shape), self.tasks)
+        return Done(found.iterations, found.converged, evidence, stored)
 
     def task(
         self, store: Store, bundle: Bundle, tile: Tile, report: Report = lambda _: None

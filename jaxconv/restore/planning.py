@@ -111,9 +111,8 @@ def plan_job(
         )
     positive = asked.nonnegative or (settings.floor is not None and inspection.never_negative)
     lowest = 0.0 if positive else None
-    return Job(
-        stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest, sample.trials
-    )
+    job = Job(stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest)
+    return dataclasses.replace(job, trials=sample.trials, tasks=len(groups) * len(tiles))
 
 
 def _inspected(
