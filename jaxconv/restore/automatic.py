@@ -57,11 +57,11 @@ def deblur(
 
         data = clip(tone(PSF ∗ scene + background + noise)), but for fills and hot pixels
 
-    The content picks the method. A photograph gets the prior `Learned`, and a measurement never
-    does. For most other data it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for light b scaled to
-    a peak of 1 and the PSF to a sum of 1. Leading axes and channels share one set of choices. It
-    warns if the PSF does not fit, the result rings, or the data is too small to choose by. It runs
-    on the host, so it cannot be traced.
+    The content picks the method. A picture gets the prior `Learned`, unless something marks it as a
+    measurement. For most other data it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for light b
+    scaled to a peak of 1 and the PSF to a sum of 1. Leading axes and channels share one set of
+    choices. It warns if the PSF does not fit, the result rings, or the data is too small to choose
+    by. It runs on the host, so it cannot be traced.
 
     Args:
         observed: The data. A `Dataset` brings along what its file declares. For a dask array the
