@@ -19,9 +19,8 @@ _CELLS_FOR_A_SURFACE = 200
 _CHANCE = 4.0  # Standard deviations that the lowest and the highest cell may reach by chance.
 # A scene stands on a background if it dips below it by less than this share of what it rises.
 _SHALLOW = 0.15
-_EMPTY = (
-    0.04  # Under a true emptiness lies less still. A photograph has things darker than its sky.
-)
+# It dips still less under a true emptiness. A photograph has things darker than its sky.
+_EMPTY = 0.04
 _HARMLESS_WINGS = 0.2  # In standard deviations of the noise.
 
 

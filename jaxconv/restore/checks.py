@@ -19,7 +19,7 @@ _PLAINLY_ON_EDGES = 8.0  # Past this, the PSF is wrong whatever the spectrum sho
 # Bright sources on a sky leave more than that. But then the residual is a small share of them.
 _MOST_ON_SOURCES, _OF_THE_SOURCES = 20.0, 0.5
 _MOST_SHARPENING = {0.0: 2.9, 0.65: 3.4, 1.0: 6.5}  # By how much of the blur the data shows.
-_UNBLURRED = 0.6  # Data that shows less of the blur than this casts doubt on the PSF.
+UNBLURRED = 0.6  # Data that shows less of the blur than this casts doubt on the PSF.
 # A residual below this share of the data's detail does no visible harm. JPEG's own errors lie on
 # the edges too, and reach the second share.
 _NEGLIGIBLE, _COMPRESSION = 0.1, 0.6
@@ -128,7 +128,7 @@ def doubts(evidence: Evidence, settings: Settings) -> list[str]:
         return [_UNFIT.format(f"the residual is {ratio:.1f} times the noise")]
     on_edges = evidence.on_edges > _MOST_ON_EDGES * evidence.on_flats
     visible = share > (_COMPRESSION if settings.compressed else _NEGLIGIBLE)
-    if on_edges and visible and settings.blur_seen < _UNBLURRED:
+    if on_edges and visible and settings.blur_seen < UNBLURRED:
         return [_UNFIT.format("the data is sharper than it allows, and edges stay in the residual")]
     plainly = evidence.on_edges > _PLAINLY_ON_EDGES * evidence.on_flats
     if plainly and visible and settings.chosen and not settings.has_sky:
@@ -136,7 +136,7 @@ def doubts(evidence: Evidence, settings: Settings) -> list[str]:
     on_sources = evidence.on_edges > _MOST_ON_SOURCES * evidence.on_flats
     if on_sources and share > _OF_THE_SOURCES and settings.chosen:
         return [_UNFIT.format("the sources are sharper than it allows")]
-    if settings.correlated and share > _MOSTLY_NOISE and settings.blur_seen < _UNBLURRED:
+    if settings.correlated and share > _MOSTLY_NOISE and settings.blur_seen < UNBLURRED:
         return [_UNFIT.format("the data has fine detail, which it can only take for noise")]
     return [RINGS] if ringing(evidence, settings) > 1 else []
 

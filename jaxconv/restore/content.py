@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from jaxconv.calibration.periodogram import Periodogram, outer
+from jaxconv.core.host import convolved
 from jaxconv.methods.base import Method
 from jaxconv.methods.colour import Colour
 from jaxconv.methods.sparse import Sparse
@@ -62,15 +63,13 @@ def _slope_over_background(sample: Sample) -> float:
 
 def _is_smooth(sample: Sample) -> bool:
     """Whether the scene sinks into the noise before the spectrum shows any slope."""
-    from scipy import ndimage, signal
+    from scipy import ndimage
 
     if sample.windows.size < ENOUGH_SAMPLES or sample.spectra.scene_slope() > -np.inf:
         return False
 
     def blurred(lines: np.ndarray) -> np.ndarray:
-        widths = [(0, 0), (len(sample.psf) // 2,) * 2]
-        extended = np.pad(lines, widths, "reflect", reflect_type="odd")
-        return signal.fftconvolve(extended, sample.psf[None], "valid")
+        return convolved(lines, sample.psf, "reflect", reflect_type="odd")
 
     # The spectrum's taper hides a line near an end. A filter matched to the PSF does not.
     detail = blurred(sample.windows)

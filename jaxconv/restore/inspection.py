@@ -78,6 +78,10 @@ def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) 
     return Inspection(model, findings, places, pieces, periodic, has_sky, positive, empty)
 
 
+def clipped_share(pieces: Sequence[Piece]) -> float:
+    return float(np.mean([0 if p.clipped is None else p.clipped.mean() for p in pieces]))
+
+
 def _mostly(census: Census, holds: Callable[[Sky], bool]) -> bool:
     """Whether this holds for the backgrounds of most items that show anything."""
     lively = [holds(sky) for sky in census.skies.values() if sky and (sky.height or sky.depth)]
@@ -195,11 +199,10 @@ class _Inspector:
         stored, measured = (
             np.stack([getattr(p, k) for p in pieces]) for k in ("light", "measured")
         )
-        clipped = np.mean([0 if p.clipped is None else p.clipped.mean() for p in pieces])
         judged = self.psf.ndim == 2 and min(stored.shape[1:]) >= _LEAST_SIDE and self.psf.size > 1
         if not judged or self.raws[0].background is not None:
             return 1.0
-        if clipped > _MANY_CLIPPED and not trust_clipped:
+        if clipped_share(pieces) > _MANY_CLIPPED and not trust_clipped:
             return 1.0
         return misfit_ratio(stored, measured, self.psf, tone)
 

@@ -4,10 +4,9 @@ The prior may draw detail that the data does not hold. So any one sign of a meas
 out, though that costs some photographs about 1 dB.
 """
 
-import numpy as np
-
+from jaxconv.restore.checks import UNBLURRED
 from jaxconv.restore.content import Relation
-from jaxconv.restore.inspection import Hints, Inspection
+from jaxconv.restore.inspection import Hints, Inspection, clipped_share
 from jaxconv.restore.request import Asked
 from jaxconv.restore.settings import Sample
 from jaxconv.restore.stack import Stack
@@ -19,7 +18,6 @@ WHY = (
 _FEWEST_PHOTONS = 5000  # At the peak. A camera's pixel collects more, and most microscopes' fewer.
 _LEAST_SIDE = 80  # Smaller pictures are mostly rim, where it gains least.
 _MOST_CLIPPED = 2e-3  # Of the samples. Around larger highlights total variation does better.
-_LEAST_BLUR_SEEN = 0.6  # Below this the PSF is in doubt, and total variation rings less.
 
 
 def reason_against(
@@ -41,10 +39,9 @@ def reason_against(
         return "there is no blur to undo"
     if sample.psf.min() < -0.05 * sample.psf.max():
         return "a PSF with negative lobes is no camera's"
-    if sample.blur_seen < _LEAST_BLUR_SEEN:
+    if sample.blur_seen < UNBLURRED:  # Under a doubtful PSF total variation rings less.
         return "the data shows little of the PSF's blur"
-    clipped = [0 if piece.clipped is None else piece.clipped.mean() for piece in inspection.pieces]
-    if np.mean(clipped) > _MOST_CLIPPED:
+    if clipped_share(inspection.pieces) > _MOST_CLIPPED:
         return "it does worse around clipped highlights"
     return None
 
