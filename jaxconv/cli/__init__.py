@@ -14,6 +14,7 @@ import cyclopts
 import jaxconv
 from jaxconv.cli import blur, deblur, psf, run, solvable, solve
 from jaxconv.cli.console import complain, warnings_about
+from jaxconv.cli.options import compile_sooner
 from jaxconv.core.errors import InputError
 
 __all__ = ["main"]
@@ -52,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # new ones and again at the exit, takes a tenth of a small job's time.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
+        if sys.argv[1:2] == ["deblur"]:
+            compile_sooner()
     try:
         with warnings_about(""):
             tokens = sys.argv[1:] if arguments is None else list(arguments)

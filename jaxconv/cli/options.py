@@ -43,6 +43,17 @@ def _heal_on_error(folder: Path) -> None:
     warnings.showwarning = heal
 
 
+def compile_sooner() -> None:
+    """Before 0.11, JAX's older CPU code generator compiles a third sooner, to code as fast.
+
+    It fails on values near 1e-24, so it is only for a command that scales its data.
+    """
+    from jaxlib.version import __version_info__
+
+    if __version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 def use_compilation_cache() -> None:
     """Keep compiled code between runs. It is executable, so only a private folder will do."""
     import jax
