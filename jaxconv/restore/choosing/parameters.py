@@ -122,6 +122,8 @@ def _by_noise_level(sample: Sample, settings: Settings, report: Report) -> Setti
     if settings.correlated:
         why = "λ: the level of the noise, which is correlated, where the PSF passes nothing"
         return settings.changed(why, lam=_CORRELATED_FACTOR * settings.noise)
+    if sample.spectra.shows_noise_alone:
+        return settings.changed("λ: the level of the noise, from the spectrum", lam=settings.noise)
     # Under a mild blur the spectrum takes some of the scene for noise. A denoiser fills gaps too
     # roughly to measure it on held-out samples, so total variation does that.
     _, noise = _held_out(sample, settings.changed(method=TVHessian(), as_given=False), report)

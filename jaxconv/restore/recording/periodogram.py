@@ -27,6 +27,9 @@ _FAINT = 1e-2  # Such a band is looked for where the PSF passes less than this s
 # Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
 # taking correlated noise to be this much larger than it measures.
 _ALLOWANCE = 1.5
+# Where this share of the frequencies is noise, its level comes out at most 3% high in 350 simulated
+# photographs. Under a share of 0.3 it can be twice too high.
+_NOISE_ALONE = 0.4
 _SECTORS = 8  # Of directions.
 # Of the logarithm of a scene's power about its model, however much is averaged.
 _CELL_SCATTER = 0.3
@@ -262,9 +265,18 @@ class Periodogram:
         return self.correlated_noise or self._white_noise
 
     @functools.cached_property
+    def _left_as_noise(self) -> np.ndarray:
+        """The share of each cell that the best Tikhonov filter leaves in its residual."""
+        return self._residual_factors(np.array([self._best_lambda(1, None)]), 1)[0]
+
+    @property
+    def shows_noise_alone(self) -> bool:
+        """Whether so many frequencies hold only noise that no scene can pass for it."""
+        return bool(self._left_as_noise @ self._cells[0] > _NOISE_ALONE)
+
+    @functools.cached_property
     def _white_noise(self) -> float:
-        share, _, _, observed = self._cells
-        (lost,) = self._residual_factors(np.array([self._best_lambda(1, None)]), 1)
+        (share, _, _, observed), lost = self._cells, self._left_as_noise
         return max(math.sqrt(lost**2 @ (share * observed) / (lost @ share)), LEAST_NOISE)
 
     def expected_error(self, lams: np.ndarray, power: int) -> np.ndarray:
