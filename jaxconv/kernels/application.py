@@ -16,7 +16,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxconv.core.arrays import Shape, pad_axis, part
-from jaxconv.core.devices import current_device
 from jaxconv.kernels import backends
 from jaxconv.kernels.boundaries import extend, fold
 from jaxconv.kernels.native import library, routines
@@ -51,7 +50,7 @@ def prepare_kernel(kernel: Array, shape: Shape, settings: Pass) -> Callable[[Arr
         batch = (shape[-1] // frames.length, frames.length)
         return Partial(frames, prepare_kernel(oriented, batch, _VALID_BY_FFT))
     is_native = _is_native(kernel, kernel.ndim) and routines.can_transform(shape, kernel.ndim)
-    if is_native and current_device().platform == "cpu" and library.status().build:
+    if is_native and library.is_in_use():
         static = _fft_axes(shape, kernel.shape, settings), settings.transposed
         return Partial(_Prepared(settings), kernel, *_response(static, kernel))
     return _prepare_in_jax(kernel, shape, settings)

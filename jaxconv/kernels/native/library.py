@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxconv.core.devices import current_device
 from jaxconv.core.errors import check_name
 from jaxconv.kernels.native.builds import BUILDS, FOLDER, digest
 
@@ -30,6 +31,11 @@ class Status(NamedTuple):
 def status() -> Status:
     with _LOADING:
         return _load()
+
+
+def is_in_use() -> bool:
+    """Whether what is computed now, on the current device, goes through the kernel."""
+    return current_device().platform == "cpu" and status().build is not None
 
 
 def describe() -> str:

@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 from jax import Array
 
 from jaxconv.core.arrays import Shape, check_real, shared_size
 from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution
+from jaxconv.kernels.native import library
 from jaxconv.methods.base import Method, Reach
 from jaxconv.methods.learned import evidence
 from jaxconv.methods.learned.data_steps import GAP, longest_scene
@@ -96,7 +98,8 @@ class LearnedMethod(Method):
         return longest_scene(shared_size(longest_scene(length) + GAP) - GAP)
 
     def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 150  # For one plane. Three colours share the network's, and need half as many each.
+        """For one plane. The native network, in float32, keeps its features in the cache."""
+        return 50 if library.is_in_use() and not jax.config.values["jax_enable_x64"] else 150
 
     def reach(self, value: float) -> Reach | None:
         return Reach(100 * value**2, 1, _REACH_MARGIN)
