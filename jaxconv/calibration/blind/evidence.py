@@ -15,8 +15,8 @@ from scipy import fft, ndimage
 from jaxconv.calibration.blind import grid, kernels
 from jaxconv.calibration.blind.pyramid import View
 
-# The misfit to allow, over the RMS slope, for a rough PSF and for a refined one.
-ROUGH, CLOSE = 0.3, 0.14
+# The misfit to allow, over the RMS slope, for a rough PSF, a refined one, and one refined again.
+ROUGH, CLOSE, FINE = 0.3, 0.14, 0.085
 _SCORING_ROUNDS, _REFINING_ROUNDS = 4, 20
 _POOLING = 0.7  # The share of a slope's variance that comes from its neighbours, when scoring.
 _LEAST_VARIANCE = 0.01  # Of slopes, in units of the noise.
@@ -134,21 +134,22 @@ def residual(view: View, psf: np.ndarray) -> float:
     return float((scene.data - scene.blurred)[view.known].std()) * max(view.noise, CLOSE)
 
 
-def refined(view: View, psf: np.ndarray) -> np.ndarray:
+def refined(view: View, psf: np.ndarray, inexactness: float = CLOSE) -> np.ndarray:
     """Expectation-maximisation from a PSF that is nearly right, with momentum."""
+    strictness = max(view.noise, CLOSE) / max(view.noise, inexactness)  # A closer fit needs more.
     start = ahead = psf = kernels.compact(kernels.joined(psf), _GROWTH)
-    scene, support = _Scene(view, psf, CLOSE, _BOOST), grid.surroundings(psf, _GROWTH)
+    scene, support = _Scene(view, psf, inexactness, _BOOST), grid.surroundings(psf, _GROWTH)
     roughness = grid.roughness(view.shape)
     for count in range(_REFINING_ROUNDS):
         scene.take(ahead)
         for _ in range(2 if count else 4):
             squares = scene.step() + scene.over_frequencies(_variance)
-            scene.precision = _SPARSITY / (squares + _LEAST_VARIANCE)
+            scene.precision = strictness * _SPARSITY / (squares + _LEAST_VARIANCE)
         spread = _averaged(_variance, scene.precision[view.known], scene.information)
         curvature = roughness * grid.power(scene.spectrum) + spread * float(view.known.sum())
         cross = roughness * scene.spectrum.conj() * fft.rfft2(scene.data)
         normal = grid.Normal(curvature, cross, view.shape)
-        last, psf = psf, grid.fitted_psf(normal, ahead, support, _PRUNING)
+        last, psf = psf, grid.fitted_psf(normal, ahead, support, strictness * _PRUNING)
         ahead = kernels.unit(np.maximum(psf + _MOMENTUM * (psf - last), 0))
     moved = np.abs(ndimage.gaussian_filter(psf - start, 1.5)).sum() / 2
     psf = start + min(_MOST_MOVED / (moved + 1e-9), 1) ** 2 * (psf - start)

@@ -138,4 +138,6 @@ def at_full_size(pyramid: Pyramid, shake: Shake) -> np.ndarray:
     ]
     ends = [evidence.refined(view, psf) for psf in starts[kernels.extent(shake.psf) > DECIDED :]]
     best = min(ends, key=lambda psf: evidence.cost(view, psf, evidence.CLOSE))
+    if view.noise < evidence.FINE:  # The PSF's error, and not the noise, limited that fit.
+        best = evidence.refined(view, best, evidence.FINE)
     return kernels.balanced(shake._replace(psf=best).at(0))
