@@ -32,12 +32,15 @@ _REFINING_EXTENT = 40  # A narrower PSF is refined in as large a window as one o
 # as soft as the scene.
 _JUDGED_EXTENTS, _JUDGED_SOFTNESS = (20, 56), 0.6
 _SAME = 0.98  # The likeness of two guesses of which one is enough.
+# Two searches that are less alike are judged once both are refined. Their rough scores break a tie.
+_AGREED, _ROUGH_VOTE = 0.9, 0.2
 _POINT = kernels.unit(np.outer([1, 4, 1], [1, 4, 1]))
 
 
 class Shake(NamedTuple):
     psf: np.ndarray
     level: int  # That of its samples.
+    refined: np.ndarray | None = None  # In the picture's samples, if that is done already.
 
     def at(self, level: int) -> np.ndarray:
         return kernels.zoomed(self.psf, STEP ** (self.level - level))
@@ -50,9 +53,19 @@ def search(light: Pyramid, stored: Pyramid | None) -> tuple[Shake, Pyramid]:
     that its file declares, and a program may have blurred those values, so one search is of them.
     """
     pyramids, cartoons = (stored or light, light), (edges.BALANCED, edges.BOLD)
+
+    def judged(shakes: list[Shake]) -> np.ndarray:
+        return np.sum([_judged(pyramid, shakes) for pyramid in (light, stored) if pyramid], 0)
+
     with ThreadPoolExecutor(len(cartoons)) as pool:
         shakes = list(pool.map(_descended, pyramids, cartoons))
-    costs = sum(_judged(pyramid, shakes) for pyramid in filter(None, (light, stored)))
+        costs = judged(shakes)
+        # They may have stopped at different levels, and the finer would win for that alone.
+        if kernels.likeness(shakes[0].at(0), shakes[1].at(0), 1.5) < _AGREED:
+            finished = [Shake(psf, 0, psf) for psf in pool.map(at_full_size, pyramids, shakes)]
+            costs = judged(finished) + _ROUGH_VOTE * costs
+            pairs = zip(finished, shakes, strict=True)
+            shakes = [Shake(new.at(old.level), old.level, new.psf) for new, old in pairs]
     best = int(np.argmin(costs))
     return shakes[best], pyramids[best]
 
@@ -123,6 +136,8 @@ def trail_credit(pyramid: Pyramid, psf: np.ndarray, level: int) -> float:
 
 def at_full_size(pyramid: Pyramid, shake: Shake) -> np.ndarray:
     """Refined down to the finest level that has more than noise to add, and zoomed from there."""
+    if shake.refined is not None:
+        return shake.refined
     while shake.level > 0 and (extent := STEP * kernels.extent(shake.psf)) < _WIDEST:
         level = shake.level - 1
         view = pyramid.view(level, extent)
