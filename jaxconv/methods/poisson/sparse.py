@@ -28,7 +28,7 @@ from jaxconv.objectives.noise import Poisson
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution
 
-_SETTLED = 0.03  # The progress in one stretch of steps below which x counts as converged.
+_SETTLED = 0.05  # The progress in one stretch of steps below which x counts as converged.
 _REACH = 0.8  # n accelerated steps reach about as far as a gradient penalty of this over n².
 _USUAL_NEIGHBOURHOOD = 6
 # A change is taken whole below the first share of noise, and not at all above the second. On the
