@@ -53,7 +53,7 @@ class Order(NamedTuple):
     wanted: Wanted = Wanted()
 
 
-class Blur(NamedTuple):
+class FoundBlur(NamedTuple):
     psf: np.ndarray  # With a sum of 1, and its centre in the middle.
     total: float
     reasons: list[str]
@@ -77,7 +77,7 @@ class _Candidate(NamedTuple):
     reasons: tuple[str, ...] = ()
 
 
-def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Blur:
+def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> FoundBlur:
     """`psf` is an array, a name, a grid, an operator, or an estimator, which is given the light."""
     if order.joint:
         alone = order._replace(joint=False)
@@ -87,7 +87,7 @@ def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Bl
         if any(blur.operator is not None for blur in each):
             raise InputError("Exposures are solved jointly with one PSF each, and not a grid.")
         lines = [f"exposure {k}, {line}" for k, blur in enumerate(each) for line in blur.reasons]
-        return Blur(of_one_size([blur.psf for blur in each]), each[0].total, lines)
+        return FoundBlur(of_one_size([blur.psf for blur in each]), each[0].total, lines)
     reasons: list[str] = []
     estimate = None
     if callable(psf) and not isinstance(psf, LinearOperator):
@@ -110,10 +110,10 @@ def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Bl
     psf, total = normalised(np.asarray(A.psf, float), A.center, stack.shape)
     if abs(total - 1) > 1e-5:
         reasons = [*reasons, f"PSF: divided by its sum, {total:.6g}"]
-    return Blur(psf, total, list(reasons), estimate)
+    return FoundBlur(psf, total, list(reasons), estimate)
 
 
-def _varying(A: LinearOperator, shape: Shape, reasons: list[str]) -> Blur:
+def _varying(A: LinearOperator, shape: Shape, reasons: list[str]) -> FoundBlur:
     if A.is_complex:
         raise InputError("deblur needs a real operator. For a complex one use tikhonov or cgls.")
     psfs = local_psfs(A)
@@ -125,7 +125,7 @@ def _varying(A: LinearOperator, shape: Shape, reasons: list[str]) -> Blur:
     mean, _ = normalised(psfs.mean(0), tuple(n // 2 for n in psfs.shape[1:]), shape)
     if abs(total - 1) > 1e-5:
         A, reasons = A / total, [*reasons, f"operator: divided by its gain, {total:.6g}"]
-    return Blur(mean, total, list(reasons), None, A, StandIns.of(psfs))
+    return FoundBlur(mean, total, list(reasons), None, A, StandIns.of(psfs))
 
 
 def plan_job(
@@ -178,7 +178,7 @@ def plan_job(
     return dataclasses.replace(job, trials=sample.trials, tasks=tasks, blur=blur.operator)
 
 
-def _left_alone(stack: Stack, items: Sequence[Item], blur: Blur) -> Job:
+def _left_alone(stack: Stack, items: Sequence[Item], blur: FoundBlur) -> Job:
     """A job that copies the data, in which no blur was found."""
     why = (*blur.reasons, "method: none is run, and the data is returned as it is")
     settings = Settings(Tikhonov(), ("reflexive",) * len(stack.shape), 0.0, reasons=why)
@@ -217,7 +217,7 @@ def _candidates(
     sample: Sample,
     order: Order,
     asked: Asked,
-    blur: Blur,
+    blur: FoundBlur,
 ) -> list[_Candidate]:
     """The method, and behind the learned prior the one to take if that needs too much memory."""
     pictures = sampling.bundles(items, None if order.joint else order.hints.colour_position)
@@ -246,7 +246,12 @@ def _candidates(
 
 
 def _tiled(
-    stack: Stack, sample: Sample, blur: Blur, settings: Settings, planes: int, budget: float | None
+    stack: Stack,
+    sample: Sample,
+    blur: FoundBlur,
+    settings: Settings,
+    planes: int,
+    budget: float | None,
 ) -> tuple[Settings, list[Tile]]:
     """The tiles, and settings under which each takes the same steps."""
     method, size = settings.method, planes * stack.dtype.itemsize

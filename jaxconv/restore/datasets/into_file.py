@@ -20,7 +20,7 @@ from jaxconv.restore import checks
 from jaxconv.restore.datasets.channels import Group, arrange
 from jaxconv.restore.datasets.writer import Writer, lost_flux
 from jaxconv.restore.execution.jobs import Done, Job, Progress
-from jaxconv.restore.planning import Blur, Order, find_blur, plan_job
+from jaxconv.restore.planning import FoundBlur, Order, find_blur, plan_job
 from jaxconv.restore.recording.stack import Arrays, Stack, aligned
 from jaxconv.restore.restoration import Restoration, finished, planned
 
@@ -110,7 +110,7 @@ def _joined(
 
 def psfs_used(
     source: Dataset, psfs: Sequence[Any], companions: Companions, options: Options
-) -> dict[str, Blur]:
+) -> dict[str, FoundBlur]:
     """The PSF with which `restoring` would restore each group."""
     _, stack, groups, order = _arranged(source, psfs, companions, options)
     blurred = [group for group in groups if group.psf is not None]
