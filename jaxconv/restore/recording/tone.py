@@ -57,7 +57,6 @@ def misfit_ratio(stored: np.ndarray, measured: np.ndarray, psf: np.ndarray, tone
 def _misfit(light: np.ndarray, slope: np.ndarray, measured: np.ndarray, psf: np.ndarray) -> float:
     """The typical square of the smoothed residual, in stored units."""
     from scipy import fft
-    from scipy.sparse.linalg import LinearOperator, cg
 
     spectra = Periodogram(light, psf, periodic=False)
     axes, unknown = tuple(range(1, light.ndim)), ~measured
@@ -68,6 +67,7 @@ def _misfit(light: np.ndarray, slope: np.ndarray, measured: np.ndarray, psf: np.
     lost = (1 - (spectra.response * spectra.gain(_LAM, 1)).real).astype("f")
     tapered = spectra.tapered
     if unknown.any():  # Clipped and masked samples take the values that fit best.
+        from scipy.sparse.linalg import LinearOperator, cg
 
         def pull(x: np.ndarray) -> np.ndarray:
             return (unknown * filtered(x.reshape(light.shape), lost)).ravel()
