@@ -49,7 +49,8 @@ def choose(
         settings = choose_boundary(sample, settings)
     if method.takes_floor and asked.nonnegative is not False:
         settings = _with_floor(inspection, sample, asked, settings)
-    if settings.correlated and "correlated" in method.options() and not asked.as_given:
+    is_inexact = settings.correlated or settings.psf_error
+    if is_inexact and "correlated" in method.options() and not asked.as_given:
         settings = settings.changed(method=method.configured(correlated=True))
     return choose_parameter(sample, settings, report) if is_open else settings
 
