@@ -90,10 +90,12 @@ def tune(
     return Tuning(coupling, jnp.exp(threshold + error - level), momentum + 0.3, *others)
 
 
+@jax.jit  # A solve calls it often, and so traces it once.
 def to_opponent(x: Array) -> Array:
     return x if len(x) == 1 else _rotated(_OPPONENT, x)
 
 
+@jax.jit
 def from_opponent(x: Array) -> Array:
     return x if len(x) == 1 else _rotated(_OPPONENT.T, x)
 
