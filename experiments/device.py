@@ -23,18 +23,25 @@ import numpy as np
 
 import jaxconv as jc
 from experiments.common import hardware, header, once, race, row
-from experiments.device_cases import Case, cases
+from experiments.device_cases import Case, cases, is_picked
+from experiments.device_jobs import Job, jobs
 from experiments.device_peers import Peer, installed_peers
 from jaxconv.core.devices import computing
 
 # Relative differences that are allowed. One product in TF32 errs by about 3e-4, and so fails the
 # operators and the solves. The methods' nonlinear steps, and gradients, amplify rounding.
 LINEAR, NONLINEAR, GRADIENT = 5e-5, 1e-3, 1e-2
+WHOLE = 2e-2  # Rounding can tip a choice between two near values.
 
 
 def difference(found: Any, expected: Any) -> float:
     found, expected = np.asarray(found, float), np.asarray(expected, float)
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+
+
+def failure(error: BaseException) -> str:
+    why = str(error).partition("\n")[0][:200]
+    return f"**{type(error).__name__}**: {why}"
 
 
 def lowered(case: Case, device: str, dtype: str) -> Callable[[], list[np.ndarray]]:
@@ -71,8 +78,7 @@ def verdicts(chosen: dict[str, Case], device: str, deadline: float) -> Iterator[
     def cells(name: str, future: Future) -> tuple[str, ...]:
         if not (error := future.exception()):
             return future.result()
-        why = str(error).partition("\n")[0][:200]
-        return name, "", "", "", f"**{type(error).__name__}**: {why}"
+        return name, "", "", "", failure(error)
 
     with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
         pending = []
@@ -81,6 +87,17 @@ def verdicts(chosen: dict[str, Case], device: str, deadline: float) -> Iterator[
             while pending and pending[0][1].done():
                 yield cells(*pending.pop(0))
         yield from (cells(*each) for each in pending)
+
+
+def job_cells(name: str, job: Job, place: jax.Device) -> tuple[Any, ...]:
+    """The seconds of a first and a second run, those of a second on the CPU, and the verdict."""
+    results, places = [], [place] * 2 + [jax.devices("cpu")[0]] * 2
+    try:
+        first, again, _, on_cpu = (once(lambda p=p: results.append(job(p))) for p in places)
+    except Exception as error:
+        return name, "", "", "", "", failure(error)
+    apart = difference(results[0], results[-1])
+    return name, first, again, on_cpu, f"{apart:.0e}", "agrees" if apart < WHOLE else "**differs**"
 
 
 def symbol_of(psf: np.ndarray, size: int) -> np.ndarray:
@@ -140,7 +157,7 @@ def time_sweep(scene: np.ndarray, psf: np.ndarray, peers: list[Peer], device: st
 
 
 def report(given: argparse.Namespace) -> bool:
-    """Print both tables, and return whether every case agrees."""
+    """Print the tables, and return whether every case agrees."""
     start, agreed = time.monotonic(), True
     size, large, seeds, rounds = (16, 64, 2, 1) if given.quick else (96, 1024, 16, 5)
     with computing("float32", given.device, wide=False) as (_, place):
@@ -151,6 +168,12 @@ def report(given: argparse.Namespace) -> bool:
             row(*cells)
             agreed &= cells[-1] == "agrees"
 
+        header(f"{large}², whole jobs", "first, s", "again, s", "the CPU, s", "difference", "")
+        whole = {n: job for n, job in jobs(large).items() if is_picked(n, given.only)}
+        for name, job in whole.items():
+            row(*(cells := job_cells(name, job, place)))
+            agreed &= cells[-1] == "agrees"
+
         camera = np.float32(jc.files.read("sample:camera").data / 255 + 0.05)
         scene = np.pad(camera, (0, large), "symmetric")[:large, :large].copy()
         psf, peers = np.asarray(jc.psf.disk(7), np.float32), installed_peers(place.platform)
@@ -158,7 +181,7 @@ def report(given: argparse.Namespace) -> bool:
         time_solves(scene, psf, peers, rounds)
         time_sweep(scene, psf, peers, given.device, seeds)
     print(f"\nThat took {time.monotonic() - start:.0f} s.")
-    return agreed and bool(chosen)
+    return agreed and bool(chosen or whole)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -4,7 +4,7 @@ The methods come from their table, so a new one is checked without an edit here.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -79,6 +79,10 @@ def by_method(method: jc.Method, psf: Array, b: Array) -> Array:
     return jc.iterate(method, A, b, VALUES.get(method.parameter), steps).x
 
 
+def is_picked(name: str, only: Sequence[str]) -> bool:
+    return not only or any(text in name for text in only)
+
+
 def cases(size: int, only: tuple[str, ...] = ()) -> dict[str, Case]:
     """The cases on a square picture. `only` keeps those whose names hold one of its texts."""
     methods = {f"method, {name}": functools.partial(by_method, m) for name, m in METHODS.items()}
@@ -90,5 +94,5 @@ def cases(size: int, only: tuple[str, ...] = ()) -> dict[str, Case]:
     return {
         name: Case(function, psf, b)
         for name, function in (operators() | solves() | methods).items()
-        if not only or any(text in name for text in only)
+        if is_picked(name, only)
     }
