@@ -1,15 +1,20 @@
-"""Train the learned prior through its own unrolled solve, on a folder of sharp pictures.
+"""Train the learned prior through its own unrolled solve, on folders of sharp pictures.
 
-    python -m experiments.train PICTURES weights.npz [--steps N] [--fine-tune]
+    python -m experiments.train PICTURES [PICTURES ...] weights.npz [--steps N] [--fine-tune]
 
-It saves a checkpoint beside the weights as it goes, and the same command resumes from it. Use the
-result as `jc.priors.Learned(noise_std, weights="weights.npz")`. The defaults made the shipped
-weights.
+It runs on a GPU if JAX has one. It saves a checkpoint beside the weights as it goes, and the same
+command resumes from it. Use the result as `jc.priors.Learned(noise_std, weights="weights.npz")`.
+The defaults are sized for a GPU. On a CPU, take --fine-tune --batch 2 --steps 1000.
 """
 
 import argparse
+import functools
+import math
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -19,36 +24,26 @@ import optax
 from scipy import fft
 
 import jaxconv as jc
-from experiments.soap import scale_by_soap
-from experiments.training_data import SIDE, Example, Picture, draw, load_pictures
-from jaxconv.methods.learned.data_steps import data_step
-from jaxconv.methods.learned.stages import StageData, Stages
-from jaxconv.objectives.learned_network import FILTERS, LAYERS, STAGES, Weights, weight_shapes
+from experiments.training.examples import Example, draw
+from experiments.training.scenes import SIDE, Pictures, load_pictures
+from experiments.training.soap import scale_by_soap
+from jaxconv.methods.learned import evidence
+from jaxconv.objectives.learned_network import FILTERS, STAGES, Weights, weight_shapes
+from jaxconv.operators.planes import Planes
 
-STEPS = 20000
-BATCH = 3
+STEPS = 30000
+BATCH = 64  # Patches in a step. Three in eight are in colour.
 RATE = 0.003
-# The channels of each example in turn, and whether it has gaps, which make it dearer.
-KINDS = [
-    (1, False),
-    (3, False),
-    (1, True),
-    (1, False),
-    (3, True),
-    (3, False),
-    (1, True),
-    (1, False),
-]
-FILL_STEPS = (12,) + (6,) * (STAGES - 1)
-SAVE_EVERY = 160
+FILL_STEPS = 10  # The most. A real solve takes 6 to 30.
+SAVE_SECONDS = 30
 
 
 def initial_weights() -> Weights:
     """The network starts as a sliding cosine transform with soft thresholds."""
-    rng, shapes = np.random.default_rng(0), weight_shapes()
+    rng = np.random.default_rng(0)
     weights = {
         name: rng.normal(0, 0.7 / np.sqrt(shape[-1]), shape[-2:]) * np.ones(shape)
-        for name, shape in shapes.items()
+        for name, shape in weight_shapes().items()
     }
     weights["gate"] *= 0.1
     weights["nudge"] *= 0.1
@@ -63,20 +58,22 @@ def initial_weights() -> Weights:
     by_block = np.reshape(filters, (FILTERS, 3, 2, 3, 2)).swapaxes(2, 3).reshape(FILTERS, 36)
     weights["analysis"] = by_block
     weights["synthesis"] = by_block * np.where(np.arange(FILTERS) < 35, 0.9, 0.5)[:, None]
-    return {name: jnp.asarray(value, jnp.float32) for name, value in weights.items()}
+    return {name: np.float32(value) for name, value in weights.items()}
 
 
-def split(weights: Weights) -> Weights:
-    """What the stages' layers have in common, and apart from it what is each one's own.
-
-    The common part learns from every stage at once, and so much sooner.
-    """
-    common = {name: weights[name].mean(0) for name in LAYERS}
-    return weights | common | {f"own_{name}": weights[name] - common[name] for name in LAYERS}
-
-
-def joined(parts: Weights) -> Weights:
-    return {name: parts[name] + parts.get(f"own_{name}", 0) for name in weight_shapes()}
+def restored(weights: Weights, e: Example) -> jax.Array:
+    """As `jc.minimize` would restore it, but `correlated` is traced, to differ in a batch."""
+    colour = len(e.b) == 3
+    b, trust, clipped = (a if colour else a[0] for a in (e.b, e.weights, e.clipped))
+    A = jc.Convolution(e.psf, (SIDE, SIDE), "periodic", structure="general")
+    noise = jc.noise.Gaussian(jnp.where(clipped, b, np.inf))
+    observation = jc.Observation(Planes(A, 3) if colour else A, b, trust, noise)
+    prior: Any = SimpleNamespace(**e._asdict() | {"weights": weights, "colour": colour})
+    stages, scene = evidence.prepare(
+        observation, prior, [jc.priors.NonNegative(e.floor)], FILL_STEPS
+    )
+    state = jax.lax.fori_loop(0, STAGES, lambda _, s: stages.advance(s), stages.start())
+    return scene(state.scene).reshape(e.b.shape)
 
 
 def as_seen(x: jax.Array, linear: jax.Array) -> jax.Array:
@@ -86,61 +83,73 @@ def as_seen(x: jax.Array, linear: jax.Array) -> jax.Array:
     return jnp.where(linear, curve, x)
 
 
-def loss(parts: Weights, e: Example, with_gaps: bool) -> jax.Array:
+def loss(weights: Weights, e: Example) -> jax.Array:
     """Minus the PSNR, with a floor on the error so that an easy patch does not outweigh others."""
-    A = jc.Convolution(e.psf, (SIDE, SIDE), "periodic", structure="general")
-    evidence = StageData(e.b, e.trust, e.clipped, e.noise_shape, e.noise, e.contrast, e.correlated)
-    fill_steps = FILL_STEPS if with_gaps else None
-    step = data_step(A, e.b.dtype)
-    stages = Stages(joined(parts), step, evidence, len(e.b), fill_steps)
-    # With each stage compiled apart, gradients run a fifth faster.
-    x = jax.lax.fori_loop(
-        0, STAGES, lambda _, state: stages.advance(state), stages.start(), unroll=not with_gaps
-    ).scene
+    x = restored(weights, e)
     x = jnp.where(e.truth >= 1, jnp.minimum(x, 1), x)  # No one sees how far past white it is.
     error = as_seen(x, e.linear) - as_seen(jnp.minimum(e.truth, 1), e.linear)
-    floor = 1e-3 * (e.noise / e.contrast) ** 0.7
-    return 10 * jnp.log10(jnp.mean(error**2, where=e.scored) + floor)
+    floor = 5e-4 * (e.noise_std / e.contrast) ** 0.7
+    return 10 * jnp.log10(jnp.mean(error**2, where=e.scored[None]) + floor)
 
 
-loss_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnames="with_gaps")
+@functools.partial(jax.jit, static_argnames=("channels", "count"))
+def examples(pictures: Pictures, step: int, channels: int, count: int) -> Example:
+    """They depend on the step alone, so runs resume."""
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(channels), step), count)
+    return jax.vmap(lambda key: draw(key, pictures, channels))(keys)
 
 
-def make_optimizer(steps: int, rate: float) -> optax.GradientTransformation:
-    def schedule(peak: float) -> optax.Schedule:
-        """A short warm-up, a plateau, and a straight fall over the last five eighths."""
+@jax.jit
+def loss_and_gradient(weights: Weights, batch: Example) -> tuple[jax.Array, Weights]:
+    """Summed over a batch. No one example may pull much harder than the rest together."""
+    values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(weights, batch)
+    gradients = jax.tree.map(functools.partial(jnp.nan_to_num, posinf=0, neginf=0), gradients)
+    sizes = jax.vmap(optax.tree.norm)(gradients) + 1e-9
+    shares = jnp.minimum(3 * jnp.median(sizes) / sizes, 1)
+    return jnp.nansum(values), jax.tree.map(lambda g: jnp.tensordot(shares, g, 1), gradients)
 
-        def at(step: jax.Array) -> jax.Array:
-            falling = jnp.minimum(1, 0.01 + 1.6 * (1 - step / steps))
-            return peak * jnp.minimum((step + 1) / 40, falling)
 
-        return at
-
+def make_optimizer() -> optax.GradientTransformation:
+    """Its changes are for a rate of 1."""
     rules = {
-        "network": optax.chain(
-            scale_by_soap(),
-            optax.add_decayed_weights(0.1),
-            optax.scale_by_learning_rate(schedule(rate)),
-        ),
-        "own": optax.adamw(schedule(rate / 6), b2=0.99, weight_decay=0.6),
-        "filters": optax.chain(scale_by_soap(), optax.scale_by_learning_rate(schedule(rate / 2))),
-        "tuner": optax.adam(schedule(rate), b2=0.99),
+        "network": optax.chain(scale_by_soap(), optax.add_decayed_weights(0.05)),
+        "filters": optax.chain(scale_by_soap(), optax.scale(0.5)),
+        "tuner": optax.scale_by_adam(b2=0.99),
     }
-    labels = dict.fromkeys(weight_shapes(), "network")
-    labels |= {f"own_{name}": "own" for name in LAYERS}
-    labels |= dict.fromkeys(["analysis", "synthesis"], "filters")
-    labels |= dict.fromkeys(["tuner_in", "tuner_out"], "tuner")
-    return optax.chain(optax.clip_by_global_norm(4.0), optax.multi_transform(rules, labels))
+    special = {
+        "analysis": "filters",
+        "synthesis": "filters",
+        "tuner_in": "tuner",
+        "tuner_out": "tuner",
+    }
+    by_rule = optax.multi_transform(rules, lambda w: {n: special.get(n, "network") for n in w})
+    return optax.chain(optax.clip_by_global_norm(2.0), by_rule)
 
 
-def batch(weights: Weights, pictures: list[Picture], step: int) -> list[tuple[jax.Array, Weights]]:
-    """The loss and the gradient of each example. They depend on the step alone, so runs resume."""
-    rng, results = np.random.default_rng(step), []
-    for index in range(BATCH * step, BATCH * (step + 1)):
-        channels, with_gaps = KINDS[index % len(KINDS)]
-        example = jax.tree.map(np.asarray, draw(rng, pictures, channels, with_gaps))
-        results.append(loss_and_gradient(weights, example, with_gaps))
-    return results
+def schedule(step: int, steps: int) -> float:
+    """A short warm-up, a plateau, and a straight fall over the last four fifths."""
+    return min((step + 1) / 100, 1, 0.003 + 1.25 * (1 - step / steps))
+
+
+def stepper(pictures: Pictures, batch: int, optimizer: optax.GradientTransformation) -> Callable:
+    """The function that takes the weights and the optimiser's state one step on, with the loss."""
+    in_colour = math.ceil(3 * batch / 8)
+
+    @jax.jit
+    def update(weights: Weights, state: Any, rate: float, *parts: Any) -> tuple[Any, jax.Array]:
+        value, gradient = jax.tree.map(lambda *sums: sum(sums) / batch, *parts)
+        change, state = optimizer.update(gradient, state, weights)
+        return (jax.tree.map(lambda w, c: w - rate * c, weights, change), state), value
+
+    def step(weights: Weights, state: Any, number: int, rate: float) -> tuple[Any, jax.Array]:
+        def part(channels: int, count: int) -> Any:
+            return loss_and_gradient(weights, examples(pictures, number, channels, count))
+
+        # Two threads compile side by side, and each keeps a GPU busy while the other waits for it.
+        return update(weights, state, rate, *pool.map(part, (1, 3), (batch - in_colour, in_colour)))
+
+    pool = ThreadPoolExecutor(2)
+    return step
 
 
 def save(path: Path, *arrays: Any, **named: Any) -> None:
@@ -149,46 +158,45 @@ def save(path: Path, *arrays: Any, **named: Any) -> None:
     partial.replace(path)
 
 
-def train(pictures: list[Picture], output: Path, steps: int, fine_tune: bool = False) -> None:
-    optimizer = make_optimizer(steps, RATE / 5 if fine_tune else RATE)
-
-    @jax.jit
-    def update(weights: Weights, state: Any, gradients: list[Weights]) -> tuple[Weights, Any]:
-        def mean(*parts: jax.Array) -> jax.Array:
-            return jnp.nan_to_num(sum(parts), posinf=0, neginf=0) / BATCH
-
-        change, state = optimizer.update(jax.tree.map(mean, *gradients), state, weights)
-        return optax.apply_updates(weights, change), state
-
-    weights = split(jc.priors.Learned(1).weights if fine_tune else initial_weights())
-    state, done, losses = optimizer.init(weights), 0, []
-    checkpoint = output.with_suffix(".checkpoint.npz")
+def train(
+    pictures: Pictures, weights: Weights, output: Path, steps: int, batch: int, rate: float
+) -> None:
+    optimizer = make_optimizer()
+    take_step, progress = (
+        stepper(pictures, batch, optimizer),
+        (weights, jax.jit(optimizer.init)(weights)),
+    )
+    done, checkpoint = 0, output.with_suffix(".checkpoint.npz")
     if checkpoint.exists():
-        saved, tree = np.load(checkpoint), jax.tree.structure((weights, state))
-        weights, state = tree.unflatten([saved[f"arr_{i}"] for i in range(tree.num_leaves)])
+        saved, tree = np.load(checkpoint), jax.tree.structure(progress)
+        progress = tree.unflatten([saved[f"arr_{i}"] for i in range(tree.num_leaves)])
         done = int(saved["done"])
+    progress, losses, last_saved = jax.device_put(progress), [], time.monotonic()
     for step in range(done, steps):
-        values, gradients = zip(*batch(weights, pictures, step), strict=True)
-        weights, state = update(weights, state, gradients)
-        losses += map(float, values)
-        if (step + 1) % SAVE_EVERY == 0 or step + 1 == steps:
-            save(checkpoint, *jax.tree.leaves((weights, state)), done=step + 1)
-            minutes = time.process_time() / 60
-            print(f"step {step + 1}: {-np.mean(losses):.2f} dB, {minutes:.1f} CPU min", flush=True)
-            losses = []
-    save(output, **joined(weights))
+        progress, value = take_step(*progress, step, rate * schedule(step, steps))
+        losses.append(value)
+        if time.monotonic() > last_saved + SAVE_SECONDS or step + 1 == steps:
+            save(checkpoint, *jax.tree.leaves(progress), done=step + 1)
+            print(f"step {step + 1}: {-np.mean(jax.device_get(losses)):.2f} dB", flush=True)
+            losses, last_saved = [], time.monotonic()
+    save(output, **progress[0])
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pictures", type=Path, help="a folder of sharp 8-bit pictures")
+    parser.add_argument("pictures", type=Path, nargs="+", help="folders of sharp 8-bit pictures")
     parser.add_argument("output", type=Path, help="the .npz file for the weights")
     parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--batch", type=int, default=BATCH, help="patches in a step, 2 or more")
     parser.add_argument("--fine-tune", action="store_true", help="start from the shipped weights")
-    arguments = parser.parse_args()
-    if not arguments.pictures.is_dir() or not arguments.output.parent.is_dir():
+    given = parser.parse_args(arguments)
+    if not all(folder.is_dir() for folder in (*given.pictures, given.output.parent)):
         parser.error("the folders of the pictures and of the output must exist")
-    train(load_pictures(arguments.pictures), arguments.output, arguments.steps, arguments.fine_tune)
+    if given.batch < 2:
+        parser.error("--batch needs room for a grey patch and one in colour")
+    start = jc.priors.Learned(1).weights if given.fine_tune else initial_weights()
+    rate = RATE * math.sqrt(min(given.batch / BATCH, 1)) / (10 if given.fine_tune else 1)
+    train(load_pictures(given.pictures), start, given.output, given.steps, given.batch, rate)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,10 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    observation: Observation, prior: Learned, constraints: Sequence[NonNegative]
+    observation: Observation,
+    prior: Learned,
+    constraints: Sequence[NonNegative],
+    most_fill_steps: int = 30,
 ) -> Prepared:
     """For one picture. If it is in colour, its planes are the operator's first axis."""
     (A, b, w), noise = observation[:3], observation.likelihood()
@@ -96,7 +99,7 @@ def prepare(
         prior.correlated,
     )
     robust = not isinstance(noise, Gaussian | Poisson)
-    steps = None if whole else _fill_steps(evidence.noise)
+    steps = None if whole else _fill_steps(evidence.noise, most_fill_steps)
 
     def scene(z: Array) -> Array:
         x = (trim(z, step.scene) * contrast + level) / step.gain
@@ -115,12 +118,12 @@ def prepare(
     )
 
 
-def _fill_steps(noise: Array) -> Array:
+def _fill_steps(noise: Array, most: int) -> Array:
     """With less noise the gaps matter more, and take longer. The first stage starts from a blur.
 
     At 0.1% noise a third as many steps lose up to 0.9 dB, at the edges.
     """
-    steps = jnp.clip(1.3 / jnp.sqrt(noise), 6, 30)
+    steps = jnp.clip(1.3 / jnp.sqrt(noise), 6, most)
     return jnp.stack([2 * steps] + [steps] * (STAGES - 1))
 
 

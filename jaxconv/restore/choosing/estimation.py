@@ -19,7 +19,7 @@ from jaxconv.restore.settings import Settings
 
 # The misfit of a free-form PSF, over what a second blur takes from the data. It is the share that
 # the checks count as harmless. More softens strong edges, and less lets them ring.
-_PSF_ERROR = 0.1
+PSF_ERROR = 0.1
 _SEAM = 9  # Samples over which a sharp part fades into the restored one.
 
 
@@ -51,7 +51,7 @@ def estimated(stack: Stack, items: Sequence[Item], estimator: Estimator, hints: 
 def allowing_for(estimate: Estimate | None, settings: Settings) -> Settings:
     """The settings, with what the solve and the checks must know of an estimated PSF."""
     is_free = estimate is not None and (estimate.kind == "shake" or estimate.nodes is not None)
-    return settings.changed(psf_estimated=estimate is not None, psf_error=_PSF_ERROR * is_free)
+    return settings.changed(psf_estimated=estimate is not None, psf_error=PSF_ERROR * is_free)
 
 
 def sparing(stack: Stack, sharp_part: np.ndarray) -> Stack:

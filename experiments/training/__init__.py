@@ -1,0 +1,1 @@
+"""What `experiments/train.py` trains on, and its optimiser. All of it runs on the device."""
