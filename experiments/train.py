@@ -169,6 +169,8 @@ def train(
     done, checkpoint = 0, output.with_suffix(".checkpoint.npz")
     if checkpoint.exists():
         saved, tree = np.load(checkpoint), jax.tree.structure(progress)
+        if len(saved) != tree.num_leaves + 1:
+            raise SystemExit(f"{checkpoint} is from another version of this script. Move it away.")
         progress = tree.unflatten([saved[f"arr_{i}"] for i in range(tree.num_leaves)])
         done = int(saved["done"])
     progress, losses, last_saved = jax.device_put(progress), [], time.monotonic()
