@@ -10,6 +10,7 @@ from scipy import signal
 from skimage import data
 
 import jaxconv as jc
+from jaxconv.kernels.native import library
 from jaxconv.methods.learned.data_steps import DataStep, FourierDataStep, data_step
 
 Learned = jc.priors.Learned
@@ -190,7 +191,8 @@ def test_deblur_finds_the_noise_and_tiles_leave_no_seam():
     whole = jc.deblur(b, PSF, method="learned")
     assert abs(whole.lam * b.max() / noise - 1) < 0.2
     assert psnr(whole.image, problem.truth) > psnr(b, problem.truth) + 6
-    tiled = jc.deblur(b, PSF, method="learned", lam=whole.lam, memory="30MB")
+    too_little = "10MB" if library.is_in_use() else "30MB"
+    tiled = jc.deblur(b, PSF, method="learned", lam=whole.lam, memory=too_little)
     assert 0 < np.sqrt(((tiled.image - whole.image) ** 2).mean(0)).max() < noise / 2
 
 
