@@ -133,7 +133,7 @@ def schedule(step: int, steps: int) -> float:
 
 def stepper(pictures: Pictures, batch: int, optimizer: optax.GradientTransformation) -> Callable:
     """The function that takes the weights and the optimiser's state one step on, with the loss."""
-    in_colour = math.ceil(3 * batch / 8)
+    in_colour, pool = math.ceil(3 * batch / 8), ThreadPoolExecutor(2)
 
     @jax.jit
     def update(weights: Weights, state: Any, rate: float, *parts: Any) -> tuple[Any, jax.Array]:
@@ -148,7 +148,6 @@ def stepper(pictures: Pictures, batch: int, optimizer: optax.GradientTransformat
         # Two threads compile side by side, and each keeps a GPU busy while the other waits for it.
         return update(weights, state, rate, *pool.map(part, (1, 3), (batch - in_colour, in_colour)))
 
-    pool = ThreadPoolExecutor(2)
     return step
 
 
@@ -162,10 +161,8 @@ def train(
     pictures: Pictures, weights: Weights, output: Path, steps: int, batch: int, rate: float
 ) -> None:
     optimizer = make_optimizer()
-    take_step, progress = (
-        stepper(pictures, batch, optimizer),
-        (weights, jax.jit(optimizer.init)(weights)),
-    )
+    take_step = stepper(pictures, batch, optimizer)
+    progress = weights, jax.jit(optimizer.init)(weights)
     done, checkpoint = 0, output.with_suffix(".checkpoint.npz")
     if checkpoint.exists():
         saved, tree = np.load(checkpoint), jax.tree.structure(progress)
@@ -184,14 +181,14 @@ def train(
     save(output, **progress[0])
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pictures", type=Path, nargs="+", help="folders of sharp 8-bit pictures")
     parser.add_argument("output", type=Path, help="the .npz file for the weights")
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--batch", type=int, default=BATCH, help="patches in a step, 2 or more")
     parser.add_argument("--fine-tune", action="store_true", help="start from the shipped weights")
-    given = parser.parse_args(arguments)
+    given = parser.parse_args()
     if not all(folder.is_dir() for folder in (*given.pictures, given.output.parent)):
         parser.error("the folders of the pictures and of the output must exist")
     if given.batch < 2:

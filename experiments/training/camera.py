@@ -2,7 +2,6 @@
 
 import functools
 import io
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,16 @@ from PIL import Image
 from scipy import fft
 
 from experiments.training.dice import Dice
+from jaxconv.core.arrays import EXACT
 
 _COSINES = fft.dct(np.eye(8), axis=0, norm="ortho")
 _LUMA = np.array([0.299, 0.587, 0.114])
 _TO_YCC = np.stack([_LUMA, ([0, 0, 1] - _LUMA) / 1.772, ([1, 0, 0] - _LUMA) / 1.402])
-einsum = functools.partial(jnp.einsum, precision="highest")
+einsum = functools.partial(jnp.einsum, precision=EXACT)
 
 
-def decode(stored: Array, library: ModuleType = jnp) -> Array:
-    return library.where(stored <= 0.04045, stored / 12.92, ((stored + 0.055) / 1.055) ** 2.4)
+def decode(stored: Array) -> Array:
+    return jnp.where(stored <= 0.04045, stored / 12.92, ((stored + 0.055) / 1.055) ** 2.4)
 
 
 def encode(light: Array) -> Array:

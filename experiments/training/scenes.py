@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
-from experiments.training.camera import decode
+from experiments.recordings import to_light
 from experiments.training.dice import Dice
 
 SIDE = 128
@@ -32,7 +32,7 @@ def _zoomed(path: Path) -> list[tuple[np.ndarray, list, float]]:
         raise SystemExit(f"{path} is not an 8-bit picture. Convert it.")
     image = image.convert("RGB")
     small = np.asarray(image)[::4, ::4] / 255
-    moments = [[values.mean(), values.std()] for values in (small, decode(small, np))]
+    moments = [[values.mean(), values.std()] for values in (small, to_light(small))]
     found = []
     for zoom, odds in _ZOOMS.items() if small.std() else ():
         size = [max(round(zoom * n), SIDE) for n in image.size]
