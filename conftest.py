@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxconv
+from jaxconv.cli.options import compile_sooner
 
 os.environ["JAXCONV_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -17,8 +18,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # ones again with JAXCONV_TEST_OPTIMISED=1, as users run them.
 if not os.environ.get("JAXCONV_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # Its older CPU code generator compiles a third sooner.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    compile_sooner()
 
 
 @pytest.fixture(autouse=True)

@@ -46,7 +46,7 @@ def _heal_on_error(folder: Path) -> None:
 def compile_sooner() -> None:
     """Before 0.11, JAX's older CPU code generator compiles a third sooner, to code as fast.
 
-    It fails on values near 1e-24, so it is only for a command that scales its data.
+    It fails on values near 1e-24, so of the commands only one that scales its data takes it.
     """
     from jaxlib.version import __version_info__
 
