@@ -62,7 +62,7 @@ def search(light: Pyramid, stored: Pyramid | None) -> tuple[Shake, Pyramid]:
         costs = judged(shakes)
         # They may have stopped at different levels, and the finer would win for that alone.
         if kernels.likeness(shakes[0].at(0), shakes[1].at(0), 1.5) < _AGREED:
-            finished = [Shake(psf, 0, psf) for psf in pool.map(at_full_size, pyramids, shakes)]
+            finished = [Shake(psf, 0) for psf in pool.map(at_full_size, pyramids, shakes)]
             costs = judged(finished) + _ROUGH_VOTE * costs
             pairs = zip(finished, shakes, strict=True)
             shakes = [Shake(new.at(old.level), old.level, new.psf) for new, old in pairs]

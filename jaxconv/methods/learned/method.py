@@ -99,7 +99,7 @@ class LearnedMethod(Method):
 
     def arrays(self, ndim: int, steps: int | None = None) -> int:
         """For one plane. The native network, in float32, keeps its features in the cache."""
-        return 50 if library.is_in_use() and not jax.config.values["jax_enable_x64"] else 150
+        return 50 if library.is_in_use() and not jax.enable_x64.value else 150
 
     def reach(self, value: float) -> Reach | None:
         return Reach(100 * value**2, 1, _REACH_MARGIN)
