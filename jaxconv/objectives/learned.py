@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxconv.core.arrays import as_parameter, check_real
 from jaxconv.core.errors import InputError
-from jaxconv.objectives.learned_network import weight_shapes
+from jaxconv.objectives.learned_network import LATER_LAYERS, weight_shapes
 from jaxconv.objectives.priors import Prior
 
 
@@ -73,7 +73,7 @@ class Learned(Prior):
 @functools.cache
 def _shipped() -> dict[str, np.ndarray]:
     with resources.as_file(resources.files(__package__) / "learned_weights.npz") as path:
-        return _read(path)
+        return _checked(path)
 
 
 def _read(path: str | os.PathLike) -> dict[str, np.ndarray]:
@@ -88,7 +88,10 @@ def _checked(weights: Any) -> dict[str, Any]:
     weights = _read(weights) if isinstance(weights, str | os.PathLike) else weights
     if not isinstance(weights, Mapping):
         raise InputError("weights must be an .npz file or a dict of arrays.")
-    shapes, wanted = {name: np.shape(value) for name, value in weights.items()}, weight_shapes()
+    wanted = weight_shapes()
+    if weights.keys().isdisjoint(LATER_LAYERS):
+        weights = {name: np.zeros(wanted[name], np.float32) for name in LATER_LAYERS} | {**weights}
+    shapes = {name: np.shape(value) for name, value in weights.items()}
     for name in sorted(shapes.keys() | wanted.keys(), key=str):
         if shapes.get(name) != wanted.get(name):
             raise InputError(

@@ -21,6 +21,9 @@ Weights = dict[str, Array]
 
 STAGES = 7
 SIDE, FILTERS = 6, 48
+REACH = SIDE - 1  # The longest lag between two of a filter's taps.
+# The row and the column of each tap, in the order of `_patches`.
+_TAPS = np.array([(2 * i + row, 2 * j + column) for i, j, row, column in np.ndindex(3, 3, 2, 2)]).T
 _FEATURES, _TUNER = 64, 24  # Hidden units of the network, and of the one that tunes it.
 _FACTS, _MAPS = 5, 4
 _KNOBS = (6, 1, 2, 2 * FILTERS, _FEATURES, _FEATURES)  # The sizes of the fields of `Tuning`.
@@ -28,12 +31,20 @@ _KNOBS = (6, 1, 2, 2 * FILTERS, _FEATURES, _FEATURES)  # The sizes of the fields
 _GROUP = 12
 _NEIGHBOURS = {
     "mix_1": ((1, 0), (-1, 0), (0, 1), (0, -1)),
+    "mix_1b": ((2, 0), (-2, 0), (0, 2), (0, -2)),
     "mix_2": ((1, 1), (-1, -1), (1, -1), (-1, 1)),
+    "mix_2b": ((1, 0), (-1, 0), (0, 1), (0, -1)),
     "mix_3": ((4, 0), (-4, 0), (0, 4), (0, -4)),
+    "mix_3b": ((1, 0), (-1, 0), (0, 1), (0, -1)),
     "mix_4": ((2, 2), (-2, -2), (2, -2), (-2, 2)),
+    "mix_4b": ((1, 1), (-1, -1), (1, -1), (-1, 1)),
     "mix_5": ((1, 0), (-1, 0), (0, 1), (0, -1)),
 }
-LAYERS = ("read", *_NEIGHBOURS, "gate", "nudge")  # Each stage has its own, on a first axis.
+SHIFTS = np.ravel([*_NEIGHBOURS.values()]).tolist()  # As the native kernel takes them.
+# Each stage has its own, on a first axis.
+LAYERS = ("read", *_NEIGHBOURS, "gate", "nudge", "blur_read", "blur_gate")
+# The weights of version 0.1.1 lack these. Where they are zero, the network is that version's.
+LATER_LAYERS = ("mix_1b", "mix_2b", "mix_3b", "mix_4b", "blur_read", "blur_gate")
 # An orthonormal basis of brightness and two colour differences, in which channels are least alike.
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
@@ -57,6 +68,8 @@ def weight_shapes() -> dict[str, tuple[int, ...]]:
         **dict.fromkeys(_NEIGHBOURS, (STAGES, _FEATURES, _FEATURES)),
         "gate": (STAGES, 2 * FILTERS, _FEATURES),
         "nudge": (STAGES, FILTERS, _FEATURES),
+        "blur_read": (STAGES, _FEATURES, 2 * FILTERS),
+        "blur_gate": (STAGES, FILTERS, 2 * FILTERS),
         "tuner_in": (_TUNER, _FACTS + 1),
         "tuner_out": (STAGES, sum(_KNOBS), _TUNER + 1),
     }
@@ -117,6 +130,24 @@ def describe(noise: Array, noise_shape: Array, unseen: Array) -> Context:
     return Context(noise * shape.mean(0), maps)
 
 
+def adapted(weights: Weights, tuning: Tuning, covariances: Array) -> Tuning:
+    """Tell a stage how much of each filter's error is lost detail, and how much is noise.
+
+    Shake takes detail from some directions and frequencies, and amplifies the noise beside them.
+    `covariances` is (2, 11, 11): those of the two errors at lags of up to `REACH` each way.
+    """
+    analysis = _without_mean(weights["analysis"])
+    lags = _TAPS[:, :, None] - _TAPS[:, None] + REACH
+    products = jnp.einsum("fi,kij->kfj", analysis, covariances[:, *lags], precision="highest")
+    powers = (products * analysis[None]).sum(-1) / (analysis**2).sum(-1)[None]
+    levels = jnp.log(powers.ravel() + 0.01) / 8
+    gate = _dense(weights["blur_gate"], levels)
+    return tuning._replace(
+        read_bias=tuning.read_bias + _dense(weights["blur_read"], levels),
+        gate_bias=tuning.gate_bias + jnp.tile(gate, 2),
+    )
+
+
 def excess(
     weights: Weights, tuning: Tuning, context: Context, x: Array, memory: Array
 ) -> tuple[Array, Array]:
@@ -124,9 +155,7 @@ def excess(
 
     `weights` holds the layers of this stage alone.
     """
-    analysis, synthesis = (
-        weights[name] - weights[name].mean(1, keepdims=True) for name in ("analysis", "synthesis")
-    )
+    analysis, synthesis = _without_mean(weights["analysis"]), _without_mean(weights["synthesis"])
     count = FILTERS * min(len(x), 2)
     operands = _Operands(
         _even(to_opponent(x)),
@@ -194,9 +223,7 @@ class _Network(Operation):
             return None
         groups = max(map(len, arrays))
         results = [jax.ShapeDtypeStruct((groups, *a.shape[1:]), a.dtype) for a in arrays[:2]]
-        return library.call(
-            "network", results, *arrays, plan=np.ravel([*_NEIGHBOURS.values()]).tolist()
-        )
+        return library.call("network", results, *arrays, plan=SHIFTS)
 
     def results(self, static: None, *arrays: Any) -> Sequence[Any]:
         return arrays[:2]
@@ -208,6 +235,10 @@ _network = _Network("network")
 def _dense(matrix: Array, x: Array) -> Array:
     """Mix the first axis of x."""
     return jnp.tensordot(matrix.astype(x.dtype), x, 1, precision="highest")
+
+
+def _without_mean(filters: Array) -> Array:
+    return filters - filters.mean(1, keepdims=True)
 
 
 def _rotated(matrix: np.ndarray, x: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import data
 
 import jaxconv as jc
@@ -63,6 +63,32 @@ def test_data_step_solves_the_normal_equations(kind, boundary, rng, x64):
     back = A.T * trust.ravel()
     expected = np.linalg.solve(back @ A + R, back @ residual.ravel())
     assert jc.metrics.error(found.ravel(), expected) < 2e-3
+
+
+def test_the_covariances_of_a_step_are_those_of_its_matrix(rng, x64):
+    psf, shape = rng.random((3, 2)), (12, 14)
+    step = data_step(jc.Convolution(psf, shape, "periodic"), np.dtype(float))
+    coupling = rng.uniform(0.02, 0.2, (3, 3))
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    A = np.transpose([ndimage.convolve(u, psf / psf.sum(), mode="wrap").ravel() for u in units])
+    L = np.array([-ndimage.laplace(u, mode="wrap").ravel() for u in units])
+    R = sum(c * np.linalg.matrix_power(L, k) for k, c in enumerate(coupling[:, 0]))
+    left, let_in = (np.linalg.solve(A.T @ A + R, each) for each in (R, A.T))
+    expected = [left @ left.T, 4 * R @ let_in @ let_in.T]
+    at_lags = [np.roll(c[0].reshape(shape), (5, 5), (0, 1))[:11, :11] for c in expected]
+    assert np.allclose(step.covariances(coupling), at_lags)
+
+
+def test_weights_for_version_0_1_1_give_what_they_gave_there():
+    shapes = {"analysis": (48, 36), "synthesis": (48, 36), "read": (7, 64, 148)}
+    shapes |= {f"mix_{n}": (7, 64, 64) for n in range(1, 6)} | {"gate": (7, 96, 64)}
+    shapes |= {"nudge": (7, 48, 64), "tuner_in": (24, 6), "tuner_out": (7, 233, 25)}
+    rng = np.random.default_rng(0)
+    weights = {name: rng.normal(0, 0.1, shapes[name]).astype("f") for name in sorted(shapes)}
+    A = jc.Convolution(np.ones((3, 3), "f") / 9, (24, 24), "periodic")
+    x = jc.minimize(A, rng.random((24, 24), "f"), Learned(0.05, weights=weights)).x
+    released = [0.9235006, 1.5426285, 0.4976206, -0.1985587, 0.3439671, 0.7253605]
+    assert np.allclose(x.diagonal()[::4], released, atol=1e-4)
 
 
 def test_it_beats_tv_hessian_at_its_best():

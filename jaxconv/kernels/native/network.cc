@@ -4,43 +4,17 @@
 // only the rows that the next one still needs, so the features never leave the cache.
 #include <array>
 
-#include "simd.h"
+#include "network.h"
 
-namespace jaxconv {
+namespace jaxconv::learned {
 namespace {
 
-using V = Vector<float>;
-using Integers = decltype(V{} < V{});
 using Lines = std::vector<const float*>;
 
-constexpr Index kWidth = kLanes<float>, kPanel = 3 * kWidth;  // A product takes a panel at a time.
-constexpr Index kFilters = 48, kTaps = 36, kFeatures = 64, kMaps = 4, kGroup = 12, kMixes = 5;
-constexpr Index kMostInputs = kMaps + 3 * kFilters;
+constexpr Index kPanel = 3 * kWidth;  // A product takes a panel at a time.
 constexpr Index kSide = 16;  // Spare samples on each side of a line, for its shifts.
 // Larger tiles repeat less of their neighbours' work, and smaller ones stay nearer the core.
-constexpr Index kTileRows = 320, kTileColumns = 264;
-
-JAXCONV_INLINE V clamp(V x, float low, float high) {
-  x = x < low ? V{} + low : x;
-  return x > high ? V{} + high : x;
-}
-
-// For x ≥ 0.1: x = 2ᵉ m with m near 1, and log m = 2 atanh((m − 1) / (m + 1)).
-JAXCONV_INLINE V logarithm(V x) {
-  const Integers exponent = (Integers(x) - 0x3f3504f3) >> 23;
-  const V m = V(Integers(x) - exponent * (1 << 23)), s = (m - 1) / (m + 1), q = s * s;
-  const V series = 2 + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7 + q * (2.f / 9))));
-  return __builtin_convertvector(exponent, V) * 0.69314718f + s * series + (x - x);  // NaN stays.
-}
-
-// eˣ = 2ⁿ eʳ with |r| ≤ ½ log 2. Adding 1.5 · 2²³ rounds to n, and leaves it in the low bits.
-JAXCONV_INLINE V exponential(V x) {
-  x = clamp(x, -60, 60);
-  const V shifted = x * 1.44269504f + 12582912.f, n = shifted - 12582912.f;
-  const V r = x - n * 0.693359375f + n * 2.12194440e-4f;
-  const V tail = 1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720)));
-  return (1 + r * (1 + r * (0.5f + r * tail))) * V(((Integers(shifted) + 127) & 255) << 23);
-}
+constexpr Index kTileRows = 320, kTileColumns = 256;
 
 // The last few rows of a layer's output. Each has a line for every channel.
 class Ring {
@@ -183,9 +157,7 @@ class Tile {
         const V over = load(over_unit() + x), own = load(c + x) * over;
         V power = own * own;
         if (i < kFilters) {
-          V root = power + 1;
-          for (Index lane = 0; lane < kWidth; ++lane) root[lane] = __builtin_sqrtf(root[lane]);
-          store(inputs + (kMaps + i) * stride + x, 2 * own / root);
+          store(inputs + (kMaps + i) * stride + x, 2 * own / square_root(power + 1));
         } else {
           const V other = load(c + kFilters * stride + x) * over;
           power += other * other;
@@ -321,4 +293,4 @@ void no_network(const Call&) { require(false, "the network runs in float32"); }
 [[maybe_unused]] const bool network_added = add_routine("network", network, no_network);
 
 }  // namespace
-}  // namespace jaxconv
+}  // namespace jaxconv::learned

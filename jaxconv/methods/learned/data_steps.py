@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import Shape, abs2, divide, fast_size, keep, norm, pad, root
+from jaxconv.core.arrays import EXACT, Shape, abs2, divide, fast_size, keep, like, norm, pad, root
 from jaxconv.core.implicit import solve_linear
 from jaxconv.kernels.boundaries import Widths, trim
 from jaxconv.kernels.symbol import fourier_grids, laplacian_symbol
-from jaxconv.objectives.learned_network import from_opponent, to_opponent
+from jaxconv.objectives.learned_network import REACH, from_opponent, to_opponent
 from jaxconv.operators.base import LinearOperator, Map
 from jaxconv.operators.interface import Embedding
 from jaxconv.operators.solves.circulant import periodic_basis
@@ -21,6 +21,7 @@ from jaxconv.transforms.filtering import prepare_filter
 GAP = 8  # The least room between opposite edges of the scene, so that neither disturbs the other.
 _TOLERANCE = 1e-4
 _MOST_STEPS = 100  # For an operator with no fast path.
+_FREQUENCIES = 128  # On an axis, the fewest over which a spectrum is summed.
 _DAMPING = 3e-3  # Keeps the preconditioner from amplifying its own error at the edges.
 
 
@@ -73,6 +74,30 @@ class DataStep:
         L, (c0, c1, c2) = self.roughness()[None], coupling[..., None, None]
         return c0 + L * (c1 + L * c2)
 
+    def covariances(self, coupling: Array) -> Array:
+        """Of the two errors of a step in brightness, at the lags that the network's filters span.
+
+        The first is what the step leaves of a white error in its start. The second is the noise
+        that it lets in, on the same scale. A sample of the frequencies is enough for both.
+        """
+        strides = [max(n // _FREQUENCIES, 1) for n in self.shape]
+        sample = np.s_[:: strides[0], :: strides[1]]
+        L, power = self.roughness()[sample], self.power[sample]
+        c0, c1, c2 = lax.stop_gradient(coupling[:, 0])
+        penalty = c0 + L * (c1 + L * c2)
+        left = penalty / (power + penalty)
+        rows, columns = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
+        rows, columns = rows[sample[0]], columns[sample[1]]
+        lags = 2j * np.pi * np.arange(-REACH, REACH + 1)[:, None]
+        shares = np.where(columns % 0.5 > 0, 2, 1)  # The other half of the frequencies is implied.
+        down, across = (
+            np.exp(lags * rows) / len(rows),
+            np.exp(lags * columns) * shares / shares.sum(),
+        )
+        spectra = jnp.stack([left**2, 4 * left * (1 - left)])
+        down, across = (like(waves, spectra) for waves in (down, across))
+        return jnp.einsum("ay,kyx,bx->kab", down, spectra, across, precision=EXACT).real
+
     def colour_filter(self, gains: Array) -> Map:
         """A filter with one gain for each opponent channel."""
         filters = [prepare_filter(self.basis, gain) for gain in gains]
@@ -112,12 +137,13 @@ class FourierDataStep(DataStep):
         self.basis, self.dtype, [values] = grid.basis, dtype, grid.values
         self.gain = _usable(values[0, 0].real, A)
         self.response = values / self.gain
+        self.power = abs2(self.response)
         self.forward = prepare_filter(self.basis, self.response)
         self.adjoint = prepare_filter(self.basis, self.response.conj())
 
     def change(self, residual: Array, trust: Array, coupling: Array, steps: Array | None) -> Array:
         penalty = self.penalty(coupling)
-        inverse = 1 / (abs2(self.response)[None] + penalty)
+        inverse = 1 / (self.power[None] + penalty)
         if steps is not None:
             # Data y on the whole grid costs ⟨y, cost(y)⟩, and changing a sample by √(1 − w) · p
             # costs w · p² more.

@@ -22,8 +22,7 @@ from jaxconv.objectives.priors import NonNegative
 # The network allows for noise that varies smoothly. A sample loses trust only once its variance is
 # this many times its neighbours'.
 _UNEVEN = 4
-# The contrast that the network is told, over the data's. It was trained on that of sharp pictures.
-# More gains at low noise and loses at high noise, by about 0.1 dB for each doubling.
+# The contrast that the network is told, over the data's. Trained weights depend on it.
 _CONTRAST = 2
 _LEAST_NOISE = 3e-4  # Over the contrast. Below it, float32 data steps are mostly rounding.
 
@@ -99,7 +98,7 @@ def prepare(
         prior.correlated,
     )
     robust = not isinstance(noise, Gaussian | Poisson)
-    steps = None if whole else _fill_steps(evidence.noise, most_fill_steps)
+    steps = None if whole or not most_fill_steps else _fill_steps(evidence.noise, most_fill_steps)
 
     def scene(z: Array) -> Array:
         x = (trim(z, step.scene) * contrast + level) / step.gain

@@ -119,5 +119,6 @@ class Stages:
         x = centre + step.change(b - blurred, w, tuning.coupling, steps)
         x += tuning.momentum[1] * state.removed
         weights = self._weights | layers
+        tuning = network.adapted(weights, tuning, step.covariances(tuning.coupling))
         removed, memory = network.excess(weights, tuning, self._context, x, state.memory)
         return State(self._constrain(x - removed), removed, memory, state.stage + 1)
