@@ -4,10 +4,11 @@
 
 It runs on a GPU if JAX has one. It saves a checkpoint beside the weights as it goes, and the same
 command resumes from it. Use the result as `jc.priors.Learned(noise_std, weights="weights.npz")`.
-The defaults are sized for a GPU. On a CPU, take --fine-tune --batch 2 --steps 1000.
+The defaults are sized for a GPU. On a CPU, take --fine-tune --batch 8 --steps 1000.
 """
 
 import argparse
+import contextlib
 import functools
 import math
 import time
@@ -24,17 +25,25 @@ import optax
 from scipy import fft
 
 import jaxconv as jc
-from experiments.training.examples import Example, draw
-from experiments.training.scenes import SIDE, Pictures, load_pictures
+from experiments.training import camera, native
+from experiments.training.examples import Example, Kind, draw
+from experiments.training.scenes import Pictures, load_pictures
 from experiments.training.soap import scale_by_soap
 from jaxconv.methods.learned import evidence
-from jaxconv.objectives.learned_network import FILTERS, STAGES, Weights, weight_shapes
+from jaxconv.objectives.learned_network import FILTERS, LAYERS, STAGES, Weights, weight_shapes
 from jaxconv.operators.planes import Planes
 
 STEPS = 30000
-BATCH = 64  # Patches in a step. Three in eight are in colour.
-RATE = 0.003
-FILL_STEPS = 10  # The most. A real solve takes 6 to 30.
+BATCH = 64  # Patches in a step.
+RATE = 0.004
+# Each kind's share of a batch. The dearest come first, so that the threads end together.
+KINDS = {
+    Kind(1, 64, has_gaps=False): 5 / 8,
+    Kind(1, 96, has_gaps=True): 1 / 8,
+    Kind(3, 64, has_gaps=True): 1 / 8,
+    Kind(3, 64, has_gaps=False): 1 / 8,
+}
+FILL_STEPS = 7  # The most. A real solve takes 6 to 30.
 SAVE_SECONDS = 30
 
 
@@ -45,9 +54,10 @@ def initial_weights() -> Weights:
         name: rng.normal(0, 0.7 / np.sqrt(shape[-1]), shape[-2:]) * np.ones(shape)
         for name, shape in weight_shapes().items()
     }
-    weights["gate"] *= 0.1
-    weights["nudge"] *= 0.1
-    weights["tuner_out"] *= 0
+    for name in "gate", "nudge":
+        weights[name] *= 0.1
+    for name in "tuner_out", "blur_read", "blur_gate":
+        weights[name] *= 0
     cosines = fft.dct(np.eye(6), axis=0, norm="ortho")
     filters = list(np.einsum("ai,bj->abij", cosines, cosines).reshape(36, 6, 6)[1:])
     # The other filters are differences of neighbours, as in total variation, and a random one.
@@ -61,16 +71,17 @@ def initial_weights() -> Weights:
     return {name: np.float32(value) for name, value in weights.items()}
 
 
-def restored(weights: Weights, e: Example) -> jax.Array:
+def restored(weights: Weights, e: Example, kind: Kind) -> jax.Array:
     """As `jc.minimize` would restore it, but `correlated` is traced, to differ in a batch."""
-    colour = len(e.b) == 3
+    colour = kind.channels == 3
     b, trust, clipped = (a if colour else a[0] for a in (e.b, e.weights, e.clipped))
-    A = jc.Convolution(e.psf, (SIDE, SIDE), "periodic", structure="general")
+    psf = jnp.fft.fftshift(camera.wrapped(e.psf, kind.side))
+    A = jc.Convolution(psf, psf.shape, "periodic", structure="general")
     noise = jc.noise.Gaussian(jnp.where(clipped, b, np.inf))
     observation = jc.Observation(Planes(A, 3) if colour else A, b, trust, noise)
     prior: Any = SimpleNamespace(**e._asdict() | {"weights": weights, "colour": colour})
     stages, scene = evidence.prepare(
-        observation, prior, [jc.priors.NonNegative(e.floor)], FILL_STEPS
+        observation, prior, [jc.priors.NonNegative(e.floor)], FILL_STEPS * kind.has_gaps
     )
     state = jax.lax.fori_loop(0, STAGES, lambda _, s: stages.advance(s), stages.start())
     return scene(state.scene).reshape(e.b.shape)
@@ -83,47 +94,71 @@ def as_seen(x: jax.Array, linear: jax.Array) -> jax.Array:
     return jnp.where(linear, curve, x)
 
 
-def loss(weights: Weights, e: Example) -> jax.Array:
+def loss(weights: Weights, e: Example, kind: Kind) -> jax.Array:
     """Minus the PSNR, with a floor on the error so that an easy patch does not outweigh others."""
-    x = restored(weights, e)
+    x = restored(weights, e, kind)
     x = jnp.where(e.truth >= 1, jnp.minimum(x, 1), x)  # No one sees how far past white it is.
     error = as_seen(x, e.linear) - as_seen(jnp.minimum(e.truth, 1), e.linear)
-    floor = 5e-4 * (e.noise_std / e.contrast) ** 0.7
+    floor = 1e-3 * (e.noise_std / e.contrast) ** 0.7
     return 10 * jnp.log10(jnp.mean(error**2, where=e.scored[None]) + floor)
 
 
-@functools.partial(jax.jit, static_argnames=("channels", "count"))
-def examples(pictures: Pictures, step: int, channels: int, count: int) -> Example:
-    """They depend on the step alone, so runs resume."""
-    keys = jax.random.split(jax.random.fold_in(jax.random.key(channels), step), count)
-    return jax.vmap(lambda key: draw(key, pictures, channels))(keys)
+@functools.partial(jax.jit, static_argnames=("kind", "count"))
+def examples(pictures: Pictures, seed: int, kind: Kind, count: int) -> Example:
+    keys = jax.random.split(jax.random.key(seed), count)
+    return _each(lambda key: draw(key, pictures, kind), keys)
 
 
-@jax.jit
-def loss_and_gradient(weights: Weights, batch: Example) -> tuple[jax.Array, Weights]:
-    """Summed over a batch. No one example may pull much harder than the rest together."""
-    values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(weights, batch)
-    gradients = jax.tree.map(functools.partial(jnp.nan_to_num, posinf=0, neginf=0), gradients)
+@functools.partial(jax.jit, static_argnames="kind")
+def losses_and_gradients(weights: Weights, batch: Example, kind: Kind) -> tuple[jax.Array, Weights]:
+    return _each(lambda e: jax.value_and_grad(loss)(weights, e, kind), batch)
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _each(function: Callable, batch: Any) -> Any:
+    """A CPU is quickest on one example at a time, which stays in its cache."""
+    return jax.lax.map(function, batch) if _on_cpu() else jax.vmap(function)(batch)
+
+
+def mean_gradient(gradients: Weights) -> tuple[Weights, jax.Array]:
+    """No one example may pull much harder than most. Also counts those that are not finite."""
     sizes = jax.vmap(optax.tree.norm)(gradients) + 1e-9
-    shares = jnp.minimum(3 * jnp.median(sizes) / sizes, 1)
-    return jnp.nansum(values), jax.tree.map(lambda g: jnp.tensordot(shares, g, 1), gradients)
+    shares = jnp.minimum(2.5 * jnp.nanmedian(sizes) / sizes, 1) / len(sizes)
+    is_finite = jnp.isfinite(sizes)
+
+    def mean(each: jax.Array) -> jax.Array:
+        return jnp.tensordot(jnp.where(is_finite, shares, 0), jnp.nan_to_num(each), 1)
+
+    return jax.tree.map(mean, gradients), jnp.sum(~is_finite)
+
+
+def shared_and_own() -> optax.GradientTransformation:
+    """Each stage's layers take a step that all stages learn together, and a smaller one alone."""
+    soap = scale_by_soap()
+
+    def both(layers: Weights) -> tuple[Weights, Weights]:
+        return jax.tree.map(lambda stages: stages.sum(0), layers), layers
+
+    def update(gradients: Any, state: Any, weights: Any = None) -> tuple[Weights, Any]:
+        changes, state = soap.update(both(gradients), state)
+        return jax.tree.map(lambda shared, own: shared[None] + 0.35 * own, *changes), state
+
+    return optax.GradientTransformation(lambda weights: soap.init(both(weights)), update)
 
 
 def make_optimizer() -> optax.GradientTransformation:
     """Its changes are for a rate of 1."""
     rules = {
-        "network": optax.chain(scale_by_soap(), optax.add_decayed_weights(0.05)),
+        "layers": optax.chain(shared_and_own(), optax.add_decayed_weights(0.08)),
         "filters": optax.chain(scale_by_soap(), optax.scale(0.5)),
         "tuner": optax.scale_by_adam(b2=0.99),
     }
-    special = {
-        "analysis": "filters",
-        "synthesis": "filters",
-        "tuner_in": "tuner",
-        "tuner_out": "tuner",
-    }
-    by_rule = optax.multi_transform(rules, lambda w: {n: special.get(n, "network") for n in w})
-    return optax.chain(optax.clip_by_global_norm(2.0), by_rule)
+    labels = dict.fromkeys(LAYERS, "layers") | dict.fromkeys(["analysis", "synthesis"], "filters")
+    by_rule = optax.multi_transform(rules, lambda w: {n: labels.get(n, "tuner") for n in w})
+    return optax.chain(optax.clip_by_global_norm(4.0), by_rule)
 
 
 def schedule(step: int, steps: int) -> float:
@@ -132,21 +167,28 @@ def schedule(step: int, steps: int) -> float:
 
 
 def stepper(pictures: Pictures, batch: int, optimizer: optax.GradientTransformation) -> Callable:
-    """The function that takes the weights and the optimiser's state one step on, with the loss."""
-    in_colour, pool = math.ceil(3 * batch / 8), ThreadPoolExecutor(2)
+    """The function that takes the weights and the optimiser's state one step on.
+
+    It also returns the loss, and how many examples it left out.
+    """
+    pool = ThreadPoolExecutor(2)
 
     @jax.jit
-    def update(weights: Weights, state: Any, rate: float, *parts: Any) -> tuple[Any, jax.Array]:
-        value, gradient = jax.tree.map(lambda *sums: sum(sums) / batch, *parts)
+    def update(weights: Weights, state: Any, rate: float, *parts: Any) -> tuple[Any, Any]:
+        losses, gradients = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+        gradient, failed = mean_gradient(gradients)
         change, state = optimizer.update(gradient, state, weights)
-        return (jax.tree.map(lambda w, c: w - rate * c, weights, change), state), value
+        weights = jax.tree.map(lambda w, c: w - rate * c, weights, change)
+        return (weights, state), (jnp.nanmean(losses), failed)
 
-    def step(weights: Weights, state: Any, number: int, rate: float) -> tuple[Any, jax.Array]:
-        def part(channels: int, count: int) -> Any:
-            return loss_and_gradient(weights, examples(pictures, number, channels, count))
+    def step(weights: Weights, state: Any, number: int, rate: float) -> tuple[Any, Any]:
+        def part(index: int, kind: Kind) -> Any:
+            seed = number * len(KINDS) + index  # From the step alone, so that runs resume.
+            drawn = examples(pictures, seed, kind, round(KINDS[kind] * batch))
+            return jax.block_until_ready(losses_and_gradients(weights, drawn, kind))
 
         # Two threads compile side by side, and each keeps a GPU busy while the other waits for it.
-        return update(weights, state, rate, *pool.map(part, (1, 3), (batch - in_colour, in_colour)))
+        return update(weights, state, rate, *pool.map(part, range(len(KINDS)), KINDS))
 
     return step
 
@@ -176,7 +218,9 @@ def train(
         losses.append(value)
         if time.monotonic() > last_saved + SAVE_SECONDS or step + 1 == steps:
             save(checkpoint, *jax.tree.leaves(progress), done=step + 1)
-            print(f"step {step + 1}: {-np.mean(jax.device_get(losses)):.2f} dB", flush=True)
+            values, failed = np.transpose(jax.device_get(losses))
+            left_out = f", without {failed.sum():.0f} examples that failed" * failed.any().item()
+            print(f"step {step + 1}: {-values.mean():.2f} dB{left_out}", flush=True)
             losses, last_saved = [], time.monotonic()
     save(output, **progress[0])
 
@@ -186,16 +230,19 @@ def main() -> None:
     parser.add_argument("pictures", type=Path, nargs="+", help="folders of sharp 8-bit pictures")
     parser.add_argument("output", type=Path, help="the .npz file for the weights")
     parser.add_argument("--steps", type=int, default=STEPS)
-    parser.add_argument("--batch", type=int, default=BATCH, help="patches in a step, 2 or more")
+    parser.add_argument("--batch", type=int, default=BATCH, help="patches in a step, 8 or more")
     parser.add_argument("--fine-tune", action="store_true", help="start from the shipped weights")
+    parser.add_argument("--rate", type=float, help="the learning rate at its peak")
     given = parser.parse_args()
     if not all(folder.is_dir() for folder in (*given.pictures, given.output.parent)):
         parser.error("the folders of the pictures and of the output must exist")
-    if given.batch < 2:
-        parser.error("--batch needs room for a grey patch and one in colour")
+    if given.batch < 8:
+        parser.error("--batch must be 8 or more, to have room for each kind of patch")
     start = jc.priors.Learned(1).weights if given.fine_tune else initial_weights()
-    rate = RATE * math.sqrt(min(given.batch / BATCH, 1)) / (10 if given.fine_tune else 1)
-    train(load_pictures(given.pictures), start, given.output, given.steps, given.batch, rate)
+    rate = given.rate or RATE * math.sqrt(min(given.batch / BATCH, 1)) / (1 + 4 * given.fine_tune)
+    pictures = load_pictures(given.pictures)
+    with native.in_use() if _on_cpu() else contextlib.nullcontext():
+        train(pictures, start, given.output, given.steps, given.batch, rate)
 
 
 if __name__ == "__main__":

@@ -28,10 +28,16 @@ def encode(light: Array) -> Array:
     return jnp.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
 
 
+def wrapped(psf: Array, side: int) -> Array:
+    """The PSF on a periodic grid, which may be narrower than it, with its middle at the origin."""
+    whole = jnp.pad(psf, (0, -len(psf) % side))
+    folded = whole.reshape(len(whole) // side, side, -1, side).sum((0, 2))
+    return jnp.roll(folded, (-(len(psf) // 2),) * 2, (0, 1))
+
+
 def blurred(x: Array, psf: Array) -> Array:
     """Periodically, so that no sample is spent on a margin."""
-    wrapped = jnp.roll(jnp.pad(psf, (0, x.shape[-1] - len(psf))), (-(len(psf) // 2),) * 2, (0, 1))
-    return jnp.fft.irfft2(jnp.fft.rfft2(x) * jnp.fft.rfft2(wrapped)[None])
+    return jnp.fft.irfft2(jnp.fft.rfft2(x) * jnp.fft.rfft2(wrapped(psf, x.shape[-1]))[None])
 
 
 def smoothing(size: int, width: Array | float) -> Array:

@@ -13,16 +13,22 @@ from jax import Array
 from experiments.training import camera
 from experiments.training.dice import Dice
 from experiments.training.kernels import OFFSETS, TAPS, random_kernels
-from experiments.training.scenes import SIDE, Pictures, patch
+from experiments.training.scenes import Pictures, patch
 from jaxconv.restore.choosing.estimation import PSF_ERROR
 
-_PLACES = np.arange(SIDE)
-_LOW_FREQUENCIES = np.hypot(np.fft.fftfreq(SIDE)[:, None], np.fft.rfftfreq(SIDE)) < 0.25
-_LAMPS = 6  # The most in a patch.
+_LAMPS = 4  # The most in a patch.
+
+
+class Kind(NamedTuple):
+    """What the examples of one compiled batch have in common."""
+
+    channels: int
+    side: int  # A multiple of 32.
+    has_gaps: bool  # Edges, masks or clipped samples, which are dear to fill.
 
 
 class Example(NamedTuple):
-    """Pictures are (channels, SIDE, SIDE)."""
+    """Pictures are (channels, side, side)."""
 
     truth: Array
     scored: Array  # Where the error counts.
@@ -48,32 +54,34 @@ def _with_highlights(dice: Dice, x: Array) -> tuple[Array, Array]:
 def _with_lamps(dice: Dice, x: Array) -> tuple[Array, Array]:
     """The scene gets darker, and small coloured lamps are lit. Also returns the gain on it."""
     gain, radii = dice.log_uniform(0.1, 1), dice.log_uniform(0.5, 4, (_LAMPS, 1, 1))
-    rows, columns = dice.uniform(0, SIDE, (2, _LAMPS, 1, 1))
-    distances = jnp.hypot(_PLACES[None, :, None] - rows, _PLACES[None, None] - columns)
+    places = np.arange(x.shape[-1])
+    rows, columns = dice.uniform(0, len(places), (2, _LAMPS, 1, 1))
+    distances = jnp.hypot(places[None, :, None] - rows, places[None, None] - columns)
     is_lit = jnp.arange(_LAMPS)[:, None] <= dice.below(_LAMPS)
     power = dice.log_uniform(1, 150, (_LAMPS, 1)) * jnp.exp(0.3 * dice.normal(_LAMPS, len(x)))
     lamps = camera.einsum("lc,lyx->cyx", is_lit * power, (radii + 0.5 - distances).clip(0, 1))
     return gain * x + lamps, gain
 
 
-def _gaps(dice: Dice, psf: Array) -> tuple[Array, Array]:
+def _gaps(dice: Dice, psf: Array, side: int) -> tuple[Array, Array]:
     """Which samples lie in the frame, and which of those were recorded."""
-    inside = []
+    inside, places = [], np.arange(side)
     for axis in (1, 0):
         reach = (np.abs(OFFSETS) * (psf.sum(axis) > 1e-3)).max()
-        band = dice.chance(0.3) * jnp.minimum(reach + dice.uniform(2, 8), SIDE // 4)
-        inside.append(np.minimum(_PLACES, _PLACES[::-1]) >= band)
+        band = dice.chance(0.55) * jnp.minimum(reach + dice.uniform(2, 8), side // 4)
+        inside.append(np.minimum(places, places[::-1]) >= band)
     frame = inside[0][:, None] & inside[1][None]
-    scattered = dice.uniform(shape=frame.shape) < dice.chance(0.1) * dice.log_uniform(0.003, 0.5)
-    rows, columns = (jnp.abs(_PLACES - dice.below(SIDE)) < dice.uniform(0.5, 7) for _ in range(2))
-    hole = dice.chance(0.1) & rows[:, None] & columns[None]
+    scattered = dice.uniform(shape=frame.shape) < dice.chance(0.15) * dice.log_uniform(0.003, 0.5)
+    rows, columns = (jnp.abs(places - dice.below(side)) < dice.uniform(0.5, 7) for _ in range(2))
+    hole = dice.chance(0.15) & rows[:, None] & columns[None]
     return frame, frame & ~scattered & ~hole
 
 
 def _misfit_level(misfit: Array) -> Array:
     """At the frequencies that blur passes."""
     power = jnp.abs(jnp.fft.rfft2(misfit.sum(0))) ** 2 / misfit.size
-    return jnp.sqrt(power.mean(where=_LOW_FREQUENCIES))
+    frequencies = np.fft.fftfreq(len(power))[:, None], np.fft.rfftfreq(len(power))
+    return jnp.sqrt(power.mean(where=np.hypot(*frequencies) < 0.25))
 
 
 def _allowing_for_psf_error(b: Array, psf: Array, noise: Array, variance: Array) -> tuple:
@@ -85,16 +93,18 @@ def _allowing_for_psf_error(b: Array, psf: Array, noise: Array, variance: Array)
     return noise, jnp.maximum(variance, (PSF_ERROR / noise) ** 2 * local)
 
 
-def draw(key: Array, pictures: Pictures, channels: int) -> Example:
+def draw(key: Array, pictures: Pictures, kind: Kind) -> Example:
     """Either a camera's file, or floats with white or photon noise."""
-    dice = Dice(key, (channels + 2) * SIDE**2 + 2 * TAPS**2 + 2000)
+    channels, side, has_gaps = kind
+    dice = Dice(key, (channels + 2) * side**2 + 2 * TAPS**2 + 2000)
     where, in_colour = jnp.where, channels == 3
-    is_file = dice.chance(0.6 if in_colour else 0.35)
+    is_file = dice.chance(0.65 if in_colour else 0.4 if has_gaps else 0.2)
     estimated = dice.chance(where(is_file, 0.45, 0.12))
     linear = dice.chance(where(is_file, 0.8 if in_colour else 0.45, 0.12))
 
-    x, moments = patch(dice, pictures, channels)
-    x, lighting = where(linear, camera.decode(x), x), dice.uniform() / where(linear, 0.5, 0.05)
+    x, moments = patch(dice, pictures, channels, side)
+    x = where(linear, camera.decode(x), x)
+    lighting = dice.uniform() / where(linear, 0.7, 0.12) if has_gaps else jnp.ones(())
     (glaring, raised), (lit, dimmed) = _with_highlights(dice, x), _with_lamps(dice, x)
     x = jnp.select([lighting < 0.5, lighting < 1], [glaring, lit], x)
     gain = jnp.select([lighting < 0.5, lighting < 1], [raised, dimmed], 1.0)
@@ -107,7 +117,7 @@ def draw(key: Array, pictures: Pictures, channels: int) -> Example:
     true, other, psf = random_kernels(dice, error, estimated)
     # A camera's tone curve is seldom quite the one that is undone.
     gamma = jnp.exp(0.1 * dice.normal() * (is_file & (inexact | estimated)))
-    share = jnp.sin(np.pi * (_PLACES / SIDE + dice.uniform()))[None, None] ** 2
+    share = jnp.sin(np.pi * (np.arange(side) / side + dice.uniform()))[None, None] ** 2
     clean = share * camera.blurred(x**gamma, true) + (1 - share) * camera.blurred(x**gamma, other)
     clean = clean.clip(0) ** (1 / gamma)
 
@@ -136,8 +146,8 @@ def draw(key: Array, pictures: Pictures, channels: int) -> Example:
     noise, variance = where(estimated, allowing[0], noise), where(estimated, allowing[1], variance)
     contrast *= jnp.exp(0.2 * dice.normal() - 0.1)
 
-    frame, recorded = _gaps(dice, psf)
-    scored = frame & np.pad(np.ones((SIDE - 6,) * 2, bool), 3)
+    frame, recorded = _gaps(dice, psf, side) if has_gaps else jnp.ones((2, side, side), bool)
+    scored = frame & np.pad(np.ones((side - 6,) * 2, bool), 3)
     floor = where(dice.chance(where(is_file, 0.9, 0.4)), 0.0, -1e3)
     told = noise, contrast, is_file | estimated
     return Example(x, scored, linear, psf, b, recorded[None] / variance, clipped, floor, *told)

@@ -31,7 +31,7 @@ def _trace(path: Array, dwell: Array, softness: Array) -> Array:
 
 def _shake(dice: Dice, error: Array, variation: Array) -> Kernels:
     """A quarter of the paths are straight."""
-    bend, size = dice.chance(0.75), dice.log_uniform(5, 75)
+    bend, size = dice.chance(0.75), dice.log_uniform(6, 75)
 
     def wandering() -> Array:
         return dice.normal(2, _POINTS).cumsum(1) / np.sqrt(_POINTS)
@@ -93,7 +93,7 @@ def _as_estimated(dice: Dice, psf: Array) -> Array:
 def random_kernels(dice: Dice, error: Array, estimated: Array) -> Kernels:
     """An `error` of 1 is a poor measurement of the PSF. An estimate has others too."""
     variation = error * dice.uniform(0, 0.05)
-    is_shake = dice.chance(jnp.where(estimated, 0.9, 0.56))
+    is_shake = dice.chance(jnp.where(estimated, 0.9, 0.65))
     both = _shake(dice, error, variation), _spot(dice, error, variation)
     found = jax.tree.map(lambda shake, spot: jnp.where(is_shake, shake, spot), *both)
     told = jnp.where(estimated, _as_estimated(dice, found.told), found.told)

@@ -13,7 +13,7 @@ from PIL import Image
 from experiments.recordings import to_light
 from experiments.training.dice import Dice
 
-SIDE = 128
+WIDEST = 128  # Of a patch.
 # Enlarged pictures stand for a lens that is softer than its pixels. Each zoom has its odds.
 _ZOOMS = {0.7: 1, 1.0: 3, 1.45: 1.5}
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
@@ -35,7 +35,7 @@ def _zoomed(path: Path) -> list[tuple[np.ndarray, list, float]]:
     moments = [[values.mean(), values.std()] for values in (small, to_light(small))]
     found = []
     for zoom, odds in _ZOOMS.items() if small.std() else ():
-        size = [max(round(zoom * n), SIDE) for n in image.size]
+        size = [max(round(zoom * n), WIDEST) for n in image.size]
         pixels = np.asarray(image.resize(size, Image.Resampling.LANCZOS))
         found.append((pixels, moments, odds * np.sqrt(small.size)))
     return found
@@ -57,21 +57,21 @@ def load_pictures(folders: Sequence[Path]) -> Pictures:
     return Pictures(*map(jnp.asarray, (pixels, places, moments, np.cumsum(odds) / sum(odds))))
 
 
-def _cut(dice: Dice, pictures: Pictures) -> tuple[Array, Array]:
+def _cut(dice: Dice, pictures: Pictures, side: int) -> tuple[Array, Array]:
     which = (pictures.odds[:-1] < dice.uniform()).sum()
     first, *size = pictures.places[which]
-    steps = jnp.arange(SIDE)
+    steps = jnp.arange(side)
     rows, columns = (
-        dice.below(n - SIDE + 1) + jnp.where(dice.chance(0.5), steps, steps[::-1]) for n in size
+        dice.below(n - side + 1) + jnp.where(dice.chance(0.5), steps, steps[::-1]) for n in size
     )
     places = first + rows[:, None] * size[1] + columns
     places = jnp.where(dice.chance(0.5), places, places.T)
     return jnp.moveaxis(pictures.pixels[places], -1, 0) / 255, pictures.moments[which]
 
 
-def patch(dice: Dice, pictures: Pictures, channels: int) -> tuple[Array, Array]:
+def patch(dice: Dice, pictures: Pictures, channels: int, side: int) -> tuple[Array, Array]:
     """The busier of two patches, as there is little to learn from the sky, and its `moments`."""
-    one, other = _cut(dice, pictures), _cut(dice, pictures)
+    one, other = _cut(dice, pictures, side), _cut(dice, pictures, side)
     is_busier = one[0][1].std() > other[0][1].std()
     x, moments = (jnp.where(is_busier, a, b) for a, b in zip(one, other, strict=True))
     shares = jnp.array([3, 6, 1]) * jnp.exp(0.5 * dice.normal(3))
