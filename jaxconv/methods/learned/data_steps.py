@@ -95,8 +95,8 @@ class DataStep:
             np.exp(lags * columns) * shares / shares.sum(),
         )
         spectra = jnp.stack([left**2, 4 * left * (1 - left)])
-        down, across = (like(waves, spectra) for waves in (down, across))
-        return jnp.einsum("ay,kyx,bx->kab", down, spectra, across, precision=EXACT).real
+        operands = like(down, spectra), spectra, like(across, spectra)
+        return jnp.einsum("ay,kyx,bx->kab", *operands, precision=EXACT).real
 
     def colour_filter(self, gains: Array) -> Map:
         """A filter with one gain for each opponent channel."""
