@@ -101,6 +101,32 @@ def test_the_score_prefers_the_true_psf_to_its_mirror_image_and_to_other_sizes()
     assert true < min(others)
 
 
+def view_of(h, scene=CAMERA, noise=0.01):
+    b = signal.convolve(scene, h, "valid")
+    b = (b + np.random.default_rng(0).normal(0, noise, b.shape)).astype("f4")
+    return View.of(Window(b, np.ones(b.shape, bool), noise), 32, even=False)
+
+
+def test_a_fence_does_not_give_the_psf_a_tail_along_it(rng):
+    h = kernels.boxed(kernels.unit(random_shake(11, seed=1)), 25)
+    view = view_of(h, CAMERA + rng.normal(0, 0.4, (1, CAMERA.shape[1])))
+    tailed = 0.6 * h
+    tailed[:, 12] += 0.4 / 25
+
+    def lead(error):
+        false, true = (evidence.cost(view, psf, evidence.CLOSE, error) for psf in (tailed, h))
+        return false - true
+
+    assert lead(0.0) < 0 < lead(0.5)
+
+
+def test_refining_mends_how_the_light_is_shared_along_the_path():
+    h = kernels.unit(random_shake(21, seed=2))
+    start = kernels.unit(h * np.geomspace(0.3, 3, len(h))[:, None])
+    found = evidence.refined(view_of(h), start)
+    assert kernels.likeness(start, h, 1.5) < 0.95 < 0.985 < kernels.likeness(found, h, 1.5)
+
+
 def test_a_grid_follows_a_camera_that_turned(rng):
     scene, points = data.astronaut()[:400, :400, 1] / 255, np.zeros((400, 400))
     motion = 2.5, (4, 8), (8, -6)

@@ -16,8 +16,12 @@ from jaxconv.calibration.blind.pyramid import View
 _COUPLINGS = (0.04, 0.12, 0.36, 1.1)  # Of half-quadratic splitting, over an edge's cost.
 _STRONG_SHARE = 0.12  # Of the samples. Texture misleads the fit, and few edges leave it noisy.
 _RIDGE, _SMOOTHING = 0.1, 0.05  # Of the edges' mean power. With less, the PSF breaks up into dots.
+# A frequency with more than this of the slopes' mean power counts for no more. Long lines and rows
+# of things put most of the power in a few, and the PSF would grow along them.
+_LOUD = 3.0
 _MOST_RARITY, _TAN_67 = 10, 2.414
-_PRUNING = 0.006
+# Against a halo, for these counts of known samples. Fewer leave more noise in the fit.
+_SAMPLES, _PRUNING = (110**2, 220**2), (0.04, 0.018)
 _LEAST_HEIGHT, _LEAST_MASS = 0.04, 0.02  # With more, the PSF shrinks to a point.
 GROWTH = 2  # Samples by which the PSF may spread in a round.
 
@@ -64,7 +68,7 @@ def normal_equations(
     sample = strength[::3, ::3].ravel()
     rank = -1 - int(_STRONG_SHARE * view.known.mean() * sample.size)
     slopes *= strength > np.partition(sample, rank)[rank]
-    edges = fft.rfft2(grid.slopes_adjoint(slopes)).conj()
+    edges = fft.rfft2(grid.slopes_adjoint(slopes)).conj() * (1 / (1 + view.power / _LOUD))
     curvature = np.maximum((edges * scene).real, 0)
     curvature += (_RIDGE + cartoon.smoothing * roughness) * curvature.mean()
     return grid.Normal(curvature, edges * fft.rfft2(data), shape), data
@@ -88,11 +92,12 @@ def _rarity(slopes: np.ndarray, known: np.ndarray) -> np.ndarray:
 def improved(view: View, psf: np.ndarray, rounds: int, cartoon: Cartoon = PLAIN) -> np.ndarray:
     """Alternate between the cartoon for the PSF, and the PSF for the cartoon."""
     data, psf = view.values, kernels.joined(psf)
+    pruning = float(np.interp(view.known.sum(), _SAMPLES, _PRUNING))
     for cost in cartoon.edge_costs(rounds):
         psf = kernels.compact(psf, GROWTH)
         if len(psf) > min(view.shape) / 2:
             break
         normal, data = normal_equations(view, psf, cost, data, cartoon)
-        psf = grid.fitted_psf(normal, psf, grid.surroundings(psf, GROWTH), _PRUNING)
+        psf = grid.fitted_psf(normal, psf, grid.surroundings(psf, GROWTH), pruning)
         psf = kernels.without_specks(psf, _LEAST_HEIGHT, _LEAST_MASS)
     return kernels.compact(psf)

@@ -17,15 +17,19 @@ from jaxconv.calibration.blind.pyramid import View
 
 # The misfit to allow, over the RMS slope, for a rough PSF, a refined one, and one refined again.
 ROUGH, CLOSE, FINE = 0.3, 0.14, 0.085
-_SCORING_ROUNDS, _REFINING_ROUNDS = 4, 20
+# The misfit to allow in the slopes, at the first and the last round of refining. Without it the
+# scene takes up all of the PSF's error at low frequencies, and that error then stays.
+_SLOPE_MISFITS = 0.15, 0.055
+# A PSF that is fitted before the scene has settled, past the frame above all, drifts.
+_SCORING_ROUNDS, _SETTLING_ROUNDS, _REFINING_ROUNDS = 4, 8, 20
 _POOLING = 0.7  # The share of a slope's variance that comes from its neighbours, when scoring.
 _LEAST_VARIANCE = 0.01  # Of slopes, in units of the noise.
 # Real scenes are softer than the model's. By the likelihood alone the PSF would gain a halo, which
 # cost 3 dB on real and simulated shake. Smaller variances, and pruning, keep that away.
-_SPARSITY, _PRUNING = 2.5, 0.006
-_GROWTH = 3  # Samples by which refining may spread the PSF. Further out it only fits noise.
+_SPARSITY, _PRUNING = 1.8, 0.5
+_GROWTH, _ROOM = 2, 6  # Samples by which refining may spread the PSF: in a round, and in all.
 _MOMENTUM = 0.8
-_BOOST = 60.0  # Of ADMM's penalty. Smaller variances need more.
+_BOOST = 35.0  # Of ADMM's penalty. Smaller variances need more.
 # Refining should settle details. Where it moves more of the light than this, it has fitted the
 # scene's lines or a camera's sharpening, and less of it is taken.
 _MOST_MOVED = 0.2
@@ -69,25 +73,27 @@ class _Scene:
     """The posterior of the scene, in units of the noise."""
 
     def __init__(self, view: View, psf: np.ndarray, inexactness: float, boost: float) -> None:
-        noise = max(view.noise, inexactness)
-        self.view = view._replace(values=view.values / noise)
+        self.view, self.noise = view, max(view.noise, inexactness)
         # ADMM's penalty is about the slopes' precision. A wide PSF implies steep slopes, and with
         # one penalty for all, its scene would not have settled when it is scored.
-        self.rho = boost * noise**2 * float((psf**2).sum()) / max(1 - 4 * view.noise**2, 0.2)
-        self.data = self.view.values
-        self.slopes = grid.slopes(self.data)
+        self.rho = boost * self.noise**2 * float((psf**2).sum()) / max(1 - 4 * view.noise**2, 0.2)
+        self.roughness = grid.roughness(view.shape) + 1e-7
+        self.data = fft.rfft2(view.values / self.noise)
+        self.slopes = self.data_slopes = grid.slopes(view.values / self.noise)
         self.duals = np.zeros_like(self.slopes)
         self.precision = np.full(view.shape, self.rho, np.float32)
 
-    def take(self, psf: np.ndarray) -> None:
-        roughness = grid.roughness(self.view.shape)
+    def take(self, psf: np.ndarray, misfit: np.ndarray | float) -> None:
+        """`misfit` is the power spectrum of what this PSF's error leaves in the view's slopes."""
+        self.trust = self.roughness / (self.roughness + misfit / self.noise**2)
         self.response = grid.response(psf, self.view.shape)
-        self.inverse = 1 / (grid.power(self.response) + self.rho * roughness)
-        self.information = grid.power(self.response) / (roughness + 1e-6)  # On the slopes.
+        passed = self.trust * grid.power(self.response)
+        self.inverse = 1 / (passed + self.rho * self.roughness + 1e-6)
+        self.information = passed / self.roughness  # On the slopes.
 
     def step(self) -> np.ndarray:
         """Two steps of ADMM towards the mean. Returns its squared slopes."""
-        matched = self.response.conj() * fft.rfft2(self.data)
+        matched = self.trust * self.response.conj() * self.data
         shrunk = self.precision / (self.precision + self.rho)
         for _ in range(2):
             sums = self.slopes + self.duals
@@ -95,19 +101,29 @@ class _Scene:
             pull = fft.rfft2(grid.slopes_adjoint(sums - 2 * self.duals))
             self.spectrum = (matched + self.rho * pull) * self.inverse
             self.slopes = grid.slopes(fft.irfft2(self.spectrum, self.view.shape))
-        self.blurred = fft.irfft2(self.spectrum * self.response, self.view.shape)
-        self.data = self.view.filled(self.blurred)
+        # The model fills the gaps in the data's slopes. Filling its values would leave a step along
+        # the frame, where low frequencies are little trusted.
+        blurred = self.spectrum * self.response
+        misfit = self.data_slopes - grid.slopes(fft.irfft2(blurred, self.view.shape))
+        misfit *= self.view.known_slopes
+        self.residual = fft.rfft2(grid.slopes_adjoint(misfit)) * (1 / self.roughness)
+        self.residual[0, 0] = 0
+        self.data = blurred + self.residual
         return grid.squared(self.slopes)
+
+    def misfit(self) -> np.ndarray:
+        """What the mean leaves of the data, as far as that is trusted."""
+        return fft.irfft2(self.residual * np.sqrt(self.trust), self.view.shape)
 
     def over_frequencies(self, function: Callable) -> np.ndarray:
         """At each sample, the mean of function(the data's precision, the prior's)."""
         return _averaged(function, self.information, self.precision)
 
 
-def _settled(view: View, psf: np.ndarray, inexactness: float) -> _Scene:
+def _settled(view: View, psf: np.ndarray, inexactness: float, error: float = 0.0) -> _Scene:
     """With the most probable variances, by MacKay's update, which is much quicker than EM's."""
     scene = _Scene(view, psf, inexactness, 1.5)
-    scene.take(kernels.balanced(psf))
+    scene.take(kernels.balanced(psf), error**2 * view.power)
     for _ in range(_SCORING_ROUNDS + (inexactness < ROUGH)):
         squares = scene.step()
         squares += _POOLING * (np.abs(ndimage.uniform_filter(squares, 3)) - squares)
@@ -116,41 +132,49 @@ def _settled(view: View, psf: np.ndarray, inexactness: float) -> _Scene:
     return scene
 
 
-def costs(view: View, psf: np.ndarray, inexactness: float) -> np.ndarray:
-    """−2 log p(picture | PSF) up to a constant, as each sample's share of it."""
-    scene = _settled(view, psf, inexactness)
+def costs(view: View, psf: np.ndarray, inexactness: float, error: float = 0.0) -> np.ndarray:
+    """−2 log p(picture | PSF) up to a constant, as each sample's share of it.
+
+    The PSF may leave a misfit that is white, by `inexactness`, and one of the picture's own
+    spectrum, by `error`. The second keeps a few loud frequencies from deciding.
+    """
+    scene = _settled(view, psf, inexactness, error)
     volume = scene.over_frequencies(_log_shrinkage)
-    return (scene.data - scene.blurred) ** 2 + scene.precision * grid.squared(scene.slopes) + volume
+    return scene.misfit() ** 2 + scene.precision * grid.squared(scene.slopes) + volume
 
 
-def cost(view: View, psf: np.ndarray, inexactness: float) -> float:
+def cost(view: View, psf: np.ndarray, inexactness: float, error: float = 0.0) -> float:
     """The one score on which all candidates compete: the mean of `costs`. Less is better."""
-    return float(costs(view, psf, inexactness)[view.scored].mean())
+    return float(costs(view, psf, inexactness, error)[view.scored].mean())
 
 
 def residual(view: View, psf: np.ndarray) -> float:
     """The RMS of what the PSF and its scene leave unexplained, in the view's units."""
     scene = _settled(view, psf, CLOSE)
-    return float((scene.data - scene.blurred)[view.known].std()) * max(view.noise, CLOSE)
+    return float(scene.misfit()[view.known].std()) * scene.noise
 
 
 def refined(view: View, psf: np.ndarray, inexactness: float = CLOSE) -> np.ndarray:
     """Expectation-maximisation from a PSF that is nearly right, with momentum."""
     strictness = max(view.noise, CLOSE) / max(view.noise, inexactness)  # A closer fit needs more.
-    start = ahead = psf = kernels.compact(kernels.joined(psf), _GROWTH)
-    scene, support = _Scene(view, psf, inexactness, _BOOST), grid.surroundings(psf, _GROWTH)
-    roughness = grid.roughness(view.shape)
-    for count in range(_REFINING_ROUNDS):
-        scene.take(ahead)
-        for _ in range(2 if count else 4):
+    start = ahead = psf = kernels.compact(kernels.joined(psf), _ROOM)
+    scene, known = _Scene(view, psf, inexactness, _BOOST), float(view.known.sum())
+    pruning = strictness * _PRUNING * max(view.noise, CLOSE) ** 2
+    first, last = _SLOPE_MISFITS
+    misfits = np.geomspace(first if inexactness == CLOSE else last, last, _REFINING_ROUNDS)
+    for count, misfit in enumerate(misfits.tolist()):
+        scene.take(ahead, misfit**2)
+        for _ in range(2 if count else _SETTLING_ROUNDS):
             squares = scene.step() + scene.over_frequencies(_variance)
             scene.precision = strictness * _SPARSITY / (squares + _LEAST_VARIANCE)
         spread = _averaged(_variance, scene.precision[view.known], scene.information)
-        curvature = roughness * grid.power(scene.spectrum) + spread * float(view.known.sum())
-        cross = roughness * scene.spectrum.conj() * fft.rfft2(scene.data)
-        normal = grid.Normal(curvature, cross, view.shape)
-        last, psf = psf, grid.fitted_psf(normal, ahead, support, strictness * _PRUNING)
-        ahead = kernels.unit(np.maximum(psf + _MOMENTUM * (psf - last), 0))
+        curvature = scene.trust * (grid.power(scene.spectrum) + spread * known / scene.roughness)
+        normal = grid.Normal(
+            curvature, scene.trust * scene.spectrum.conj() * scene.data, view.shape
+        )
+        support = grid.surroundings(psf, _GROWTH)
+        before, psf = psf, grid.fitted_psf(normal, ahead, support, pruning)
+        ahead = kernels.unit(np.maximum(psf + _MOMENTUM * (psf - before), 0))
     moved = np.abs(ndimage.gaussian_filter(psf - start, 1.5)).sum() / 2
     psf = start + min(_MOST_MOVED / (moved + 1e-9), 1) ** 2 * (psf - start)
     return kernels.compact(kernels.without_specks(psf, 1e-3, 2e-3))

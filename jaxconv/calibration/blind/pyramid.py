@@ -8,7 +8,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from jaxconv.calibration.blind import flaws, kernels, streaks
-from jaxconv.calibration.blind.grid import local_mean, roughness, slopes, slopes_adjoint, squared
+from jaxconv.calibration.blind.grid import (
+    local_mean,
+    power,
+    roughness,
+    slopes,
+    slopes_adjoint,
+    squared,
+)
 from jaxconv.core.errors import InputError
 from jaxconv.core.robust import white_noise_std
 
@@ -45,6 +52,8 @@ class View(NamedTuple):
     scored: np.ndarray  # Known, and clear of the frame, past which the scene is slow to settle.
     noise: float
     unit: float  # What a value of 1 typically is in the pyramid's picture.
+    known_slopes: np.ndarray  # 1 where both of a slope's samples are known, and else 0.
+    power: np.ndarray  # The spectrum of the known slopes. Its mean is about 1.
 
     @classmethod
     def of(cls, window: Window, margin: int, even: bool = True) -> "View":
@@ -76,7 +85,10 @@ class View(NamedTuple):
         inner = tuple(slice(rim, n - rim) for n in usable.shape)
         scored[inner] = known[inner]
         values, scored = (picture - picture.mean()) / slope, scored if scored.any() else known
-        return cls(values, known, scored, noise * gain / slope, slope / gain)
+        pairs = np.array([known & np.roll(known, -1, axis) for axis in (0, 1)], np.float32)
+        spectrum = power(fft.rfft2(both * pairs)).sum(0) / np.float32(slope**2 * known.sum())
+        spectrum = ndimage.gaussian_filter(spectrum, 1, mode=("wrap", "mirror"), radius=2)
+        return cls(values, known, scored, noise * gain / slope, slope / gain, pairs, spectrum)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -143,9 +155,9 @@ class Pyramid:
         """The picture's shorter side at this level."""
         return min(self.picture.shape) / STEP**level
 
-    def view(self, level: int, psf_extent: float = 0, even: bool = True) -> View:
-        """The most useful window, large enough for a PSF of this extent."""
-        side = next((n for n in _SIDES if n >= _PSF_WIDTHS * psf_extent), _SIDES[-1])
+    def view(self, level: int, psf_extent: float = 0, even: bool = True, side: int = 0) -> View:
+        """The most useful window, large enough for a PSF of this extent, and of about this side."""
+        side = next((n for n in _SIDES if n >= max(side, _PSF_WIDTHS * psf_extent)), _SIDES[-1])
         key = level, side, 16 * int(psf_extent / 16 + 1.5), even
         if key not in self._views:
             self._views[key] = View.of(self.cut(level, side), *key[2:])

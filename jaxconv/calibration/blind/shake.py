@@ -17,23 +17,26 @@ from jaxconv.calibration.blind.pyramid import STEP, Pyramid, View, level_for
 # More rivals, guesses and rounds find more PSFs, and cost time in proportion.
 _RIVALS, _SPECTRAL_GUESSES = 3, 3
 _ROUNDS, _FINE_ROUNDS = 5, 3
-_SPECTRAL_SIDES = 90, 512  # The least picture for a spectrum, and the most that is used of it.
+_SPECTRAL_SIDES = 60, 512  # The least picture for a spectrum, and the most that is used of it.
 DECIDED = 28  # Samples. Once the best guess is this wide, a finer level has no rival for it.
 _LEAST_AREA = 14  # Samples. With less it is a spot with a tail, and the spot may hide the blur.
 _WIDEST = 110  # Samples of a level. A wider PSF is zoomed from the level above.
-# Noise over the RMS slope, of which it can be a half at most. Past the first, guesses cannot be
-# told apart. Past the second, a level adds nothing to a PSF.
-MOSTLY_NOISE, _ALL_NOISE = 0.44, 0.47
+# Noise over the RMS slope, of which it can be a half at most. Past this, guesses cannot be told
+# apart, and a level adds less to a PSF than the wider window of the level above.
+MOSTLY_NOISE = 0.44
+# Guesses are ranked as if their spectra were wrong by this share, or one with a tail along the
+# scene's lines would beat the true PSF. That shrinks every lead, and the gain makes up for it.
+_ERROR, _GAIN = 0.5, 2.5
 _WIDTH_COST = 0.015  # In the score, for each factor of e: a tail can fit a line of the scene.
 _TRAIL_CREDIT = 0.4  # In the score, for a perfect likeness. A true PSF leads by about half that.
-_REFINING_EXTENT = 40  # A narrower PSF is refined in as large a window as one of this extent.
+_REFINING_WIDTHS = 12  # Of the PSF, in the window that it is refined in.
 # Rivals are judged at the levels where the wider has these extents: one shows a missing tail, and
 # the other a false one. Both are softened alike, or the score would prefer whichever happens to be
 # as soft as the scene.
 _JUDGED_EXTENTS, _JUDGED_SOFTNESS = (20, 56), 0.6
 _SAME = 0.98  # The likeness of two guesses of which one is enough.
 # Two searches that are less alike are judged once both are refined. Their rough scores break a tie.
-_AGREED, _ROUGH_VOTE = 0.9, 0.2
+_AGREED, _ROUGH_VOTE = 0.96, 0.2
 _POINT = kernels.unit(np.outer([1, 4, 1], [1, 4, 1]))
 
 
@@ -58,7 +61,7 @@ def search(light: Pyramid, stored: Pyramid | None) -> tuple[Shake, Pyramid]:
         return np.sum([_judged(pyramid, shakes) for pyramid in (light, stored) if pyramid], 0)
 
     with ThreadPoolExecutor(len(cartoons)) as pool:
-        shakes = list(pool.map(_descended, pyramids, cartoons))
+        shakes = list(pool.map(_descended, pyramids, cartoons, (0, 1)))
         costs = judged(shakes)
         # They may have stopped at different levels, and the finer would win for that alone.
         if kernels.likeness(shakes[0].at(0), shakes[1].at(0), 1.5) < _AGREED:
@@ -82,8 +85,11 @@ def _judged(pyramid: Pyramid, shakes: list[Shake]) -> np.ndarray:
     return costs
 
 
-def _descended(pyramid: Pyramid, cartoon: edges.Cartoon) -> Shake:
-    """The best guess, at the first level where it is wide enough to be sure of, or the finest."""
+def _descended(pyramid: Pyramid, cartoon: edges.Cartoon, parity: int) -> Shake:
+    """The best guess, at the first level where it is wide enough to be sure of, or the finest.
+
+    The spectrum gives guesses at every second level: the even or the odd ones, by `parity`.
+    """
     rivals: list[np.ndarray] = []
     for level in range(pyramid.coarsest, -1, -1):
         rivals = [kernels.zoomed(psf, STEP) for psf in rivals]
@@ -91,7 +97,7 @@ def _descended(pyramid: Pyramid, cartoon: edges.Cartoon) -> Shake:
         view = pyramid.view(level, 0.75 * max(map(kernels.extent, [_POINT, *rivals])))
         cost = _ranking(pyramid, view, level, evidence.ROUGH)
         starts, drawn = [*rivals, _POINT], _trails_due(pyramid, level)
-        if level % 2 == 0 and pyramid.side(level) >= _SPECTRAL_SIDES[0]:
+        if level % 2 == parity and pyramid.side(level) >= _SPECTRAL_SIDES[0]:
             guesses = spectral.guesses(pyramid.cut(level, _SPECTRAL_SIDES[1]), _SPECTRAL_GUESSES)
             starts += sorted(guesses, key=cost)[:_RIVALS]
         improved = [edges.improved(view, psf, _ROUNDS, cartoon) for psf in starts + drawn]
@@ -120,7 +126,8 @@ def _ranking(
     def cost(psf: np.ndarray) -> float:
         extent = kernels.extent(psf)
         width = _WIDTH_COST * np.log(extent + 2) + (extent > pyramid.side(level) / 3)
-        return evidence.cost(view, psf, inexactness) + width - trail_credit(pyramid, psf, level)
+        score = _GAIN * evidence.cost(view, psf, inexactness, _ERROR)
+        return score + width - trail_credit(pyramid, psf, level)
 
     return cost
 
@@ -141,17 +148,16 @@ def at_full_size(pyramid: Pyramid, shake: Shake) -> np.ndarray:
     while shake.level > 0 and (extent := STEP * kernels.extent(shake.psf)) < _WIDEST:
         level = shake.level - 1
         view = pyramid.view(level, extent)
-        if view.noise > _ALL_NOISE:
+        if view.noise > MOSTLY_NOISE:
             break
         shake = shake._replace(psf=edges.improved(view, shake.at(level), _FINE_ROUNDS), level=level)
-    view = pyramid.view(
-        shake.level, max(kernels.extent(shake.psf), _REFINING_EXTENT), pyramid.has_lamps
-    )
+    extent = kernels.extent(shake.psf)
+    view = pyramid.view(shake.level, extent, pyramid.has_lamps, _REFINING_WIDTHS * max(extent, 24))
     starts = [
         shake.psf,
         edges.improved(view, shake.psf, _FINE_ROUNDS, edges.Cartoon(smoothing=0.0)),
     ]
-    ends = [evidence.refined(view, psf) for psf in starts[kernels.extent(shake.psf) > DECIDED :]]
+    ends = [evidence.refined(view, psf) for psf in starts[extent > DECIDED :]]
     best = min(ends, key=lambda psf: evidence.cost(view, psf, evidence.CLOSE))
     if view.noise < evidence.FINE:  # The PSF's error, and not the noise, limited that fit.
         best = evidence.refined(view, best, evidence.FINE)
