@@ -32,9 +32,9 @@ _PROMISING = 0.12  # A model's first guess is polished if it is within this of t
 _IN_FOCUS = 0.95  # The standard deviation, in samples, that photographs in focus stay under.
 # Edges this much stronger in one direction say nothing about the other. A streak leaves up to 8.
 _ONE_SIDED = 12.0
-# Shake is doubtful with less lead over no blur, with less of its light in one piece, or with more
-# in 3×3 samples. These are the looks of the wrong PSFs among the tuning pictures.
-_CLEAR_LEAD, _UNBROKEN, _SPOT = 0.08, 0.7, 0.5
+# Shake is doubtful with less lead over no blur, with less of its light in one piece, or with a peak
+# so many times its height. Right PSFs of the tuning pictures reached 2.5, and wrong ones had 3.2.
+_CLEAR_LEAD, _UNBROKEN, _SPOT = 0.08, 0.7, 2.9
 _BEYOND_SOFTNESS = 0.03  # By how much a defocused part must prefer a disk to any Gaussian.
 
 
@@ -65,7 +65,8 @@ def choose(pyramid: Pyramid, kind: str, stored: Pyramid | None = None) -> Choice
     free = _free_cost(view, shake.at(level)) - trail_credit(pyramid, shake.at(level), level) / 2
     if pyramid.one_sidedness > _ONE_SIDED and kind == "auto":
         free = np.inf  # Along parallel edges a free-form PSF grows without bound.
-    steepness = sharpness.steepness(pyramid.cut(level, sharpness.LARGEST))
+    # Reducing a picture steepens its edges, and the search stops as soon as it can.
+    steepness = sharpness.steepness(pyramid.cut(max(level - 1, 0), sharpness.LARGEST))
     in_focus = _in_focus(view, level)
     lead = in_focus - free
     if found_in is not pyramid and np.isfinite(free):  # A program may have blurred those values.
@@ -80,14 +81,15 @@ def choose(pyramid: Pyramid, kind: str, stored: Pyramid | None = None) -> Choice
     if kind == "auto" and lead <= head_start and sharp <= fit.cost:
         is_soft = steepness < _STEEPNESS[0]
         return NO_BLUR._replace(doubt="no blur was found, though the edges are soft" * is_soft)
-    if kind in FAMILIES or (fits and fit.cost < free - _WITHOUT_TAIL * _lacks_tail(fit, shake)):
+    lacks_tail = bool(fits) and lead > head_start and _lacks_tail(fit, shake)
+    if kind in FAMILIES or (fits and fit.cost < free - _WITHOUT_TAIL * lacks_tail):
         worse = f"free-form shake explains the picture better than a {fit.kind} model"
         is_worse = fit.cost > free + _PROMISING and kernels.extent(fit.psf()) > 5
         found = Choice.of(_finer(pyramid, fit, level), worse * bool(is_worse))
     else:
         psf = at_full_size(found_in, shake)
         faint = "it explains the picture hardly better than no blur does" * bool(lead < _CLEAR_LEAD)
-        found = Choice(psf, "shake", {}, faint or _unlike_a_path(shake.psf))
+        found = Choice(psf, "shake", {}, faint or _in_pieces(shake.psf) or _as_spot(psf))
     if kind == "auto" and kernels.principal_widths(found.psf)[1] < _IN_FOCUS:
         return NO_BLUR
     if pyramid.one_sidedness > _ONE_SIDED:
@@ -129,13 +131,17 @@ def _lacks_tail(fit: Fit, shake: Shake) -> bool:
     return width < _SPOT_WIDTH and length > _TAIL * width
 
 
-def _unlike_a_path(psf: np.ndarray) -> str:
-    """A search that goes astray ends in scraps, or in a spot with the scene's lines for tails."""
+def _in_pieces(psf: np.ndarray) -> str:
+    """A search that goes astray may end in scraps."""
     islands = ndimage.label(ndimage.maximum_filter(psf > 0, 3), np.ones((3, 3)))[0]
-    if np.bincount(islands.ravel(), psf.ravel()).max() < _UNBROKEN:
-        return "its path is broken into pieces"
-    spot = 9 * ndimage.uniform_filter(psf, 3).max()
-    return "it is one spot with faint tails" * bool(spot > _SPOT and kernels.extent(psf) > 12)
+    largest = np.bincount(islands.ravel(), psf.ravel()).max()
+    return "its path is broken into pieces" * bool(largest < _UNBROKEN)
+
+
+def _as_spot(psf: np.ndarray) -> str:
+    """Or it ends in a spot, with the scene's lines or a ghost of the true path for tails."""
+    soft = kernels.softened(psf, 1.0)
+    return "it is one spot with faint tails" * bool(soft.max() > _SPOT * kernels.height(soft))
 
 
 def _in_focus(view: View, level: int) -> float:
