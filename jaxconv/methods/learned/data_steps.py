@@ -83,7 +83,7 @@ class DataStep:
         strides = [max(n // _FREQUENCIES, 1) for n in self.shape]
         sample = np.s_[:: strides[0], :: strides[1]]
         L, power = self.roughness()[sample], self.power[sample]
-        c0, c1, c2 = lax.stop_gradient(coupling[:, 0])
+        c0, c1, c2 = coupling[:, 0]
         penalty = c0 + L * (c1 + L * c2)
         left = penalty / (power + penalty)
         rows, columns = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
