@@ -45,3 +45,11 @@ def test_results_stay(x64, release, name):
     call, tolerance = pins.CALLS[release]()[name]
     with np.load(HERE / release / "results.npz") as stored:
         close(call(), stored[name], tolerance)
+
+
+def test_the_shipped_weights_restore_no_worse_than_the_released_ones(x64):
+    scene, _ = pins.scene_and_photograph()
+    with np.load(HERE / "3e8b57d" / "results.npz") as stored:
+        results = pins.CALLS["3e8b57d"]()["learned"][0](), stored["learned"]
+    now, released = (np.linalg.norm(x[5:-5, 5:-5] - scene) for x in results)
+    assert now <= released
