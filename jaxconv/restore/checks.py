@@ -14,6 +14,7 @@ _MOST_WINDOWS = 4
 _WINDOW_SAMPLES, _FULL_TASKS = (2**13, 2**17), 4  # Up to so many tasks get the largest windows.
 # The limits lie between what sound and faulty cases give in experiments/study.py.
 _MOST_MISFIT = 2.2
+_MOST_UNEXPLAINED = 1.5  # Real photographs that rang under an estimated PSF had 1.6 to 2.3.
 _MOST_ON_EDGES = 3.0  # The residual's power on edges, over that on flats. Noise gives 1.
 _PLAINLY_ON_EDGES = 8.0  # Past this, the PSF is wrong whatever the spectrum shows.
 # Bright sources on a sky leave more than that. But then the residual is a small share of them.
@@ -41,6 +42,10 @@ RINGS = (
 )
 _INSTEAD = ". The PSF was estimated: give one if you know it, or point --region at another part."
 _ESTIMATE_RINGS = "The result rings: it has far more fine detail than a scene would" + _INSTEAD
+_UNEXPLAINED = (
+    "The estimated PSF leaves {:.1f} times the misfit that was allowed for, so the result may "
+    "ring. Look at it, and try --lam {:.2g} or more."
+)
 _UNFIT = (
     "The PSF does not fit: {}. Check its width, angle and pixel size, or try --psf auto. "
     "If it is right, look for bad pixels to --mask, or a wrong --boundary or --tone."
@@ -132,12 +137,22 @@ def doubts(evidence: Evidence, settings: Settings) -> list[str]:
     """Warnings, each with its likely cause and a remedy that has not just been tried."""
     if settings.doubts:
         return list(settings.doubts)
-    if settings.psf_error:  # Its misfit is allowed for, and the search has said how sure it is.
-        return [_ESTIMATE_RINGS] if ringing(evidence, settings) > 1 else []
+    if settings.psf_error:
+        return _of_a_free_form_psf(evidence, settings)
     found = _of_the_psf(evidence, settings)
     if not settings.psf_estimated:
         return found
     return [_ESTIMATE_RINGS if text == RINGS else text.split(". ")[0] + _INSTEAD for text in found]
+
+
+def _of_a_free_form_psf(evidence: Evidence, settings: Settings) -> list[str]:
+    """The search has said how sure it is. Total variation rings with any misfit that λ left out."""
+    if ringing(evidence, settings) > 1:
+        return [_ESTIMATE_RINGS]
+    if not (settings.chosen and settings.lam and settings.method.default_rule == "held_out"):
+        return []
+    excess = misfit(evidence, settings) / max(settings.least_noise / (settings.noise or np.inf), 1)
+    return [_UNEXPLAINED.format(excess, settings.lam * excess**2)] * (excess > _MOST_UNEXPLAINED)
 
 
 def _of_the_psf(evidence: Evidence, settings: Settings) -> list[str]:

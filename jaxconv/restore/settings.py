@@ -42,7 +42,7 @@ class Settings:
     blur_seen: float = 1.0  # How much of the PSF's blur the data's spectrum shows, from 0 to 1.
     psf_estimated: bool = False  # Whether `deblur` found the PSF itself.
     psf_error: float = 0.0  # The misfit that the PSF's own error leaves, over the local detail.
-    least_noise: float = 0.0  # That misfit where the detail is typical.
+    least_noise: float = 0.0  # That misfit where the detail is typical, or as trials found it.
     chosen: bool = False  # Whether `lam`, or the stop, is `deblur`'s own choice.
     doubts: tuple[str, ...] = ()  # Warnings that arose while choosing.
     reasons: tuple[str, ...] = ()

@@ -1,6 +1,7 @@
 """The blur of a photograph, from the photograph alone. The pictures are small, to be quick."""
 
 import io
+import re
 
 import jax
 import numpy as np
@@ -12,9 +13,13 @@ from skimage import data, transform
 import jaxconv as jc
 from experiments.blind import turned
 from experiments.psf import random_shake
+from jaxconv.calibration import estimating
 from jaxconv.calibration.blind import evidence, flaws, kernels, spectral, streaks, turning
 from jaxconv.calibration.blind.pyramid import Pyramid, View, Window
+from jaxconv.calibration.result import Estimate
 from jaxconv.files import Dataset
+from jaxconv.restore import checks
+from jaxconv.restore.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -154,6 +159,27 @@ def test_shake_that_a_program_applied_to_stored_values_is_found():
     stored = (255 * photograph(h).clip(0, 1)).round().astype("B")
     found = jc.deblur(stored, "auto", tone="srgb", method="tikhonov", lam=0.01)
     assert kernels.likeness(found.psf, h) > 0.95
+
+
+def test_what_an_estimated_psf_leaves_unexplained_raises_lambda(monkeypatch):
+    h, scene = random_shake(11, seed=1), np.maximum(CAMERA - 0.3, 0)
+    estimate = Estimate(kernels.softened(h, 0.8), "shake", {}, 0.0, (), "")
+    monkeypatch.setattr(estimating, "from_photograph", lambda *_: estimate)
+    b, rim = photograph(h, scene).astype("f4"), len(h) // 2
+    raised = jc.deblur(b, "shake", method="tv", nonnegative=True)
+    (factor,) = re.findall(r"raised (\S+) times", " ".join(raised.reasons))
+    plain = jc.deblur(b, "shake", method="tv", nonnegative=True, lam=raised.lam / float(factor))
+    better, worse = (np.std(r.image - scene[rim:, rim:][:128, :128]) for r in (raised, plain))
+    assert better < worse
+
+
+def test_a_misfit_that_lambda_did_not_allow_for_draws_a_warning():
+    settings = Settings(
+        jc.methods.TotalVariation(), ("unknown",) * 2, 0.01, noise=1, psf_error=0.1, chosen=True
+    )
+    twice_the_noise = checks.Evidence(samples=100, residual=400)
+    assert "--lam 0.04" in checks.doubts(twice_the_noise, settings)[0]
+    assert not checks.doubts(twice_the_noise, settings.changed(least_noise=2))
 
 
 def test_a_sharp_part_is_spared_and_a_grid_shows_it(rng):

@@ -100,22 +100,28 @@ def _by_held_out(sample: Sample, settings: Settings, report: Report) -> Settings
         why, (lam, noise) = "it predicts held-out samples best", _held_out(sample, settings, report)
     lam = max(lam, _PRIOR_CAUTION * sample.caution * settings.contrast)
     settings = settings.changed(f"λ: {why}", lam=lam, noise=noise)
-    return _against_ringing(sample, settings) if settings.blur_seen < _DOUBTFUL else settings
+    may_ring = settings.blur_seen < _DOUBTFUL or settings.psf_error
+    return _against_ringing(sample, settings) if may_ring else settings
 
 
 def _against_ringing(sample: Sample, settings: Settings) -> Settings:
-    """Under a wrong PSF, ringing predicts the data well, so the rules choose too small a λ."""
+    """Under a wrong PSF, ringing predicts the data well, so the rules choose too small a λ.
+
+    What an estimated PSF leaves unexplained is noise too, and λ follows the noise's variance.
+    """
     inside, ndim = sample.for_trials(settings), len(sample.shape)
     parts = [checks.gather(trial, solved(trial, inside), ndim) for trial in sample.trials]
     evidence = checks.total(parts)
-    factor = min(checks.ringing(evidence, settings) ** _STEEPNESS, _MOST_RAISE)
+    unexplained = checks.misfit(evidence, settings) ** 2 if settings.psf_error else 0.0
+    factor = min(max(checks.ringing(evidence, settings) ** _STEEPNESS, unexplained), _MOST_RAISE)
     if factor <= 1 or settings.lam is None:
         return settings
-    why, doubts = (
+    raised = settings.changed(
         f"λ: raised {factor:.3g} times, against ringing",
-        checks.doubts(evidence, settings),
+        lam=settings.lam * factor,
+        least_noise=settings.noise * unexplained**0.5,
     )
-    return settings.changed(why, lam=settings.lam * factor, doubts=tuple(doubts))
+    return raised.changed(doubts=tuple(checks.doubts(evidence, raised)))
 
 
 def _by_noise_level(sample: Sample, settings: Settings, report: Report) -> Settings:
