@@ -18,6 +18,7 @@ from jaxconv.calibration.blind import evidence, flaws, kernels, spectral, streak
 from jaxconv.calibration.blind.pyramid import Pyramid, View, Window
 from jaxconv.calibration.result import Estimate
 from jaxconv.files import Dataset
+from jaxconv.methods.admm.variational import TVHessian
 from jaxconv.restore import checks
 from jaxconv.restore.settings import Settings
 
@@ -174,9 +175,7 @@ def test_what_an_estimated_psf_leaves_unexplained_raises_lambda(monkeypatch):
 
 
 def test_a_misfit_that_lambda_did_not_allow_for_draws_a_warning():
-    settings = Settings(
-        jc.methods.TotalVariation(), ("unknown",) * 2, 0.01, noise=1, psf_error=0.1, chosen=True
-    )
+    settings = Settings(TVHessian(), ("unknown",) * 2, 0.01, noise=1, psf_error=0.1, chosen=True)
     twice_the_noise = checks.Evidence(samples=100, residual=400)
     assert "--lam 0.04" in checks.doubts(twice_the_noise, settings)[0]
     assert not checks.doubts(twice_the_noise, settings.changed(least_noise=2))
