@@ -58,10 +58,8 @@ def methods() -> None:
     table = "".join(f"{left}{right.split('|')[-2]}|\n" for left, right in lines)
     table = table.replace("less the best", "PSNR less the best")
     print(table)
-    text = re.sub(
-        r"^\| method \|.*\n(\|.*\n)*", lambda _: table, page.read_text("utf-8"), flags=re.M
-    )
-    page.write_text(text, "utf-8")
+    rows = re.compile(r"^\| method \|.*\n(\|.*\n)*", re.M)
+    page.write_text(rows.sub(lambda _: table, page.read_text("utf-8"), count=1), "utf-8")
 
 
 def baselines() -> None:
