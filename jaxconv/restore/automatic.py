@@ -101,7 +101,7 @@ def deblur(
         weights: Relative inverse variances.
         variance: Each sample's variance. One that is not positive and finite masks its sample.
         background: The level that the scene stands on, or an array of it. Like the next five, it
-            is found from the data by default, and "off" says that there is none.
+            is found from the data by default, and but for `read_noise`, "off" says there is none.
         gain: The data's units per photon.
         read_noise: The standard deviation of the noise at the background.
         saturation: A sample at or above this level says only "at least this".

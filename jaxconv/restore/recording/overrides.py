@@ -37,6 +37,11 @@ class Overrides:
         self._check("background", "a finite number, an array", np.isfinite, OFF)
         self._check("gain", "a positive number", lambda v: 0 < v < np.inf, OFF)
         self._check("read_noise", "a number that is not negative", lambda v: 0 <= v < np.inf)
+        for name in ("hot_pixels", "correlated"):
+            if isinstance(word := getattr(self, name), str):
+                if word not in (OFF, "auto"):
+                    raise InputError(f"{name} must be True, False, 'off' or 'auto', not {word!r}.")
+                object.__setattr__(self, name, False if word == OFF else None)
 
     def check_against(self, scale: float) -> None:
         """Refuse a number that would overflow beside data of this largest magnitude."""
