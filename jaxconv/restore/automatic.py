@@ -187,12 +187,16 @@ def deblur(
     return _restored(Stack(arrays, axes, working_dtype(data.dtype)), blur, order, progress)
 
 
+def _check_channel_axis(channel_axis: int | None, shape: Shape) -> None:
+    if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
+        raise InputError(f"channel_axis={channel_axis} is not an axis of data of shape {shape}.")
+
+
 def _blurred_axes(
     shape: Shape, psf: Any, channel_axis: int | None
 ) -> tuple[Any, Shape, int | None]:
     """The PSF as an array or an estimator, the axes that it blurs, and the channel axis."""
-    if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
-        raise InputError(f"channel_axis={channel_axis} is not an axis of data of shape {shape}.")
+    _check_channel_axis(channel_axis, shape)
     if channel_axis is None and len(shape) > 2 and shape[-1] in (3, 4):
         channel_axis = -1 if resolve(psf, shape[-3:-1]).ndim == 2 else None
     channel_axis = None if channel_axis is None else channel_axis % len(shape)
@@ -206,6 +210,7 @@ def _blurred_axes(
 def _operator_axes(shape: Shape, A: Any, channel_axis: int | None) -> tuple[Any, Shape, int | None]:
     """The same for an operator, which acts on the last axes but for any axis of channels."""
     check_operator(A)
+    _check_channel_axis(channel_axis, shape)
     rank = len(A.shape)
     if isinstance(A, AlongAxes) and shape[-rank:] == A.shape and list(A.axes) == sorted(A.axes):
         axes = tuple(axis % len(shape) for axis in A.axes)
@@ -242,6 +247,8 @@ def _exposure_axes(shape: Shape, psfs: Any, channel_axis: int | None) -> tuple[A
         or len(psfs) != shape[0]
     ):
         raise InputError("With joint, give the exposures along the first axis, and a PSF for each.")
+    if channel_axis in (0, -len(shape)):
+        raise InputError("With joint, the first axis is the exposures'. Give another channel_axis.")
     within = channel_axis if channel_axis is None or channel_axis < 0 else channel_axis - 1
     each = [_blurred_axes(shape[1:], psf, within) for psf in psfs]
     if len({axes for _, axes, _ in each}) > 1:

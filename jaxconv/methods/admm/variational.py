@@ -169,6 +169,10 @@ class Colour(TVHessian):
 
     chroma: float = 1.0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_parameter(self.chroma, "chroma", "not negative", single=True)
+
     def priors(self, lam: Any) -> Sequence[Prior]:
         return [
             InColour(prior, self.chroma) for prior in (TV(lam), Hessian(self.hessian_share * lam))

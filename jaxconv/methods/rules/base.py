@@ -145,6 +145,8 @@ def search(
     `score` takes Ax for each observation, and returns the score and a note. The best trial's note
     is returned too.
     """
+    if trials < 1:
+        raise InputError(f"trials must be at least 1, not {trials}.")
     dtype = real_dtype(observations[0].b)
     values = (fetched(start) * 10 ** (stride * np.arange(-trials, trials + 1, dtype=dtype))).astype(
         dtype

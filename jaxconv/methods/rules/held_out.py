@@ -48,7 +48,7 @@ class HeldOut(Rule):
     precisions: Sequence[ArrayLike] | None = None
 
     def suits(self, method: Stepper) -> bool:
-        return method.takes_weights
+        return method.takes_weights and super().suits(method)
 
     def choose(
         self, method: Stepper, observations: Sequence[Observation], start: Any, report: Report
