@@ -135,7 +135,7 @@ def plan_job(
     budget = None if order.memory is None else parse_bytes(order.memory)
     blur = find_blur(stack, items, psf, order)
     is_sharp = blur.estimate is not None and blur.psf.size == 1
-    if is_sharp and asked.method is None and asked.iterations is None:
+    if is_sharp and asked.method is None and asked.iterations is None and not any(order.wanted):
         return _left_alone(stack, items, blur)
     if blur.estimate and blur.estimate.sharp_part is not None:
         stack = sparing(stack, blur.estimate.sharp_part)
