@@ -126,8 +126,8 @@ def _shrink_colours(parts: list[Array], of_all: Array, of_chroma: Array) -> list
     count = len(parts[0])
     greys = [_over_planes(part) / count for part in parts]
     tints = [part - grey for part, grey in zip(parts, greys, strict=True)]
-    grey_power = count * _total([grey**2 for grey in greys])
-    tint_power = _over_planes(_total([tint**2 for tint in tints]))
+    grey_power = count * _total(list(map(abs2, greys)))
+    tint_power = _over_planes(_total(list(map(abs2, tints))))
     tint_share = _kept(tint_power, of_chroma)
     share = _kept(grey_power + tint_share**2 * tint_power, of_all)
     return [share * (grey + tint_share * tint) for grey, tint in zip(greys, tints, strict=True)]

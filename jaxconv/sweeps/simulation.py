@@ -84,7 +84,7 @@ def add_noise(
     poisson = check_name("noise kind", kind, NOISE_KINDS) == "poisson"
     if poisson:
         _check_light(blurred)
-    rng, energy = random_generator(seed), float(np.square(blurred).sum())
+    rng, energy = random_generator(seed), float(np.square(np.abs(blurred)).sum())
     if not poisson and noise_std:
         return blurred + noise_std * white_noise(blurred.shape, rng)
     if noise == noise_std == 0 or energy == 0:
