@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import abs2, as_float, check_finite, is_traced, non_negative
+from jaxconv.core.arrays import abs2, as_float, check_finite, is_traced, non_negative, tensor_values
 from jaxconv.core.errors import InputError
 from jaxconv.kernels.backends import stencil
 
@@ -128,8 +128,8 @@ def _comparable(x: ArrayLike, truth: ArrayLike, what: str = "x") -> tuple[Array,
 
 
 def _range(original: ArrayLike, truth: Array, given: ArrayLike | None) -> Array:
-    dtype = getattr(original, "dtype", None)
-    if given is None and dtype in (np.uint8, np.uint16):
+    dtype = getattr(tensor_values(original, "truth"), "dtype", None)
+    if given is None and isinstance(dtype, np.dtype) and dtype.char in "BH":
         given = np.iinfo(dtype).max
     found = default_range(truth) if given is None else non_negative(given, "data_range", truth)
     if not is_traced(found) and found == 0:

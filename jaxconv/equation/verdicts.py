@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxconv.core.arrays import Shape, is_traced
+from jaxconv.core.arrays import Shape, is_traced, tensor_values
 from jaxconv.core.errors import InputError
 from jaxconv.equation import conditioning
 from jaxconv.equation.problem import Problem
@@ -119,7 +119,7 @@ def solvability(
     """
     if is_traced(psf):
         raise InputError("solvability needs a concrete filter. Call it outside jit.")
-    psf = FILTERS.get(psf.upper(), psf) if isinstance(psf, str) else psf
+    psf = FILTERS.get(psf.upper(), psf) if isinstance(psf, str) else tensor_values(psf, "The PSF")
     given = None if isinstance(psf, str) else np.asarray(psf, getattr(psf, "dtype", object))
     if given is not None and given.dtype == object:
         try:
