@@ -192,7 +192,8 @@ def _restore(
         print(f"  {reason}")
     for label, found in result.groups.items():
         _report(label, found, steps_given=command.order.request.iterations is not None)
-        for line in resolution_lines(found.resolution, source, psfs.arrays[0].ndim):
+        spaced = command.psf.with_spacing(source)
+        for line in resolution_lines(found.resolution, spaced, psfs.arrays[0].ndim):
             print(f"    {line}")
         if command.order.wanted.resolution and not found.resolution.correlation_after:
             print(
