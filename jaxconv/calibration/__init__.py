@@ -1,1 +1,1 @@
-"""Measure from data what a restoration needs: the PSF and the noise."""
+"""Measure a PSF from data: from point sources, a photograph, or a sharp and blurred pair."""

@@ -291,7 +291,7 @@ def fenced(function: Callable[..., Array], x: Array, *others: Array) -> Array:
 
 
 def fast_size(n: int) -> int:
-    """The smallest length of at least `n` with no prime factor above 5."""
+    """The smallest length 2ᵃ3ᵇ5ᶜ of at least `n`, with b ≤ 7 and c ≤ 5."""
     odd = (3**i * 5**j for i in range(8) for j in range(6))
     return min(m << max(0, math.ceil(n / m) - 1).bit_length() for m in odd)
 

@@ -79,9 +79,10 @@ def _solve_last_axes(A: Blur, b: ArrayLike, least_squares: bool) -> Solution:
         doubt = proof is None or route not in ("krylov", "reduction")
         found = _solve(A, b, forms, route=route, doubt=doubt)
     if not is_traced(found.converged) and not found.converged:
+        remedies = ["float64"] * (epsilon(b) > 1e-10) + ["least_squares=True"] * (not least_squares)
         warnings.warn(
             f"The equation is singular or too ill-conditioned for {b.dtype}, so x is not reliable. "
-            "Use float64, least_squares=True or tikhonov.",
+            f"Use {' or '.join([*remedies, 'tikhonov'])}.",
             stacklevel=3,
         )
     return found

@@ -131,7 +131,7 @@ def _check_problem(problem: ProblemTable, sweep: Sweep) -> None:
     for key, entries in readers.items():
         if not entries and getattr(problem, key) != getattr(ProblemTable(), key):
             raise InputError(
-                f"problem.{key} is not used: it needs a scene that is blurred by a psf. Remove it."
+                f"problem.{key} is not used: none of these problems reads it. Remove it."
             )
     if sweep.amounts and problem.psf and not problem.make and all(b.level for b in problem.psf):
         raise InputError(

@@ -1,4 +1,4 @@
-"""`minimize`: any operator, noise model and priors. Also its two older special cases."""
+"""`minimize`, for any operator, noise model and priors, and two special cases of it."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

@@ -38,7 +38,7 @@ class MRNSD(Reblurrable):
         super().check_observation(observation)
         check_real(observation.b, "mrnsd")
         if (low := below_zero(observation.x0)) is not None:
-            raise InputError(f"x0 has negative values, down to {low:.3g}. mrnsd needs x0 > 0.")
+            raise InputError(f"x0 has negative values, down to {low:.3g}. mrnsd needs x0 ≥ 0.")
 
     def prepare(self, observation: Observation, value: Any) -> System:
         return super().prepare(observation._replace(x0=None), value)

@@ -59,7 +59,7 @@ class RichardsonLucy(Counting):
 
     Attributes:
         accelerate: True extrapolates as far as the last two updates agree (Biggs and Andrews,
-            1997). "nesterov" extrapolates by k / (k + 3) after k steps.
+            1997). "nesterov" extrapolates by k / (k + 3) after k steps, up to 0.97.
         background: The mean count without the scene.
     """
 

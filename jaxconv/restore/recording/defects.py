@@ -29,7 +29,7 @@ def _lines(a: np.ndarray, axis: int, count: int) -> list[np.ndarray]:
 
 
 def inpainted(b: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The data with its unusable samples filled smoothly, for analysis only."""
+    """The data with its unusable samples filled smoothly."""
     if usable.all() or not usable.any():
         return b
     from scipy import ndimage

@@ -23,7 +23,7 @@ _FORMAT_3_KEYS = {
     "problem": ("view", "colour", "simulate", "downsample", "frames", "make", "tune_on"),
     "sweep": ("bsnr", "peak", "impulse", "likelihood", "history"),
 }
-# Folders of the releases 05fbd58 and 3e8b57d have rows for these rules alone. They stay so: their
+# Folders of the releases 0.1.0 and 0.1.1 have rows for these rules alone. They stay so: their
 # tables must not change on opening, and format 1 knows a point by its position.
 _EARLY_RULES = {
     "tikhonov": ("gcv", "discrepancy", "upre", "lcurve"),
