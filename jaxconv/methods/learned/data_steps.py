@@ -71,8 +71,7 @@ class DataStep:
 
     def penalty(self, coupling: Array) -> Array:
         """The eigenvalues of R, for each opponent channel."""
-        L, (c0, c1, c2) = self.roughness()[None], coupling[..., None, None]
-        return c0 + L * (c1 + L * c2)
+        return _polynomial(coupling[..., None, None], self.roughness()[None])
 
     def covariances(self, coupling: Array) -> Array:
         """Of the two errors of a step in brightness, at the lags that the network's filters span.
@@ -82,10 +81,8 @@ class DataStep:
         """
         strides = [max(n // _FREQUENCIES, 1) for n in self.shape]
         sample = np.s_[:: strides[0], :: strides[1]]
-        L, power = self.roughness()[sample], self.power[sample]
-        c0, c1, c2 = coupling[:, 0]
-        penalty = c0 + L * (c1 + L * c2)
-        left = penalty / (power + penalty)
+        penalty = _polynomial(coupling[:, 0], self.roughness()[sample])
+        left = penalty / (self.power[sample] + penalty)
         rows, columns = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
         rows, columns = rows[sample[0]], columns[sample[1]]
         lags = 2j * np.pi * np.arange(-REACH, REACH + 1)[:, None]
@@ -176,3 +173,8 @@ def data_step(A: LinearOperator, dtype: np.dtype) -> DataStep:
         if grid and not grid.is_stack:
             return FourierDataStep(A, grid, dtype)
     return DataStep(A, dtype)
+
+
+def _polynomial(coupling: Array, roughness: Array) -> Array:
+    c0, c1, c2 = coupling
+    return c0 + roughness * (c1 + roughness * c2)
