@@ -190,9 +190,9 @@ def _restore(
     )
     for reason in psfs.reasons:
         print(f"  {reason}")
+    spaced = command.psf.with_spacing(source)
     for label, found in result.groups.items():
         _report(label, found, steps_given=command.order.request.iterations is not None)
-        spaced = command.psf.with_spacing(source)
         for line in resolution_lines(found.resolution, spaced, psfs.arrays[0].ndim):
             print(f"    {line}")
         if command.order.wanted.resolution and not found.resolution.correlation_after:

@@ -78,8 +78,9 @@ class _Scene:
         # one penalty for all, its scene would not have settled when it is scored.
         self.rho = boost * self.noise**2 * float((psf**2).sum()) / max(1 - 4 * view.noise**2, 0.2)
         self.roughness = grid.roughness(view.shape) + 1e-7
-        self.data = fft.rfft2(view.values / self.noise)
-        self.slopes = self.data_slopes = grid.slopes(view.values / self.noise)
+        values = view.values / self.noise
+        self.data = fft.rfft2(values)
+        self.slopes = self.data_slopes = grid.slopes(values)
         self.duals = np.zeros_like(self.slopes)
         self.precision = np.full(view.shape, self.rho, np.float32)
 

@@ -112,14 +112,14 @@ def _against_ringing(sample: Sample, settings: Settings) -> Settings:
     inside, ndim = sample.for_trials(settings), len(sample.shape)
     parts = [checks.gather(trial, solved(trial, inside), ndim) for trial in sample.trials]
     evidence = checks.total(parts)
-    unexplained = checks.misfit(evidence, settings) ** 2 if settings.psf_error else 0.0
-    factor = min(max(checks.ringing(evidence, settings) ** _STEEPNESS, unexplained), _MOST_RAISE)
+    unexplained = checks.misfit(evidence, settings) if settings.psf_error else 0.0
+    factor = min(max(checks.ringing(evidence, settings) ** _STEEPNESS, unexplained**2), _MOST_RAISE)
     if factor <= 1 or settings.lam is None:
         return settings
     raised = settings.changed(
         f"λ: raised {factor:.3g} times, against ringing",
         lam=settings.lam * factor,
-        least_noise=settings.noise * unexplained**0.5,
+        least_noise=settings.noise * unexplained,
     )
     return raised.changed(doubts=tuple(checks.doubts(evidence, raised)))
 
