@@ -70,7 +70,6 @@ def test_the_native_gradient_is_that_of_automatic_differentiation(planes, rng, m
     expected = jax.jit(lambda: pulled(learned_network._network.define))()
     with native.in_use():
         found = jax.jit(lambda: pulled(native.network))()
-    del found[5], expected[5]  # Nothing that is trained moves the maps.
     assert max(map(jc.metrics.error, found, expected)) < 5e-3
 
 
