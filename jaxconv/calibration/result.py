@@ -37,6 +37,20 @@ class PSFFit:
     reasons: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
 
+class Candidate(NamedTuple):
+    """One family's best explanation of a photograph's blur."""
+
+    kind: str
+    psf: np.ndarray
+    params: dict[str, float]
+
+    @property
+    def text(self) -> str:
+        """What `--psf` takes to give it, as "disk:radius=4.00" or "shake"."""
+        values = ",".join(f"{name}={value:.2f}" for name, value in self.params.items())
+        return f"{self.kind}:{values}" if values else self.kind
+
+
 class Estimate(NamedTuple):
     """A `PSFFit` as the estimators make it, on the host."""
 
@@ -46,6 +60,7 @@ class Estimate(NamedTuple):
     residual: float
     reasons: tuple[str, ...]
     doubt: str = ""  # Why the PSF may be wrong, as a clause. Empty if nothing says so.
+    candidates: tuple[Candidate, ...] = ()  # The blurs that a search compared, the best first.
     # Where the blur was found to vary, though no grid was asked for:
     nodes: np.ndarray | None = None  # The grid that explains the data better than `psf` does.
     sharp_part: np.ndarray | None = None  # True at the samples that `psf` does not blur.

@@ -16,6 +16,7 @@ from jaxconv.calibration.blind.shake import (
     search,
     trail_credit,
 )
+from jaxconv.calibration.result import Candidate
 
 # What is added to a candidate's score for how well it would fit a scene by chance. They lie between
 # the leads of true and of false PSFs in `python -m experiments.blind search tuning`.
@@ -43,6 +44,7 @@ class Choice(NamedTuple):
     kind: str
     parameters: dict[str, float]
     doubt: str = ""
+    candidates: tuple[Candidate, ...] = ()
 
     @classmethod
     def of(cls, fit: Fit, doubt: str = "") -> "Choice":
@@ -90,6 +92,10 @@ def choose(pyramid: Pyramid, kind: str, stored: Pyramid | None = None) -> Choice
         psf = at_full_size(found_in, shake)
         faint = "it explains the picture hardly better than no blur does" * bool(lead < _CLEAR_LEAD)
         found = Choice(psf, "shake", {}, faint or _in_pieces(shake.psf) or _as_spot(psf))
+    others = [(each.cost, Candidate(each.kind, each.psf(), each.parameters)) for each in fits]
+    others.append((free, Candidate("shake", kernels.balanced(shake.at(0)), {})))
+    rest = [each for _, each in sorted(others, key=lambda pair: pair[0]) if each.kind != found.kind]
+    found = found._replace(candidates=(Candidate(found.kind, found.psf, found.parameters), *rest))
     if kind == "auto" and kernels.principal_widths(found.psf)[1] < _IN_FOCUS:
         return NO_BLUR
     if pyramid.one_sidedness > _ONE_SIDED:

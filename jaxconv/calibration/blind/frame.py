@@ -129,6 +129,4 @@ def _described(pyramid: Pyramid, found: Choice) -> Estimate:
     psf = Shake(found.psf, 0).at(level)
     view = pyramid.view(level, kernels.extent(psf))
     residual = evidence.residual(view, psf) * view.unit * pyramid.scale / pyramid.rms
-    return Estimate(
-        found.psf, found.kind, found.parameters, residual, (f"PSF: {why}",), found.doubt
-    )
+    return Estimate(found.psf, found.kind, found.parameters, residual, (f"PSF: {why}",), *found[3:])
