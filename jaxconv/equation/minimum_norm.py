@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, divide, epsilon, keep, norm
-from jaxconv.core.implicit import default_tolerance, solve_linear, transposed
+from jaxconv.core.implicit import default_tolerance
 from jaxconv.core.linear import Linear
+from jaxconv.core.linear_solve import solve_linear, transposed
 from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, direct, per_item
 from jaxconv.equation.routes import MAX_STEPS

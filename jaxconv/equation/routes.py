@@ -19,7 +19,8 @@ from jaxconv.core.arrays import (
     pad,
     pad_axis,
 )
-from jaxconv.core.implicit import default_tolerance, solve_linear
+from jaxconv.core.implicit import default_tolerance
+from jaxconv.core.linear_solve import solve_linear
 from jaxconv.equation.banded import best_axis, solve_banded
 from jaxconv.equation.proofs import DIFFERENCES, definiteness
 from jaxconv.equation.schur import pencils, solve_schur

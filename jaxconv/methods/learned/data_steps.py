@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, Shape, abs2, divide, fast_size, keep, like, norm, pad, root
-from jaxconv.core.implicit import solve_linear
+from jaxconv.core.linear_solve import solve_linear
 from jaxconv.kernels.boundaries import Widths, trim
 from jaxconv.kernels.symbol import fourier_grids, laplacian_symbol
 from jaxconv.objectives.learned_network import REACH, from_opponent, to_opponent

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.core.implicit import improve, solve_linear
+from jaxconv.core.linear_solve import improve, solve_linear
 from jaxconv.core.solution import Solution, per_item
 from jaxconv.operators.interface import LinearMap, Map
 from jaxconv.operators.solves.equations import NormalEquations, Solver, right_side
