@@ -3,7 +3,7 @@
 import math
 import operator
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -276,18 +276,6 @@ def matmul(matrix: Any, x: Array, axis: int) -> Array:
         y = jnp.matmul(copies, x.reshape(before, -1, after), precision=EXACT)
         return y.reshape(*x.shape[:axis], len(matrix), *x.shape[axis + 1 :])
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=EXACT), 0, axis)
-
-
-def fenced(function: Callable[..., Array], x: Array, *others: Array) -> Array:
-    """Call a function, and keep XLA from fusing it with its neighbours if x is large.
-
-    On a CPU, XLA fuses across an optimisation barrier, but not into or out of a branch.
-    """
-    if x.size < LARGE:
-        return function(x, *others)
-    function, always = jax.jit(function), lax.optimization_barrier(jnp.ones((), bool))
-    out = jax.eval_shape(function, x, *others)
-    return lax.cond(always, function, lambda *_: lax.full_like(out, 0), x, *others)
 
 
 def fast_size(n: int) -> int:

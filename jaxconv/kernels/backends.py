@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import Shape, fast_size, fenced, lift, pad, pad_axis, part
+from jaxconv.core.arrays import Shape, fast_size, lift, pad, pad_axis, part
 from jaxconv.kernels.boundaries import Widths, extend, fold
+from jaxconv.kernels.fence import fenced
 from jaxconv.kernels.symbol import fourier_grids, symbol, wrap
 
 BACKENDS = ("auto", "stencil", "fft", "separable")

@@ -35,13 +35,17 @@ class Operation:
         """The results, in pure JAX. Accelerators, exports and the fallback run this."""
         raise NotImplementedError
 
+    def define_for_cpu(self, static: Any, *arrays: Array) -> Arrays:
+        """The same in pure JAX, where a CPU is better served by another program."""
+        return self.define(static, *arrays)
+
     def native(self, static: Any, *arrays: Array) -> Arrays | None:
         """The same by `library.call`, or None if the definition is the better way.
 
         Each array has one more leading axis. The results have an entry on it for each group of a
         `vmap`. An operand has either that, or one entry that all groups share.
         """
-        raise NotImplementedError
+        return None
 
     def results(self, static: Any, *arrays: Any) -> Sequence[Any]:
         """The shapes and dtypes of the results."""
@@ -139,7 +143,7 @@ class Operation:
             if _may_call_out(context) and all(array.size for array in arrays):
                 found = self.native(static, *[_flat_groups(array, groups) for array in arrays])
             if found is None:
-                return self._defined(*arrays, static=static, depth=depth)
+                return _mapped(functools.partial(self.define_for_cpu, static), depth)(*arrays)
             return [result.reshape(groups + result.shape[1:]) for result in found]
 
         return mlir.lower_fun(lowered)(context, *operands)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import along, fenced, matmul, pad_axis, part
+from jaxconv.core.arrays import along, matmul, pad_axis, part
 from jaxconv.core.devices import current_device
 from jaxconv.kernels.backends import forward_fft, inverse_fft
+from jaxconv.kernels.fence import fenced
 
 Axes = Sequence[int]
 
