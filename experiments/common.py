@@ -52,6 +52,11 @@ def relative_error(x: Any, truth: np.ndarray) -> float:
     return float(np.linalg.norm(np.asarray(x) - truth) / np.linalg.norm(truth))
 
 
+def failure(error: BaseException) -> str:
+    why = str(error).partition("\n")[0][:200]
+    return f"**{type(error).__name__}**: {why}"
+
+
 def row(*cells: Any) -> None:
     """Print one row of a Markdown table."""
     print(

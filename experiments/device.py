@@ -1,6 +1,6 @@
 """Check a device: compare everything with the CPU in float64, then time it beside its peers.
 
-python -m experiments.device [--device gpu] [--quick] [--only TEXT] [--minutes 6] [-o TABLE.md]
+python -m experiments.device [cases] [jobs] [peers] [--device gpu] [--quick] [--only TEXT] [-o FILE]
 
 It prints the tables for docs/accelerators.md. The exit status is 1 if a case differs, fails, or is
 not reached in the time allowed.
@@ -13,7 +13,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,8 @@ import jax
 import numpy as np
 
 import jaxconv as jc
-from experiments.common import hardware, header, once, race, row
-from experiments.device_cases import Case, cases, is_picked
+from experiments.common import failure, hardware, header, once, race, row
+from experiments.device_cases import Case, cases, is_picked, picture
 from experiments.device_jobs import Job, jobs
 from experiments.device_peers import Peer, installed_peers
 from jaxconv.core.devices import computing
@@ -37,11 +37,6 @@ WHOLE = 2e-2  # Rounding can tip a choice between two near values.
 def difference(found: Any, expected: Any) -> float:
     found, expected = np.asarray(found, float), np.asarray(expected, float)
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
-
-
-def failure(error: BaseException) -> str:
-    why = str(error).partition("\n")[0][:200]
-    return f"**{type(error).__name__}**: {why}"
 
 
 def lowered(case: Case, device: str, dtype: str) -> Callable[[], list[np.ndarray]]:
@@ -156,42 +151,63 @@ def time_sweep(scene: np.ndarray, psf: np.ndarray, peers: list[Peer], device: st
     timed_row(f"a sweep of {len(lams) * seeds} points, {len(scene)}²", ours, theirs, differences)
 
 
+def check_cases(given: argparse.Namespace, _: jax.Device) -> list[str]:
+    size = 16 if given.quick else 256
+    header(f"{size}², float32", "result", "gradient in the PSF", "in the data", "")
+    deadline = time.monotonic() + 60 * given.minutes
+    return printed(verdicts(cases(size, tuple(given.only)), given.device, deadline))
+
+
+def check_jobs(given: argparse.Namespace, place: jax.Device) -> list[str]:
+    size = 64 if given.quick else 1024
+    header(f"{size}², whole jobs", "first, s", "again, s", "the CPU, s", "difference", "")
+    picked = {name: job for name, job in jobs(size).items() if is_picked(name, given.only)}
+    return printed(job_cells(name, job, place) for name, job in picked.items())
+
+
+def time_beside_peers(given: argparse.Namespace, place: jax.Device) -> list[str]:
+    sizes, seeds, rounds = ([64], 2, 1) if given.quick else ([1024, 4096], 16, 3)
+    psf, peers = np.asarray(jc.psf.disk(7), np.float32), installed_peers(place.platform)
+    header("periodic, compiled", "ms", "fastest peer", "its ms", "ratio", "difference")
+    for size in sizes:
+        time_solves(np.float32(picture(size)), psf, peers, rounds)
+    time_sweep(np.float32(picture(sizes[0])), psf, peers, given.device, seeds)
+    return ["timed"]
+
+
+def printed(rows: Iterable[tuple[Any, ...]]) -> list[str]:
+    """Print the rows as they come, and return their verdicts."""
+    found = []
+    for cells in rows:
+        row(*cells)
+        found.append(cells[-1])
+    return found
+
+
+PARTS = {"cases": check_cases, "jobs": check_jobs, "peers": time_beside_peers}
+
+
 def report(given: argparse.Namespace) -> bool:
-    """Print the tables, and return whether every case agrees."""
-    start, agreed = time.monotonic(), True
-    size, large, seeds, rounds = (16, 64, 2, 1) if given.quick else (96, 1024, 16, 5)
+    """Print the tables, and return whether there was a row, and none went wrong."""
+    start = time.monotonic()
     with computing("float32", given.device, wide=False) as (_, place):
         print(f"Checked {place.device_kind}. Host: {hardware()}")
-        header(f"{size}², float32", "result", "gradient in the PSF", "in the data", "")
-        chosen = cases(size, tuple(given.only))
-        for cells in verdicts(chosen, given.device, start + 60 * given.minutes):
-            row(*cells)
-            agreed &= cells[-1] == "agrees"
-
-        header(f"{large}², whole jobs", "first, s", "again, s", "the CPU, s", "difference", "")
-        whole = {n: job for n, job in jobs(large).items() if is_picked(n, given.only)}
-        for name, job in whole.items():
-            row(*(cells := job_cells(name, job, place)))
-            agreed &= cells[-1] == "agrees"
-
-        camera = np.float32(jc.files.read("sample:camera").data / 255 + 0.05)
-        scene = np.pad(camera, (0, large), "symmetric")[:large, :large].copy()
-        psf, peers = np.asarray(jc.psf.disk(7), np.float32), installed_peers(place.platform)
-        header("periodic, compiled", "ms", "fastest peer", "its ms", "ratio", "difference")
-        time_solves(scene, psf, peers, rounds)
-        time_sweep(scene, psf, peers, given.device, seeds)
+        found = {verdict for part in given.parts or PARTS for verdict in PARTS[part](given, place)}
     print(f"\nThat took {time.monotonic() - start:.0f} s.")
-    return agreed and bool(chosen or whole)
+    return bool(found) and found <= {"agrees", "timed"}
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}. By default all")
     parser.add_argument("--device", default="auto", choices=["auto", "cpu", "gpu", "tpu"])
     parser.add_argument("--quick", action="store_true", help="tiny sizes, whose times mean little")
     parser.add_argument("--only", action="append", default=[], help="a text in a case's name")
-    parser.add_argument("--minutes", type=float, default=6, help="for the comparisons")
+    parser.add_argument("--minutes", type=float, default=10, help="for the comparisons")
     parser.add_argument("-o", "--output", type=Path, help="write the tables here")
     given = parser.parse_args(arguments)
+    if set(given.parts) - set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The peers need memory too.
     if not given.output:
         return not report(given)

@@ -23,7 +23,7 @@ def test_it_reports_lost_precision_a_failure_and_a_lack_of_time():
         return psf.sum() * (b if b.dtype == jnp.float64 else b.astype(jnp.float16).astype(b.dtype))
 
     every = cases(16)
-    assert {f"method, {name}" for name in METHODS} < set(every)
+    assert {f"method, {name}, reflexive" for name in METHODS} < set(every)
     case = every["operator, zero"]
     chosen = {
         "bad": case._replace(function=lambda *_: 1 / 0),
