@@ -161,6 +161,16 @@ def is_from_an_instrument(dataset: Dataset) -> bool:
     )
 
 
+def is_from_a_camera(dataset: Dataset) -> bool:
+    """Whether it has a sign of a photograph: JPEG, camera RAW, a tone curve or 8-bit colour."""
+    return not is_from_an_instrument(dataset) and (
+        dataset.recording.jpeg
+        or "camera_raw" in dataset.native
+        or dataset.recording.tone not in (None, 1.0)
+        or (dataset.color in ("rgb", "cmyk") and dataset.data.dtype == np.uint8)
+    )
+
+
 def planes_first(axes: str) -> list[int]:
     """The order of these axes that ends in rows, columns and colours.
 
