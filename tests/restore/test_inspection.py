@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage, signal
+from stars import pixelated_star, undersampled_stars
 
 import jaxconv as jc
 from experiments import recordings
@@ -56,6 +57,25 @@ def test_point_sources_are_no_spikes(psf, rng):
     sky = np.full((SIDE + 16,) * 2, 100.0)
     sky[tuple(rng.integers(16, SIDE, size=(2, 30)))] += 10 ** rng.uniform(3, 7, 30)
     assert "hot_pixels" not in look(rng.poisson(blur(sky, psf)[0]), psf).findings
+
+
+@pytest.mark.parametrize("sigma, given", [(0.35, 0.35), (0.45, 0.5), (0.6, 0.9), (0.6, 2.5)])
+def test_undersampled_stars_are_no_spikes_even_under_too_wide_a_psf(sigma, given, rng):
+    b = rng.poisson(100 + undersampled_stars(rng, sigma, 80)).astype("f")
+    assert "hot_pixels" not in look(b, pixelated_star((8, 8), given, 17)).findings
+
+
+def test_a_hot_pixel_is_found_among_undersampled_stars(rng):
+    b = rng.poisson(100 + undersampled_stars(rng, 0.7, 20)).astype("f")
+    b[np.unravel_index(ndimage.maximum_filter(b, 9).argmin(), b.shape)] = 5000
+    assert values(look(b, pixelated_star((8, 8), 0.7, 17)))["hot_pixels"] == 1
+
+
+def test_one_step_of_whole_numbers_is_no_cliff(rng):
+    """A video's black sky is made of blocks of 0 and 1."""
+    sky = np.kron(rng.random((18, 18)) < 0.6, np.ones((8, 8)))
+    planet = blur(150.0 * (np.hypot(*(np.indices((160, 160)) - 80)) < 25), GAUSSIAN)[0]
+    assert "no_data" not in look((sky + planet).round().astype("B"), GAUSSIAN).findings
 
 
 @pytest.mark.parametrize("fill", [0, -9999, 65535])

@@ -18,12 +18,13 @@ from jaxconv.files.dataset import Dataset, is_from_an_instrument
 from jaxconv.files.metadata import Recording
 from jaxconv.restore.recording.background import Sky, Surface, wings_over_sky
 from jaxconv.restore.recording.coverage import Place, find_coverage
-from jaxconv.restore.recording.defects import Spikes, inpainted
+from jaxconv.restore.recording.defects import inpainted
 from jaxconv.restore.recording.model import Finding, Model, Piece
 from jaxconv.restore.recording.nebula import glow_under_stars, glow_width
 from jaxconv.restore.recording.noise import NoiseCurve, measure_noise
 from jaxconv.restore.recording.overrides import OFF, Overrides
 from jaxconv.restore.recording.periodicity import wraps_around
+from jaxconv.restore.recording.spikes import Spikes
 from jaxconv.restore.recording.stack import Item, Stack, host_dtype
 from jaxconv.restore.recording.statistics import Statistics, gather_statistics
 from jaxconv.restore.recording.tone import Tone, misfit_ratio
@@ -143,7 +144,7 @@ class _Inspector:
             why = "as given" if self.given.no_data is not None else "a flat area ends in a cliff"
             self.note("no_data", self.model.fills, f"{stats.fills} samples of {values}: {why}")
         if stats.spikes:
-            why = f"{stats.spikes} filled in, being sharper than the PSF and the noise allow"
+            why = f"{stats.spikes} filled in, as they stand far out and have no wings"
             self.note("hot_pixels", int(stats.spikes), why)
         else:
             self.model = dataclasses.replace(self.model, spikes=None)

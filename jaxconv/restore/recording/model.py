@@ -13,9 +13,10 @@ import numpy as np
 
 from jaxconv.core.arrays import Shape
 from jaxconv.restore.recording.background import Surface
-from jaxconv.restore.recording.defects import Spikes, inpainted
+from jaxconv.restore.recording.defects import inpainted
 from jaxconv.restore.recording.nebula import find_glow
 from jaxconv.restore.recording.noise import NoiseCurve, local_level
+from jaxconv.restore.recording.spikes import Spikes
 from jaxconv.restore.recording.stack import Item, Raw, Window
 from jaxconv.restore.recording.tone import Tone
 
