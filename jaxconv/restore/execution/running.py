@@ -7,13 +7,12 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.methods import runs
-from jaxconv.methods.poisson.sparse import neighbourhood
 from jaxconv.methods.runs import Report
+from jaxconv.restore.execution.flux import flux_correction
 from jaxconv.restore.execution.observing import noise_map, observed
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
 _USUAL_STEPS = 16  # For a method that counts its steps, on data too flat to choose by.
-_SMOOTHING = 0.3  # The residual is smoothed by a Gaussian of this share of the PSF's neighbourhood.
 
 
 def restore(problem: Subproblem, settings: Settings, report: Report = lambda _: None) -> Outcome:
@@ -31,7 +30,7 @@ def restore(problem: Subproblem, settings: Settings, report: Report = lambda _: 
     if not np.isfinite(found.x).all():
         raise InputError("The result is not finite. Raise lam, or use float64.")
     if settings.has_sky and settings.floor is not None:
-        found = _with_residual(problem, found, ndim)
+        found = _with_flux(problem, found, settings)
     return found._replace(converged=found.converged or settings.settled)
 
 
@@ -92,19 +91,10 @@ def _padded(problem: Subproblem, settings: Settings, report: Report) -> Outcome:
     return found._replace(x=found.x[window[-found.x.ndim :]], blurred=found.blurred[window])
 
 
-def _with_residual(problem: Subproblem, found: Outcome, ndim: int) -> Outcome:
-    """Add the smoothed residual, as CLEAN does, so that every aperture keeps its flux.
-
-    A floor turns noise into light, and a prior takes light from faint sources. Both leave exactly
-    that light in the residual.
-    """
-    from scipy import ndimage
-
-    piece, joint = problem.piece, problem.psf.ndim > ndim
-    widths = [_SMOOTHING * r for r in neighbourhood(problem.psf.mean(0) if joint else problem.psf)]
-    missed = (piece.light - found.blurred) * piece.measured
-    smooth = ndimage.gaussian_filter(
-        missed.mean(0) if joint else missed, widths, axes=range(-ndim, 0)
-    )
+def _with_flux(problem: Subproblem, found: Outcome, settings: Settings) -> Outcome:
+    piece, joint = problem.piece, problem.psf.ndim > len(settings.boundary)
+    residual = (piece.light - found.blurred) * piece.measured
+    residual, psf = (a.mean(0) if joint else a for a in (residual, problem.psf))
+    added = flux_correction(found.x, residual, psf, settings.noise)
     # What is added is so smooth that the blur hardly changes it.
-    return found._replace(x=found.x + smooth, blurred=found.blurred + smooth)
+    return found._replace(x=found.x + added, blurred=found.blurred + added)

@@ -1,0 +1,31 @@
+"""Give a result on a background the flux that its data has, in every aperture.
+
+A floor turns noise into light, and a prior takes light from faint sources. Both leave exactly that
+light in the residual, so the smoothed residual is added back, as CLEAN does (Högbom 1974).
+
+Beside a bright source the residual also holds what the PSF cannot fit, as when an undersampled star
+lies between two samples. That would dig a hole. The hole is filled with the source's own light.
+"""
+
+import numpy as np
+
+from jaxconv.methods.poisson.sparse import neighbourhood
+
+_SMOOTHING = 0.3  # The residual is smoothed by a Gaussian of this share of the PSF's neighbourhood.
+
+
+def flux_correction(
+    x: np.ndarray, residual: np.ndarray, psf: np.ndarray, noise: float
+) -> np.ndarray:
+    """What to add to x, whose floor is 0. The sum lies at most `noise` below that."""
+    from scipy import ndimage
+
+    widths, axes = _SMOOTHING * np.array(neighbourhood(psf)), range(-psf.ndim, 0)
+    corrected = x + ndimage.gaussian_filter(residual, widths, axes=axes)
+    holes, sources = (-noise - corrected).clip(0), corrected.clip(0)
+    if holes.any():  # Each takes from the sources around it, in proportion to their light.
+        nearby = ndimage.gaussian_filter(sources, 2 * widths, axes=axes)
+        share = np.divide(holes, nearby, out=np.zeros_like(holes), where=nearby > 0)
+        owed = ndimage.gaussian_filter(share, 2 * widths, axes=axes)
+        corrected += holes - sources * np.minimum(owed, 1)
+    return corrected - x
