@@ -14,7 +14,7 @@ import numpy as np
 from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
 from jaxconv.core.robust import white_noise_std
-from jaxconv.files.dataset import Dataset, is_from_an_instrument
+from jaxconv.files.dataset import Dataset, is_from_a_camera, is_from_an_instrument
 from jaxconv.files.metadata import Recording
 from jaxconv.restore.recording.background import Sky, Surface, wings_over_sky
 from jaxconv.restore.recording.coverage import Place, find_coverage
@@ -48,11 +48,15 @@ class Hints(NamedTuple):
     from_instrument: bool = False  # Whether its file says that it is a measurement.
     wants_gain: bool = True  # Whether anything uses how the noise grows with the light.
     wants_periodicity: bool = True  # Whether the boundary or the parameter is still to be chosen.
+    may_be_photograph: bool = True  # False for a file with no sign of a camera.
 
     def about(self, source: Dataset) -> "Hints":
         """With what a file declares."""
-        instrument = is_from_an_instrument(source)
-        return self._replace(declared=source.recording, from_instrument=instrument)
+        return self._replace(
+            declared=source.recording,
+            from_instrument=is_from_an_instrument(source),
+            may_be_photograph=is_from_a_camera(source),
+        )
 
     @property
     def tone(self) -> str | float | None:
@@ -190,7 +194,7 @@ class _Inspector:
             return
         if white is None:
             raise InputError(
-                "A tone curve (--linear, --tone) needs 8-bit or 16-bit values, or floats in 0..1. "
+                "A tone curve (--tone) needs 8-bit or 16-bit values, or floats in 0..1. "
                 "Leave it out."
             )
         tone = Tone(given or declared or "srgb", white)
