@@ -3,7 +3,7 @@
 import math
 import operator
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -111,19 +111,30 @@ def is_inexact(leaf: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
+def _is_on_host(x: Any) -> bool:
+    """Whether NumPy can read x in place, or copy it sooner than a reduction would compile."""
+    if not isinstance(x, jax.Array):
+        return True
+    device, *others = x.devices()
+    return not others and (device.platform == "cpu" or x.size < LARGE)
+
+
+def inspected(summary: Callable[[Any, Any], Any], x: Any) -> Any:
+    """`summary(numpy or jax.numpy, x)` of a concrete array, computed where the array is."""
+    if _is_on_host(x):
+        return summary(np, np.asarray(x))
+    with jax.ensure_compile_time_eval():
+        return jax.device_get(summary(jnp, x))
+
+
 def all_finite(x: Any) -> bool:
     """False only for a concrete array that holds NaN or infinity."""
-    if is_traced(x):
-        return True
-    if isinstance(x, jax.Array) and len(x.devices()) > 1:  # Do not gather it on the host.
-        with jax.ensure_compile_time_eval():
-            return bool(jnp.isfinite(x).all())
-    return bool(np.isfinite(np.asarray(x)).all())
+    return is_traced(x) or bool(inspected(lambda xp, x: xp.isfinite(x).all(), x))
 
 
 def check_finite(x: Any, what: str, remedy: str) -> None:
     if not all_finite(x):
-        count = int((~np.isfinite(np.asarray(x))).sum())
+        count = inspected(lambda xp, x: (~xp.isfinite(x)).sum(), x)
         raise InputError(f"{what} holds {count} NaN or infinite value(s). {remedy}")
 
 
@@ -131,7 +142,7 @@ def below_zero(x: Any) -> float | None:
     """The lowest value of a concrete array, if it is further below zero than an FFT's rounding."""
     if x is None or is_traced(x):
         return None
-    low, high = np.min(np.asarray(x), initial=0), np.max(np.asarray(x), initial=0)
+    low, high = inspected(lambda _, x: (x.min(initial=0), x.max(initial=0)), x)
     return float(low) if low < -1e-6 * high else None
 
 
