@@ -45,15 +45,24 @@ def current_device() -> Any:
 
 
 def chosen_device() -> str:
-    """The kind of device that has been asked for, or "auto". It can be sent to another process."""
-    return "auto" if jax.default_device.value is None else current_device().platform
+    """The device that has been asked for, as "gpu:1", or "auto". Another process can take that."""
+    if jax.default_device.value is None:
+        return "auto"
+    device = current_device()
+    return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
 
 
 def on_device(name: str) -> contextlib.AbstractContextManager:
-    """Compute on this kind of device. A device of that kind that is already chosen stays so."""
-    if name in ("auto", chosen_device()):
+    """Compute on this device, such as "gpu:1", or on this kind of device.
+
+    A device of that kind that is already chosen stays so. A process that sees too few devices, as a
+    worker does that was given one GPU of its own, takes its first.
+    """
+    if name in ("auto", chosen_device().partition(":")[0]):
         return contextlib.nullcontext()
-    return jax.default_device(find_devices(name)[0])
+    kind, _, number = name.partition(":")
+    devices, index = find_devices(kind), int(number or 0)
+    return jax.default_device(devices[index if index < len(devices) else 0])
 
 
 def memory_limit(device: Any = None) -> float:

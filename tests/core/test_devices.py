@@ -1,6 +1,8 @@
 """Whose memory is budgeted, and where a task runs."""
 
 import math
+import subprocess
+import sys
 import types
 
 import jax
@@ -60,8 +62,8 @@ def test_deblur_refuses_what_its_control_group_cannot_hold(monkeypatch, rng):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("device", ["auto", "cpu"])
-def test_a_dask_task_runs_on_the_device_that_was_asked_for(device, rng):
+@pytest.mark.parametrize(("device", "chosen"), [("auto", "auto"), ("cpu", "cpu:0")])
+def test_a_dask_task_runs_on_the_device_that_was_asked_for(device, chosen, rng):
     data, seen = pytest.importorskip("dask.array").from_array(rng.random(300)), []
 
     def spy(A, b, lam):
@@ -72,7 +74,31 @@ def test_a_dask_task_runs_on_the_device_that_was_asked_for(device, rng):
         found = jc.deblur(data, [1, 2, 1], method=spy, lam=0.1, boundary="reflexive")
     seen.clear()
     found.image.compute(scheduler="threads")
-    assert set(seen) == {device} and np.shape(found.image) == (300,)
+    assert set(seen) == {chosen} and np.shape(found.image) == (300,)
+
+
+def test_a_task_keeps_the_second_of_two_devices():
+    script = """if True:
+        import dask.array, jax, numpy as np, jaxconv as jc
+        from jaxconv.core.devices import current_device, on_device
+
+        jax.config.update("jax_num_cpu_devices", 2)
+        data, seen = dask.array.from_array(np.random.default_rng(0).random(300)), []
+
+        def spy(A, b, lam):
+            seen.append(current_device().id)
+            return b
+
+        with jax.default_device(jax.devices("cpu")[1]):
+            found = jc.deblur(data, [1, 2, 1], method=spy, lam=0.1, boundary="reflexive")
+        seen.clear()
+        found.image.compute(scheduler="threads")
+        with on_device("cpu:2"):
+            print(set(seen), current_device().id)
+    """
+    pytest.importorskip("dask")
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout == "{1} 0\n", run.stderr
 
 
 @pytest.mark.skipif(not library.status().build, reason="the kernel is not in use")
