@@ -14,6 +14,7 @@ from jaxconv.core.arrays import is_inexact
 from jaxconv.core.errors import require
 
 Flat = Callable[..., Sequence[Array]]  # A function from arrays to a list of arrays.
+_ALIGNMENT = 64  # Bytes. XLA on a GPU refuses a buffer that starts elsewhere, as a slice may.
 
 
 def as_torch(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,6 +133,12 @@ def _on_host(function: Callable[..., Any], types: Any, *args: Any) -> Any:
     return jax.tree.map(lambda a, like: a.view(like.dtype).reshape(like.shape), received, types)
 
 
+def _as_array(tensor: Any) -> Array:
+    """It shares the tensor's memory, unless that is strided or starts off XLA's alignment."""
+    plain = tensor.detach().resolve_conj().resolve_neg().contiguous()
+    return jnp.from_dlpack(plain.clone() if plain.data_ptr() % _ALIGNMENT else plain)
+
+
 def _is_inexact_tensor(tensor: Any) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
 
@@ -194,9 +201,8 @@ def _autograd_function() -> Any:
     class JaxFunction(torch.autograd.Function):
         @staticmethod
         def forward(call: _Call, *tensors: Any) -> tuple[Any, ...]:
-            plain = (t.detach().resolve_conj().resolve_neg().contiguous() for t in tensors)
             with jax.enable_x64(call.wide):
-                results = call.run([jnp.from_dlpack(t) for t in plain])
+                results = call.run([_as_array(t) for t in tensors])
             # Copies, as a tensor may be changed in place and JAX may still hold the array.
             return tuple(torch.from_dlpack(result).clone() for result in results)
 
