@@ -35,7 +35,6 @@ class RecordingFlags:
         read_noise: The standard deviation of the noise at the background, in the data's units.
         saturation: The level from which a sample says only "at least this", or off.
         tone: The curve between light and the stored values: srgb, an exponent such as 2.2, or off.
-        linear: The same as --tone srgb.
         no_data: The value that fills places without a measurement, or off.
         hot_pixels: Whether to look for hot and dead pixels, and fill them in.
         correlated: Whether neighbouring samples share their noise.
@@ -49,7 +48,6 @@ class RecordingFlags:
     read_noise: float | None = None
     saturation: str | None = None
     tone: str | None = None
-    linear: bool = False
     no_data: str | None = None
     hot_pixels: Annotated[bool | None, Parameter(negative="--no-hot-pixels")] = None
     correlated: Annotated[bool | None, Parameter(negative="--white-noise")] = None
@@ -64,10 +62,8 @@ class RecordingFlags:
     def overrides(self) -> "Overrides":
         from jaxconv.restore.recording.overrides import Overrides
 
-        if self.linear and self.tone not in (None, "srgb"):
-            raise InputError("--linear means --tone srgb. Give only one of the two.")
         return Overrides(
-            tone="srgb" if self.linear else _number(self.tone),
+            tone=_number(self.tone),
             saturation=_number(self.saturation),
             no_data=_number(self.no_data),
             background=None if "background" in self.files() else _number(self.background),
@@ -86,8 +82,10 @@ class MethodFlags:
     Attributes:
         boundary: zero, periodic, reflexive, antireflective, mirror, replicate or unknown. Join
             one per axis with commas.
-        method: tv-hessian, colour, sparse, tv, tikhonov (the quick one), tsvd, richardson_lucy,
-            cgls or gmres. By default the content decides.
+        method: By default the content decides. With a prior: tv-hessian, tv, colour, tgv,
+            framelets, learned, sparse, fista, hqs, lplq. Filters: tikhonov (the quick one), tsvd.
+            Stopped early: richardson_lucy, cgls, gmres, rrgmres, landweber, mrnsd,
+            iterated_tikhonov, hybrid_lsqr, hybrid_gmres.
         lam: The weight of the prior. It does not depend on the data's units.
         penalty: For tikhonov: identity, gradient or laplacian.
         strategy: For tikhonov: transpose, reblur or homogeneous.

@@ -2,14 +2,16 @@
 
 from pathlib import Path
 
-from jaxconv.core.errors import check_name, require
+from jaxconv.core.errors import check_name
 
 PREFIX = "sample:"
 _ALIASES = {"shepp_logan_phantom": "phantom", "immunohistochemistry": "ihc", "cat": "chelsea"}
 
 
 def sample_path(text: str) -> Path:
-    folder = Path(str(require("skimage", "samples", text).__file__)).parent / "data"
+    import skimage
+
+    folder = Path(skimage.__file__).parent / "data"
     found = {
         path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".png", ".jpg")
     }

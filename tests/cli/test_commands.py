@@ -85,8 +85,8 @@ def test_linear_mask_and_pixel_size(command, rng):
     tifffile.imwrite("a.tif", data, resolution=(1e4, 1e4), resolutionunit=3)
     tifffile.imwrite("h.tif", GAUSSIAN, resolution=(2e4, 2e4), resolutionunit=3)
     _, said = command(
-        "deblur a.tif --psf h.tif --method tikhonov --boundary reflexive --lam 1 --linear -o b.npy"
-        " --center 4,4"
+        "deblur a.tif --psf h.tif --method tikhonov --boundary reflexive --lam 1 -o b.npy"
+        " --tone srgb --center 4,4"
     )
     assert "pixel size along X is 0.5um, but the data's is 1um" in said
     light = jc.tikhonov(
