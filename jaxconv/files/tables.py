@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 
-_ENCODINGS = ["utf-8", "windows-1252", "iso-8859-1"]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_ENCODINGS += ["cp1251", "koi8-r", "cp866", "cp932", "gb18030", "cp949"]
+_TELLING = re.compile(rb"[\x80-\xff]{2}|\0")  # A lone µ or Å says nothing of the code page.
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _COMMENTS = ("#", "%", "//", "!")
 _MISSING = ("", "nan", "na", "n/a", "null", "none", "-")
@@ -66,10 +68,12 @@ class Dialect(NamedTuple):
 
 
 def decode(raw: bytes) -> str:
-    """The text of a file, by its byte-order mark or else in the first encoding that fits."""
-    from bs4 import UnicodeDammit
+    """The text of a file. Its rows of numbers would drown the few lines that tell its encoding."""
+    import chardet
 
-    return str(UnicodeDammit(raw, user_encodings=_ENCODINGS).unicode_markup) if raw else ""
+    sample = b"".join(filter(_TELLING.search, raw.splitlines(keepends=True)))
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, empty_input_encoding="cp1252")
+    return raw.decode(found["encoding"] or "cp1252", "replace")
 
 
 def _is_blank(line: str) -> bool:

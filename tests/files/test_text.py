@@ -49,9 +49,24 @@ def test_titles_keep_their_signs_in_each_encoding(encoding, tmp_path):
     assert found.data[:2].tolist() == [[1, 2], [1, 3]]
 
 
-@pytest.mark.parametrize("title, encoding", [("Длина", "cp1251"), ("波長、強度", "cp932")])
-def test_a_title_in_another_code_page_leaves_the_numbers(title, encoding, tmp_path):
-    assert parse(tmp_path, f"{title}\n{table(',')}", encoding).data.tolist() == Y
+@pytest.mark.parametrize("count", [9, 3000])
+@pytest.mark.parametrize(
+    "title, encoding",
+    [
+        ("Длина волны (нм),Интенсивность", "cp1251"),
+        ("Время,Сигнал", "koi8-r"),
+        ("波長 (nm),強度", "cp932"),
+        ("波长,强度", "gbk"),
+        ("Wellenlänge,Intensität", "cp1252"),
+        ("x (µm),y", "cp1252"),
+        ("Wavelength (Å),Flux", "cp1252"),
+        ("q (1/Å),I", "cp1252"),
+    ],
+)
+def test_titles_come_back_right_in_each_code_page(title, encoding, count, tmp_path):
+    rows = "".join(f"{i},{i % 3}\n" for i in range(count))
+    found = parse(tmp_path, f"{title}\n{rows}", encoding)
+    assert found.native["text"]["header"] == [title] and len(found.data) == count
 
 
 @pytest.mark.parametrize(
