@@ -17,7 +17,7 @@ BLACK, WHITE, NEUTRAL = 128, 4095, (0.5, 1.0, 0.8)
 XYZ_TO_SRGB = [3.2406, -1.5372, -0.4986, -0.9689, 1.8758, 0.0415, 0.0557, -0.2040, 1.0570]
 
 
-def write_dng(path, light, orientation=1):
+def write_dng(path, light, orientation=1, top=WHITE):
     def ratios(values):
         return [n for value in values for n in (round(value * 10000), 10000)]
 
@@ -35,7 +35,7 @@ def write_dng(path, light, orientation=1):
         (50728, "2I", 3, ratios(NEUTRAL)),
         (50778, "H", 1, 21),  # The matrix is for D65.
     ]
-    stored = np.rint(BLACK + (WHITE - BLACK) * mosaic).astype("H")
+    stored = np.rint(BLACK + (WHITE - BLACK) * mosaic).clip(0, top).astype("H")
     tifffile.imwrite(path, stored, photometric="cfa", extratags=tags, metadata=None)
 
 
@@ -65,6 +65,22 @@ def test_raw_is_restored_in_light_and_shown_right(tmp_path, monkeypatch):
     assert np.linalg.norm(light - sharp) < 0.8 * np.linalg.norm(blurred - sharp)
     shown = ((np.asarray(Image.open("b.jpg")) / 255 + 0.055) / 1.055) ** 2.4
     np.testing.assert_allclose(shown, light, atol=0.02)
+
+
+@pytest.mark.parametrize("glare", [1.3, 6])  # At the first, only green is clipped.
+@pytest.mark.parametrize("top", [3000, 3700])
+def test_a_sensor_that_clips_early_has_white_highlights(top, glare, tmp_path, rng):
+    light = np.where(np.arange(96) < 48, 0.3, glare)[:, None] + rng.normal(0, 0.003, (48, 96, 1))
+    write_dng(tmp_path / "a.dng", light.repeat(3, -1), top=top)
+    data = read(tmp_path / "a.dng").data / 65535
+    assert data[8:-8, 56:-8].min() > 0.99
+    assert np.ptp(data[8:-8, 8:40].mean((0, 1))) < 0.003
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_bright_wall_is_not_taken_for_white(noise, tmp_path, rng):
+    write_dng(tmp_path / "a.dng", rng.normal(0.8, noise, (48, 48, 3)))
+    assert read(tmp_path / "a.dng").data.mean() / 65535 == pytest.approx(0.8, abs=0.003)
 
 
 def test_refusals(tmp_path, monkeypatch):
