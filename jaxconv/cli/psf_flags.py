@@ -35,7 +35,8 @@ class PsfFlags:
             none lets a channel pass through. Without it, the kind is found too.
         spacing: The distance between samples, such as 0.3x0.13x0.13 for z, y and x, in the place
             of the file's. It is in µm, unless a unit follows, as in 0.4arcsec.
-        center: The index of the PSF's centre, such as 7,7. By default its middle.
+        center: The index of the PSF's centre, such as 7,7. By default its middle, or the
+            star's centre if that lies elsewhere.
         bead: The PSF is a measured bead: subtract its background, centre it and crop it.
         region: The rows and columns from which to estimate the PSF, such as 100:600,200:900.
         grid: Let the PSF vary: 3x3 finds so many rows and columns of them across the frame, and
@@ -90,7 +91,7 @@ class PsfFlags:
 
         dataset = self.with_spacing(dataset)
         # A centre counts the file's own pixels.
-        reading = Reading(self.bead, decimal, resample=self.center is None)
+        reading = Reading(self.bead, decimal, adapt=self.center is None)
         texts = self.psf or ["auto"]
         psfs, reasons = psfs_for(texts, dataset, reading, self.counts())
         psfs = with_region(psfs, self.slices())

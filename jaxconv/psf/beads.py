@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.errors import InputError
 from jaxconv.core.robust import robust_std
+from jaxconv.psf.centring import border
 from jaxconv.psf.names import as_psf
-from jaxconv.psf.preparing import border
 
 _ANOTHER_SOURCE = 0.08  # Of the peak. The first rings and axial lobes reach 0.02 and 0.05.
 _MARGIN = 2  # Samples kept beyond the part that stands out of the noise.

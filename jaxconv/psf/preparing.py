@@ -6,17 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxconv.core.errors import InputError
+from jaxconv.psf.centring import gross_offset, pedestal
 from jaxconv.psf.limits import check_psf_size
 
 _NEGLIGIBLE = 1e-7  # The share of a PSF that its margins may hold and still be cut off.
 _FAINT_RIM = 0.1  # Of the peak. Blanks beside brighter samples hide light that matters.
-_CENTRED = 0.1  # In samples: how near a centroid must be to count as on a sample, or between two.
-
-
-def border(psf: np.ndarray) -> np.ndarray:
-    """The samples on the faces of the axes that have an inside."""
-    faces = [psf.take([0, -1], axis).ravel() for axis, n in enumerate(psf.shape) if n > 2]
-    return np.concatenate(faces) if faces else np.zeros(1)
 
 
 def without_blanks(psf: np.ndarray) -> np.ndarray:
@@ -33,27 +27,13 @@ def without_blanks(psf: np.ndarray) -> np.ndarray:
     return np.where(outside, 0, psf)
 
 
-def warn_if_between_samples(psf: np.ndarray) -> None:
-    """An even PSF that is centred on its array lies half a sample before the centre, `n // 2`."""
-    if psf.dtype.kind == "c" or psf.min() < -0.1 * psf.max() or not psf.sum() > 0:
-        return
-    grid: Sequence[np.ndarray] = np.indices(psf.shape, sparse=True)
-    offsets = np.array([(psf * i).sum() / psf.sum() - i.size // 2 for i in grid])
-    between = (np.abs(offsets + 0.5) < _CENTRED) & (np.array(psf.shape) % 2 == 0)
-    if between.any() and (between | (np.abs(offsets) < _CENTRED)).all():
-        centre = ",".join(str(n // 2) for n in psf.shape)
-        warnings.warn(
-            "The PSF is centred between two samples, so the result will be shifted by half a "
-            "sample. Where positions matter, make it again at an odd size. If the data was blurred "
-            f"about its sample {centre}, nothing shifts, and --center {centre} confirms that.",
-            stacklevel=3,
-        )
-
-
 def normalised(
-    psf: np.ndarray, center: Sequence[int], data_shape: Sequence[int] | None = None
+    psf: np.ndarray, center: Sequence[int] | None, data_shape: Sequence[int] | None = None
 ) -> tuple[np.ndarray, float]:
-    """The PSF with sum 1, its centre in the middle and no empty margins, and its former sum."""
+    """The PSF with sum 1, its centre in the middle and no empty margins, and its former sum.
+
+    With no `center`, it is the middle of the array, unless the PSF plainly lies elsewhere.
+    """
     total = float(psf.sum())
     if abs(total) <= 1e-6 * np.abs(psf).sum():
         raise InputError(
@@ -61,12 +41,34 @@ def normalised(
             "Use solve or tikhonov, which take it as it is."
         )
     psf = psf / total
-    if all(c == n // 2 for c, n in zip(center, psf.shape, strict=True)):
+    if psf.max() < -psf.min():
+        raise InputError(
+            f"The PSF's sum, {total:.3g}, and its peak differ in sign, so scaling it to a sum of 1 "
+            "would invert the scene. If too much background was subtracted from it, pass --bead. "
+            "For an interferometer's beam use tikhonov or minimize, which take it as it is."
+        )
+    if center is None:
         psf = unwrapped(psf)
-    _warn_of_flaws(psf, center)
+        offset = gross_offset(psf)
+        center = (np.array(psf.shape) // 2 + offset).tolist()
+        if offset.any():
+            warnings.warn(f"The PSF {moving_notice(offset)}", stacklevel=3)
+    if (share := pedestal(psf) * psf.size) > 0.1:
+        warnings.warn(
+            f"The PSF sits on a background pedestal that holds about {share:.0%} of its sum. "
+            "Subtract it (--bead does so), or the result will be over-sharpened.",
+            stacklevel=3,
+        )
     psf = trimmed(psf, center)
     check_psf_size(psf.shape, data_shape)
     return psf / psf.sum(), total
+
+
+def moving_notice(offset: np.ndarray) -> str:
+    return (
+        f"lay off centre by ({', '.join(f'{v + 0:.3g}' for v in offset)}) samples, and was moved "
+        "so that the scene stays in place. To take it as it is, give its centre."
+    )
 
 
 def trimmed(psf: np.ndarray, center: Sequence[int] | None = None) -> np.ndarray:
@@ -110,37 +112,3 @@ def unwrapped(psf: np.ndarray) -> np.ndarray:
         stacklevel=4,
     )
     return np.fft.fftshift(psf, wrapped + flat)
-
-
-def _pedestal(psf: np.ndarray) -> float:
-    """The level of a background under the PSF, or 0.
-
-    A pedestal lies under every plane. A widefield cone reaches the array's sides only in the
-    planes far from the focus, so the rim of the brightest plane tells the two apart.
-    """
-    if psf.ndim > 2 and min(psf.shape[-2:]) > 2:
-        psf = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]]
-    floor = float(np.median(border(psf)))
-    # A model's tail still falls at the border. A pedestal is level.
-    inside = psf[tuple(slice(1, -1) if n > 2 else slice(None) for n in psf.shape)]
-    level = np.median(border(inside)) < 1.2 * floor
-    return floor if level and psf.max() > 5 * floor > 0 else 0.0
-
-
-def _warn_of_flaws(psf: np.ndarray, center: Sequence[int]) -> None:
-    floor = _pedestal(psf)
-    if floor * psf.size > 0.1:
-        warnings.warn(
-            f"The PSF sits on a background pedestal that holds about {floor * psf.size:.0%} of its "
-            "sum. Subtract it (--bead does so), or the result will be over-sharpened.",
-            stacklevel=4,
-        )
-    mass = np.maximum(psf - floor, 0)
-    grid: Sequence[np.ndarray] = np.indices(psf.shape, sparse=True)
-    offsets = [(mass * i).sum() / mass.sum() - c for i, c in zip(grid, center, strict=True)]
-    if any(abs(offset) > max(1.5, n / 5) for offset, n in zip(offsets, psf.shape, strict=True)):
-        warnings.warn(
-            f"The PSF is far off centre, by ({', '.join(f'{v:.1f}' for v in offsets)}) pixels, so "
-            "the result will be shifted. Centre it (--bead does so), or give its centre.",
-            stacklevel=4,
-        )

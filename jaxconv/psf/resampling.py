@@ -1,10 +1,11 @@
-"""Bring a PSF to another pixel size, with its flux kept. It runs on the host."""
+"""Bring a PSF to another pixel size or orientation, with its flux kept. It runs on the host."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxconv.psf.centring import without_overshoot
 from jaxconv.psf.limits import check_psf_size
 
 
@@ -28,10 +29,20 @@ def resampled(
         edges = np.clip(center + 0.5 + (np.arange(-reach, reach + 2) - 0.5) / zoom, 0, n)
         running = np.insert(np.cumsum(result, axis), 0, 0, axis)
         result = np.diff(CubicSpline(np.arange(n + 1), running, axis)(edges), axis=axis)
-    if psf.min() >= 0:  # The spline overshoots at a sharp edge.
-        result = np.maximum(result, 0)
-        result *= psf.sum() / (result.sum() or 1)
-    return result
+    return without_overshoot(result, psf)
+
+
+def transformed(psf: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The PSF turned about its centre. `matrix` takes a new (row, column) to the old one."""
+    from scipy import ndimage
+
+    psf, whole = np.asarray(psf, float), np.eye(psf.ndim)
+    whole[-2:, -2:] = matrix
+    center = np.array(psf.shape) // 2
+    reach = np.ceil(np.abs(np.linalg.inv(whole)) @ center - 1e-6).astype(int)
+    shift = center - whole @ reach
+    result = ndimage.affine_transform(psf, whole, shift, 2 * reach + 1, mode="grid-constant")
+    return without_overshoot(result, psf)
 
 
 def _center(slices: np.ndarray) -> float:

@@ -107,7 +107,8 @@ def find_blur(stack: Stack, items: Sequence[Item], psf: Any, order: Order) -> Fo
     A = Convolution(psf, stack.shape, center=order.center, structure="general")
     if np.iscomplexobj(A.psf):
         raise InputError("deblur needs a real PSF. For a complex one use tikhonov or cgls.")
-    psf, total = normalised(np.asarray(A.psf, float), A.center, stack.shape)
+    center = None if order.center is None else A.center
+    psf, total = normalised(np.asarray(A.psf, float), center, stack.shape)
     if abs(total - 1) > 1e-5:
         reasons = [*reasons, f"PSF: divided by its sum, {total:.6g}"]
     return FoundBlur(psf, total, list(reasons), estimate)

@@ -4,7 +4,8 @@ from reference import close
 from scipy import special
 
 import jaxconv as jc
-from jaxconv.psf.preparing import normalised, warn_if_between_samples, without_blanks
+from jaxconv.psf.centring import exact_offset, moved
+from jaxconv.psf.preparing import normalised, without_blanks
 from jaxconv.psf.resampling import resampled
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -12,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def prepared(h):
     h = np.asarray(h, float)
-    return normalised(h, [n // 2 for n in h.shape])[0]
+    return normalised(h, None)[0]
 
 
 def cone():
@@ -66,15 +67,47 @@ def test_blanks_outside_the_aperture_are_zeros_and_others_are_not():
         assert np.isnan(without_blanks(np.where(blank, np.nan, h))).sum() == blank.sum()
 
 
-def test_only_a_psf_between_samples_draws_a_warning_of_the_shift():
-    between, centred = binned_gaussian(1.5, 12), binned_gaussian(1.5, 13)
-    with pytest.warns(UserWarning, match="shifted by half.*--center 6,6"):
-        warn_if_between_samples(np.outer(between, centred))
-    warn_if_between_samples(np.outer(centred[:-1], centred))
+def binned_gaussian(sigma, n, shift=0.0):
+    return np.diff(special.ndtr((np.arange(n + 1) - n / 2 - shift) / sigma))
 
 
-def binned_gaussian(sigma, n):
-    return np.diff(special.ndtr((np.arange(n + 1) - n / 2) / sigma))
+@pytest.mark.parametrize("sigma, within", [(0.8, 0.03), (1.5, 0.01), (3, 0.01)])
+@pytest.mark.parametrize("n, shift", [(32, 0), (33, 1), (41, -6.3)])
+def test_a_star_is_centred_to_a_fraction_of_a_sample(sigma, within, n, shift):
+    h = np.outer(binned_gaussian(sigma, n, shift), binned_gaussian(sigma, 31))
+    found = moved(h, exact_offset(h))
+    expected = np.outer(binned_gaussian(sigma, len(found)), binned_gaussian(sigma, 31))
+    assert np.abs(found - expected).max() < within * expected.max()
+    assert found.sum() == pytest.approx(h.sum()) and found.min() >= 0
+
+
+def test_a_noisy_star_on_its_sky_is_found_in_a_wide_frame(rng):
+    star = np.outer(binned_gaussian(2, 101, 17), binned_gaussian(2, 101, -4))
+    h = rng.poisson(100 + 3e4 * star).astype(float)
+    np.testing.assert_allclose(exact_offset(h), (17, -4), atol=0.1)
+
+
+def test_boxes_and_streaks_keep_their_place():
+    streak = np.zeros((9, 9))
+    streak[2, 1:6], streak[3:8, 5] = (9, 4, 2, 1, 1), 2
+    for h in np.ones((4, 6)), np.pad(np.ones((1, 4)), 2), streak, cone():
+        assert not exact_offset(h).any()
+
+
+def test_a_psf_far_off_the_middle_is_moved_unless_its_centre_is_given():
+    h = np.asarray(jc.psf.disk(2), float)
+    aside = np.pad(h, [(0, 10), (14, 0)])
+    with pytest.warns(UserWarning, match=r"off centre by \(-5, 7\)"):
+        close(prepared(aside), prepared(h))
+    kept = normalised(aside, [n // 2 for n in aside.shape])[0]
+    assert kept[tuple(n // 2 for n in kept.shape)] == 0
+
+
+def test_a_sum_that_would_invert_the_scene_is_refused():
+    beam = np.array([-0.3, -0.4, 1, -0.4, -0.3])
+    with pytest.raises(jc.InputError, match="sum, -0.4, and its peak differ in sign"):
+        prepared(beam)
+    close(prepared([-1, -2, -1]), np.array([0.25, 0.5, 0.25]))
 
 
 @pytest.mark.parametrize("zoom, n", [(0.25, 81), (0.25, 80), (0.37, 61), (2.0, 15)])

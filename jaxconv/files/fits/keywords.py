@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,25 @@ def _column(header: Any, axis: int) -> list[float]:
         * (number(header.get(f"CDELT{i}")) or unstated)
         for i, turn in zip(rows, turns, strict=True)
     ]
+
+
+class SkySteps(NamedTuple):
+    system: str  # Such as "RA" or "GLON".
+    steps: np.ndarray  # Longitude and latitude in its rows, a step along X and Y in its columns.
+
+
+def sky_steps(header: Any) -> SkySteps | None:
+    """Which way the image's axes point, if it has a celestial WCS."""
+    kinds = [_kind(header, axis).split("-")[0] for axis in (1, 2)]
+    if header["NAXIS"] < 2 or not all(map(_CELESTIAL.match, kinds)):
+        return None
+    steps = np.array([_column(header, axis)[:2] for axis in (1, 2)]).T
+    if not any(re.fullmatch(r"(CD|PC)\d+_\d+|PC\d{6}", key) for key in header):
+        angle = math.radians(number(header.get("CROTA2")) or 0)
+        steps = [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]] @ steps
+    if re.fullmatch("DEC|.LAT|..LT", kinds[0]):
+        kinds, steps = kinds[::-1], steps[::-1]
+    return SkySteps(kinds[0], steps) if np.linalg.det(steps) else None
 
 
 def _unit(header: Any, axis: int) -> tuple[str, float] | None:

@@ -16,6 +16,7 @@ from jaxconv.psf.beads import count_spots, prepare_bead
 from jaxconv.psf.preparing import without_blanks
 from jaxconv.psf.varying import PsfGrid, of_one_size
 from jaxconv.restore.datasets.channels import Unblurred, blurred_axes, psf_arrays, series_axis
+from jaxconv.restore.datasets.psf_orientation import oriented_like
 from jaxconv.restore.datasets.psf_spacing import at_spacing_of, spatial_letters
 from jaxconv.restore.recording.tone import Tone
 
@@ -27,7 +28,7 @@ class Reading(NamedTuple):
 
     bead: bool = False
     decimal: str | None = None
-    resample: bool = True  # To the data's pixel size, if the two are known to differ.
+    adapt: bool = True  # Whether it may be resampled, turned and centred to fit the data.
 
 
 def from_file(text: str, target: Dataset, reading: Reading) -> list[np.ndarray | PsfGrid]:
@@ -73,7 +74,8 @@ def _with_nodes_labelled(source: Dataset, target: Dataset) -> str:
 def _prepared(source: Dataset, target: Dataset, reading: Reading) -> list[np.ndarray]:
     psfs, axes = psf_arrays(source, target)
     psfs = [_from_beads(psf) if reading.bead else psf for psf in map(without_blanks, psfs)]
-    return at_spacing_of(target, source, psfs, axes, reading.resample)
+    psfs = oriented_like(target, source, psfs, axes, reading.adapt)
+    return at_spacing_of(target, source, psfs, axes, reading.adapt)
 
 
 def _from_beads(picture: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from jaxconv.calibration.estimating import KINDS, Estimator
 from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.metadata import Channel
+from jaxconv.psf.centring import exact_offset, moved
 from jaxconv.psf.names import FILTERS, as_psf, build, is_named, model_name, parse
 from jaxconv.psf.optics import MICROSCOPES
-from jaxconv.psf.preparing import warn_if_between_samples, without_blanks
+from jaxconv.psf.preparing import moving_notice, unwrapped, without_blanks
 from jaxconv.psf.varying import PsfGrid
 from jaxconv.restore.datasets.channels import Unblurred, count_along, in_data_order
 from jaxconv.restore.datasets.psf_files import Reading, from_file
@@ -138,15 +139,26 @@ def read_psfs(
 
 def _from_file(text: str, target: Dataset, reading: Reading) -> Found:
     """Among a file's PSFs for several channels, one of a single sample lets its channel pass."""
-    psfs, found = from_file(text, target, reading), []
+    psfs, found, reasons = from_file(text, target, reading), [], []
     for psf in psfs:
         listed = psf.listed if isinstance(psf, PsfGrid) else psf[None]
         middle = listed[(slice(None), *(n // 2 for n in listed.shape[1:]))]
         is_single = np.count_nonzero(listed) == np.count_nonzero(middle) == len(listed)
+        if reading.adapt and np.isrealobj(listed) and np.isfinite(listed).all():
+            psf, offset = _centred(psf)
+            reasons += [f"PSF: it {moving_notice(offset)}"] if offset.any() else []
         found.append(None if is_single and len(psfs) == count_along(target, "C") > 1 else psf)
-        if reading.resample:  # Otherwise its centre was given.
-            warn_if_between_samples(listed[0])
-    return Found(found, [])
+    return Found(found, reasons)
+
+
+def _centred(psf: np.ndarray | PsfGrid) -> tuple[np.ndarray | PsfGrid, np.ndarray]:
+    """And its former offset. A grid's PSFs move together: their differences are a distortion."""
+    if not isinstance(psf, PsfGrid):
+        psf = unwrapped(psf.astype(float)) if psf.any() else psf
+        return moved(psf, offset) if (offset := exact_offset(psf)).any() else psf, offset
+    if (offset := exact_offset(psf.listed.mean(0))).any():
+        psf = PsfGrid.of([moved(node, offset) for node in psf.listed], psf.counts)
+    return psf, offset
 
 
 def _from_model(text: str, target: Dataset) -> Found:
