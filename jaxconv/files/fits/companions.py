@@ -1,10 +1,12 @@
 """The extensions that accompany an image: its errors and its quality flags."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+INPUT_PREFIX = "INPUT_"  # Marks errors that describe the data before it was changed.
 # The power of an extension's values that is the variance.
 _POWERS = {"VAR": 1, "VARIANCE": 1, "STAT": 1, "IVAR": -1, "INVVAR": -1}
 _POWERS |= dict.fromkeys(["ERR", "ERROR", "SIGMA", "RMS", "UNCERT"], 2)
@@ -16,19 +18,27 @@ _RUBIN_FAULTS = ("BAD", "SAT", "CR", "NO_DATA")  # Its other mask planes mark su
 
 
 def is_companion(hdu: Any) -> bool:
-    named = hdu.name in (*_POWERS, *_FLAGS, *_OTHERS) or hdu.name.startswith("VAR_")
-    return named or hdu.header.get("HDUCLAS2") in ("ERROR", "QUALITY")
+    named = hdu.name in (*_FLAGS, *_OTHERS) or hdu.name.startswith(("FLAGS", INPUT_PREFIX))
+    return named or holds_errors(hdu) or hdu.header.get("HDUCLAS2") == "QUALITY"
+
+
+def _belonging(images: Sequence[Any], image: Any, keyword: str) -> list[Any]:
+    """The extensions that describe this image. One that its header names under `keyword` is first.
+
+    Beside other images, SCI has them all, and the first image those that follow it at once.
+    """
+    if is_companion(image):
+        return []
+    alike = [hdu for hdu in images if hdu.ver == image.ver and hdu.shape == image.shape]
+    own = list(filter(is_companion, alike))
+    if len(alike) > len(own) + 1 and image.name != "SCI":
+        own = list(itertools.takewhile(is_companion, alike[1:])) if alike[0] is image else []
+    return [hdu for hdu in alike if hdu.name == _named(image, keyword)] + own
 
 
 def _find(images: Sequence[Any], image: Any, keyword: str, names: Sequence[str]) -> Any:
     """The extension that the image's header names under `keyword`, else one with a usual name."""
-    if is_companion(image):
-        return None
-    own = [hdu for hdu in images if hdu.ver == image.ver and hdu.shape == image.shape]
-    if named := [hdu for hdu in own if hdu.name == _named(image, keyword)]:
-        return named[0]
-    if sum(not is_companion(hdu) for hdu in own) > 1 and image.name != "SCI":
-        return None  # They may belong to another image.
+    own, names = _belonging(images, image, keyword), (_named(image, keyword) or "?", *names)
     return next((hdu for name in names for hdu in own if hdu.name == name), None)
 
 
@@ -37,7 +47,14 @@ def _named(image: Any, keyword: str) -> str | None:
 
 
 def holds_errors(hdu: Any) -> bool:
-    return hdu.name in _POWERS or hdu.header.get("HDUCLAS2") == "ERROR"
+    named = hdu.name in _POWERS or hdu.name.startswith("VAR_")
+    return named or hdu.header.get("HDUCLAS2") == "ERROR"
+
+
+def errors(images: Sequence[Any], image: Any) -> list[Any]:
+    """All the extensions that give this image's errors."""
+    own = _belonging(images, image, "ERRDATA")
+    return [hdu for hdu in own if holds_errors(hdu) or hdu.name == _named(image, "ERRDATA")]
 
 
 def variance(images: Sequence[Any], image: Any) -> np.ndarray | None:

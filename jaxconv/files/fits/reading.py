@@ -27,6 +27,7 @@ class Source(NamedTuple):
 
     content: bytes | Path
     place: int = 0
+    errors: tuple[int, ...] = ()  # The places of the extensions with the image's errors.
 
     def open(self, **options: Any) -> Any:
         held = io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content
@@ -91,9 +92,10 @@ def read(query: Query) -> Dataset:
         data, header, primary = np.array(hdu.data), hdu.header.copy(), file[0].header.copy()
         if data.dtype.kind in "iu" and "BLANK" in header:
             data = np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
+        errors = tuple(sorted(set(map(file.index, companions.errors(others, hdu)))))
         native = {
             "fits": (primary if place else None, header),
-            "fits_source": source._replace(place=place) if len(file) > 1 else None,
+            "fits_source": Source(source.content, place, errors) if len(file) > 1 else None,
             "oversampling": keywords.oversampling([header, primary]),
             "extras": _extras(header, len(file)),
         }

@@ -11,8 +11,8 @@ import numpy as np
 from jaxconv.core.errors import InputError
 from jaxconv.files import description
 from jaxconv.files.dataset import Dataset, Layout, planes_first
-from jaxconv.files.fits.companions import holds_errors
-from jaxconv.files.fits.reading import DESCRIPTION, library
+from jaxconv.files.fits.companions import INPUT_PREFIX
+from jaxconv.files.fits.reading import DESCRIPTION, Source, library
 
 _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", DESCRIPTION)
 
@@ -68,18 +68,20 @@ def _image(path: Path, data: np.ndarray, header: Any, is_primary: bool) -> list[
     return [fits.PrimaryHDU(), packed] if is_primary else [packed]
 
 
-def _with_errors(path: Path, units: list[Any], place: int, error: np.ndarray, header: Any) -> list:
-    """The image's ERR takes the place of the input's errors, which do not describe the result."""
+def _error_extension(path: Path, error: np.ndarray, header: Any) -> Any:
     version = header.get("EXTVER", 1)
     cards = {"EXTNAME": "ERR", "EXTVER": version, "HDUCLAS2": "ERROR", "HDUCLAS3": "RMSE"}
     cards |= {"BUNIT": header["BUNIT"]} if "BUNIT" in header else {}
-    new = _image(path, np.ascontiguousarray(error), library().Header(cards), is_primary=False)
-    old = [i for i, hdu in enumerate(units) if hdu.ver == version and holds_errors(hdu)]
-    old = [i for i in old if i not in (0, place)]
-    for i in old:
-        if len(old) == 1 or units[i].name in ("ERR", header.get("ERRDATA")):
-            return [*units[:i], *new, *units[i + 1 :]]
-    return [*units, *new]
+    return _image(path, np.ascontiguousarray(error), library().Header(cards), is_primary=False)[0]
+
+
+def _stale_errors(source: Source | None, dataset: Dataset) -> list[int]:
+    """The places of the input's errors, if they no longer describe the image."""
+    if source is None or not source.errors:
+        return []
+    with source.open() as file:
+        same = np.array_equal(file[source.place].data, dataset.data, equal_nan=True)
+    return [] if same and dataset.error is None else list(source.errors)
 
 
 def write(path: Path, dataset: Dataset, record: str) -> None:
@@ -90,16 +92,24 @@ def write(path: Path, dataset: Dataset, record: str) -> None:
     source, header = dataset.native.get("fits_source"), _header(dataset, record)
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        units, place = [], source.place if source else 0
+        units: list[Any] = [None]  # The image's own place.
+        place = source.place if source else 0
         if source:  # As stored, so that no other extension is scaled or compressed again.
             as_stored = source.open(do_not_scale_image_data=True, disable_image_compression=True)
             units = list(stack.enter_context(as_stored))
-        as_read = header.copy()
-        if dataset.error is not None:
+        stale = _stale_errors(source, dataset)
+        if dataset.error is not None:  # It takes the place of one that it makes needless.
+            needless = [i for i in stale if i and (len(stale) == 1 or units[i].name == "ERR")]
+            at = needless[0] if needless else len(units)
+            units[at : at + 1] = [_error_extension(path, dataset.error, header)]
+            stale = [i for i in stale if i != at]
             header["ERRDATA"] = "ERR", "The extension with the standard errors"
+        elif stale:
+            header.remove("ERRDATA", ignore_missing=True)
+        for i in stale:
+            units[i].name = INPUT_PREFIX + units[i].name
+            units[i].header.remove("HDUCLAS2", ignore_missing=True)
         units[place : place + 1] = _image(path, data, header, place == 0)
-        if dataset.error is not None:
-            units = _with_errors(path, units, place, dataset.error, as_read)
         packed = path.name.lower().endswith(".gz")
         with gzip.open(path, "wb", 6) if packed else path.open("wb") as stream:
             fits.HDUList(units).writeto(stream, output_verify="silentfix+ignore", checksum=True)
