@@ -9,15 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from jaxconv.core.errors import InputError
-from jaxconv.files import exif, tone
+from jaxconv.files import exif, palette, tone
 from jaxconv.files.dataset import Dataset, Query, as_picture, check_size
 from jaxconv.files.metadata import Recording
 from jaxconv.files.orientation import upright
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = 33
+_INDEXED = 3  # The colour type of a picture with a palette.
 _COLOUR = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
-_TEXT = (b"tEXt", b"zTXt", b"iTXt")
+TEXT = (b"tEXt", b"zTXt", b"iTXt")
 _RECORD, _XMP = b"jaxconv\0", b"XML:com.adobe.xmp\0"
 _HEX_EXIF = (b"Raw profile type exif\0", b"Raw profile type APP1\0")  # ImageMagick's and GIMP's.
 _MAX_INFLATED = 2**24
@@ -37,7 +38,7 @@ def _inflated(packed: bytes) -> bytes:
     return zlib.decompressobj().decompress(packed, _MAX_INFLATED)
 
 
-def _text(kind: bytes, body: bytes) -> bytes:
+def text_of(kind: bytes, body: bytes) -> bytes:
     rest = body.partition(b"\0")[2]
     if kind == b"iTXt":  # Two bytes of compression, a language and a translated keyword come first.
         text = rest[2:].split(b"\0", 2)[-1]
@@ -48,10 +49,10 @@ def _text(kind: bytes, body: bytes) -> bytes:
 def _annotations(chunks: list[tuple[bytes, bytes]]) -> exif.Annotations:
     block, xmp = dict(chunks).get(b"eXIf", b""), b""
     for kind, body in chunks:
-        if kind in _TEXT and body.startswith(_XMP):
-            xmp = _text(kind, body)
-        elif kind in _TEXT and body.startswith(_HEX_EXIF) and not block:
-            block = bytes.fromhex(b"".join(_text(kind, body).split()[2:]).decode())
+        if kind in TEXT and body.startswith(_XMP):
+            xmp = text_of(kind, body)
+        elif kind in TEXT and body.startswith(_HEX_EXIF) and not block:
+            block = bytes.fromhex(b"".join(text_of(kind, body).split()[2:]).decode())
     return exif.annotations(block, xmp)
 
 
@@ -68,12 +69,16 @@ def read(query: Query) -> Dataset:
     if b"acTL" in named:
         raise InputError("It is animated. Export its frames, or a multi-page TIFF.")
     data = imagecodecs.png_decode(raw)
+    own = {}
+    if kind == _INDEXED and data.shape[2] == 3:
+        table = np.frombuffer(named[b"PLTE"], np.uint8).reshape(-1, 3)
+        data, own = (data[..., 0], {}) if palette.is_grey(table) else (data, {"palette": table})
     samples = data.shape[2] if data.ndim == 3 else 1
     across, down, metric = struct.unpack(">IIB", named.get(b"pHYs", bytes(9)))
     profile = _inflated(named.get(b"iCCP", b"").partition(b"\0")[2][1:]) or None
     notes = _annotations(chunks)
     apart = (_RECORD, _XMP, *_HEX_EXIF)
-    texts = [(kind, body) for kind, body in chunks if kind in _TEXT and not body.startswith(apart)]
+    texts = [(kind, body) for kind, body in chunks if kind in TEXT and not body.startswith(apart)]
     stored = Dataset(
         data > 0 if (bits, kind, samples) == (1, 0, 1) else data,
         "YXS"[: data.ndim],
@@ -82,6 +87,7 @@ def read(query: Query) -> Dataset:
         alpha=samples in (2, 4),
         profile=profile,
         native={
+            **own,
             "png": [chunk for chunk in chunks if chunk[0] in _COLOUR] + texts,
             "jpeg": notes.native,
             "extras": notes.extras | ({"the PNG's text": ("PNG",)} if texts else {}),
@@ -98,10 +104,13 @@ def write(path: Path, dataset: Dataset, record: str) -> None:
     if dataset.color == "cmyk":
         raise InputError("PNG cannot hold CMYK. Write a .tif or .jpg file.")
     data = np.ascontiguousarray(as_picture(dataset, "PNG", (1, 2, 3, 4)))
-    if data.dtype == bool:
+    if (indexed := data.ndim == 3 and palette.indexed(dataset)) or data.dtype == bool:
         from PIL import Image
 
-        Image.fromarray(data).save(buffer := io.BytesIO(), "PNG")
+        image = Image.fromarray(indexed[0].reshape(data.shape[:2]) if indexed else data)
+        if indexed:
+            image.putpalette(indexed[1].tobytes())
+        image.save(buffer := io.BytesIO(), "PNG")
         raw = buffer.getvalue()
     else:
         raw = bytes(imagecodecs.png_encode(data, level=3))

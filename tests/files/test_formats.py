@@ -49,7 +49,8 @@ def test_png_modes_and_metadata(mode, tmp_path, rng):
     found = read(tmp_path / "a.png")
     write(tmp_path / "b.png", found)
     again = Image.open(tmp_path / "b.png")
-    np.testing.assert_array_equal(again, image.convert("RGB") if mode == "P" else image)
+    np.testing.assert_array_equal(again.convert("RGBA"), image.convert("RGBA"))
+    assert again.mode == mode
     assert found.alpha == ("A" in mode) and again.info["icc_profile"] == PROFILE
     assert again.info["dpi"] == pytest.approx((300, 150), 1e-3)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxconv.core.errors import InputError
+from jaxconv.files import palette
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.windows import mapped
 
@@ -89,8 +90,8 @@ def interpreted(stored: Dataset, page: Any, measured: bool) -> Dataset:
         color = None
     if name == "palette" and not measured and axis is None:
         table = page.colormap.T
-        table = (table >> 8 if table.max() > 255 else table).astype("B")
-        data, axes, color = mapped(data, functools.partial(table.take, axis=0)), axes + "S", "rgb"
+        shown = palette.looked_up(stored, (table >> 8 if table.max() > 255 else table).astype("B"))
+        data, axes, color, native = shown.data, shown.axes, shown.color, dict(shown.native)
     elif name == "palette":
         native["tiff"] = native["tiff"] | {"colormap": page.colormap}
     elif name == "miniswhite" and (measured or kind == "f"):

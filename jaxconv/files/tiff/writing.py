@@ -1,14 +1,17 @@
 """Write a plain, ImageJ or OME TIFF: of the input's kind, or the one that holds its metadata."""
 
 import contextlib
+import dataclasses
 import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxconv.core.errors import InputError
-from jaxconv.files import description
+from jaxconv.files import description, palette
 from jaxconv.files.dataset import Dataset, Layout, planes_first
 from jaxconv.files.metadata import Optics
 from jaxconv.files.raw import RawArray, RawOutput, filling
@@ -105,6 +108,14 @@ def _options(path: Path, dataset: Dataset, record: str) -> dict[str, Any]:
 def write(path: Path, dataset: Dataset, record: str) -> None:
     import tifffile
 
+    if dataset.axes.endswith("YXS") and (found := palette.indexed(dataset)):
+        indices, table = found
+        colormap = np.pad(257 * table.T.astype("H"), [(0, 0), (0, 256 - len(table))])
+        native = {**dataset.native, "tiff": dataset.native.get("tiff", {}) | {"colormap": colormap}}
+        if _kind(path, dataset) == "TIFF":  # Elsewhere the indices would pass for measurements.
+            dataset = dataclasses.replace(
+                dataset, data=indices, axes=dataset.axes[:-1], color=None, native=native
+            )
     tifffile.imwrite(path, dataset.data, **_options(path, dataset, record))
 
 
