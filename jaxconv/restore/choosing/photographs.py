@@ -1,7 +1,7 @@
 """Whether `deblur` may take the learned prior unasked: on photographs, and never on measurements.
 
-The prior may draw detail that the data does not hold. So any one sign of a measurement rules it
-out, though that costs some photographs about 1 dB.
+The prior may draw detail that the data does not hold. So a file needs a sign of a photograph, and
+any one sign of a measurement rules it out, though that costs some photographs about 1 dB.
 """
 
 import numpy as np
@@ -58,6 +58,8 @@ def _sign_of_measurement(
     given, arrays, model = hints.overrides, stack.arrays, inspection.model
     if hints.from_instrument:
         return "the file is an instrument's"
+    if not (hints.may_be_photograph or model.tone):
+        return "nothing marks the file as a photograph"
     calibration = [isinstance(v, float) for v in (given.gain, given.read_noise, given.background)]
     calibration += [a is not None for a in (arrays.variance, arrays.weights, arrays.background)]
     if any(calibration):
