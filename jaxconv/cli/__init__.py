@@ -13,7 +13,7 @@ import cyclopts
 
 import jaxconv
 from jaxconv.cli import blur, deblur, psf, run, solvable, solve
-from jaxconv.cli.console import complain, warnings_about
+from jaxconv.cli.console import complain, warnings_as_lines
 from jaxconv.cli.options import compile_sooner
 from jaxconv.core.errors import InputError
 
@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if sys.argv[1:2] == ["deblur"]:
             compile_sooner()
     try:
-        with warnings_about(""):
+        with warnings_as_lines():
             tokens = sys.argv[1:] if arguments is None else list(arguments)
             return _app()(tokens, exit_on_error=False, print_error=False) or 0
     except cyclopts.CycloptsError as error:

@@ -15,12 +15,21 @@ def complain(kind: str, message: object) -> None:
 
 
 @contextlib.contextmanager
-def warnings_about(name: str) -> Iterator[None]:
-    """Show each warning as one line, after the name of the file that it concerns, if any."""
-    prefix = f"{name}: " if name else ""
+def warnings_as_lines() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: complain("warning", f"{prefix}{message}")
+        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+        yield
+
+
+@contextlib.contextmanager
+def warnings_about(name: str) -> Iterator[None]:
+    """Put the name of the file that it concerns, if any, before each warning, and pass it on."""
+    prefix, show = f"{name}: " if name else "", warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest, **more: show(
+            f"{prefix}{message}", *rest, **more
+        )
         yield
 
 
@@ -52,7 +61,7 @@ def progress() -> Iterator[Callable[[str, float], None]]:
         yield lambda stage, share: bar.update(task, description=stage, completed=share)
 
 
-def report_storage(sink: Any, clipped: int) -> None:
+def report_storage(sink: Any, clipped: int, had_location: bool) -> None:
     dtype = sink.array.dtype
     if sink.factor != 1:
         print(f"  stored 0..1 as 0..{sink.factor:.0f}, because the format has no floats")
@@ -60,3 +69,5 @@ def report_storage(sink: Any, clipped: int) -> None:
         print(f"  rounded to {dtype}: {clipped} pixel value(s) clipped")
     if sink.notice:
         print(f"  {sink.notice}")
+    if had_location:
+        print("  the place where it was taken is left out. --keep-location copies it")

@@ -1,5 +1,6 @@
 """`jaxconv deblur`."""
 
+import collections
 import contextlib
 import ctypes
 import dataclasses
@@ -32,6 +33,7 @@ class _Command:
     machine: MachineFlags
     preview: Path | None
     output_dtype: str | None
+    keep_location: bool
     force: bool
 
 
@@ -48,6 +50,7 @@ def deblur(
     resolution: bool = False,
     preview: Path | None = None,
     output_dtype: str | None = None,
+    keep_location: bool = False,
     force: bool = False,
 ) -> int:
     """Restore files that a PSF has blurred.
@@ -61,7 +64,9 @@ def deblur(
             in FITS, as a column in text, and else in a second file, NAME-error.
         resolution: Also measure the result's Fourier ring correlation, by two more solves.
         preview: Also draw the data, the result, the residual and the PSF, in a PNG, JPEG or PDF.
-        output_dtype: The type to store, such as float32 or uint16.
+        output_dtype: The type to store, such as float32 or uint16. By default the input's, or
+            floats if that would spoil a measurement.
+        keep_location: Copy the place where a photograph was taken, such as its GPS position.
         force: Replace existing outputs. An input is never replaced.
     """
     from jaxconv.files.atomic import Inputs, check_target, output_folder
@@ -78,8 +83,10 @@ def deblur(
         joint=joint,
         wanted=Wanted(errors, resolution),
     )
-    command = _Command(psf, reading, recording, order, machine, preview, output_dtype, force)
-    targets = _targets(inputs[:1] if joint else inputs, output, preview)
+    command = _Command(
+        psf, reading, recording, order, machine, preview, output_dtype, keep_location, force
+    )
+    targets = _targets(inputs[:1] if joint else inputs, output, preview, errors)
     batches = [inputs] if joint else [(name,) for name in inputs]
     sources = Inputs(
         locate(name)[0] for name in (*inputs, *psf.sources(), *recording.files().values())
@@ -111,8 +118,11 @@ def deblur(
     return int(failures > 0)
 
 
-def _targets(inputs: tuple[str, ...], output: Path, preview: Path | None) -> list[Path]:
+def _targets(
+    inputs: tuple[str, ...], output: Path, preview: Path | None, errors: bool
+) -> list[Path]:
     from jaxconv.files.formats import FORMATS, output_name
+    from jaxconv.files.output import error_path
 
     if not inputs:
         raise InputError("Give at least one input file.")
@@ -123,8 +133,15 @@ def _targets(inputs: tuple[str, ...], output: Path, preview: Path | None) -> lis
     if len(inputs) > 1 or (os.path.isdir(output) and not is_file):
         targets = [output / output_name(name) for name in inputs]
     written = [*targets, preview] if preview else targets
-    if len(set(map(os.path.realpath, written))) < len(written):
-        raise InputError("Two outputs would have the same name. Rename one, or restore them apart.")
+    if errors:  # An unknown extension is reported with its file, and stops no other.
+        known = [path for path in targets if path.name.lower().endswith(tuple(FORMATS))]
+        written = [*written, *filter(None, map(error_path, known))]
+    ((path, count),) = collections.Counter(map(os.path.realpath, written)).most_common(1)
+    if count > 1:
+        raise InputError(
+            f"Two outputs would have the same name, {Path(path).name}. Rename an input, or restore "
+            "them into different folders."
+        )
     return targets
 
 
@@ -150,6 +167,7 @@ def _restore(
     from jaxconv.core.devices import computing, is_wide
     from jaxconv.files.atomic import atomic, check_target
     from jaxconv.files.formats import format_of
+    from jaxconv.files.location import without_location
     from jaxconv.files.output import error_path
     from jaxconv.restore.datasets.into_file import Options, restoring
     from jaxconv.restore.datasets.preview import watched_box, write_preview
@@ -158,7 +176,8 @@ def _restore(
     reading, machine = command.reading, command.machine
     start, lazy = time.perf_counter(), bool(machine.budget and format_of(target).create)
     source, *others = (reading.load(name, lazy) for name in names)
-    if second := command.order.wanted.errors and error_path(target, source):
+    source, had_location = (source, False) if command.keep_location else without_location(source)
+    if second := command.order.wanted.errors and error_path(target, source.axes):
         check_target(second, command.force, inputs)
     files = command.recording.files().items()
     companions = {kind: reading.load_companion(location, lazy, source) for kind, location in files}
@@ -203,7 +222,9 @@ def _restore(
         print(
             f"  errors: 1σ from the data's noise, without the prior's bias, in {second or target}"
         )
-    console.report_storage(result.sink, result.clipped)
+    console.report_storage(result.sink, result.clipped, had_location)
+    if result.notice:
+        print(f"  {result.notice}")
 
 
 def _report(label: str, found: "Restoration", steps_given: bool) -> None:

@@ -83,7 +83,7 @@ class MethodFlags:
         boundary: zero, periodic, reflexive, antireflective, mirror, replicate or unknown. Join
             one per axis with commas.
         method: By default the content decides. With a prior: tv-hessian, tv, colour, tgv,
-            framelets, learned, sparse, fista, hqs, lplq. Filters: tikhonov (the quick one), tsvd.
+            framelet, learned, sparse, fista, hqs, lplq. Filters: tikhonov (the quick one), tsvd.
             Stopped early: richardson_lucy, cgls, gmres, rrgmres, landweber, mrnsd,
             iterated_tikhonov, hybrid_lsqr, hybrid_gmres.
         lam: The weight of the prior. It does not depend on the data's units.

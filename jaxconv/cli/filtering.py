@@ -26,6 +26,7 @@ class FilterFlags:
         output_dtype: The type to store, such as float32 or uint16.
         dtype: The precision to compute in: float32 or float64.
         device: cpu, gpu or tpu.
+        keep_location: Copy the place where a photograph was taken, such as its GPS position.
         force: Replace an existing output. An input is never replaced.
     """
 
@@ -36,6 +37,7 @@ class FilterFlags:
     output_dtype: str | None = None
     dtype: str = "auto"
     device: str = "auto"
+    keep_location: bool = False
     force: bool = False
 
 
@@ -53,6 +55,7 @@ def filter_file(name: str, operation: Operation, flags: FilterFlags, reading: Re
     from jaxconv.core.devices import computing
     from jaxconv.files.atomic import check_target
     from jaxconv.files.formats import locate, writable_format
+    from jaxconv.files.location import without_location
     from jaxconv.files.output import check_output, open_output, record
     from jaxconv.operators.convolution import Convolution
     from jaxconv.restore.datasets.channels import arrange
@@ -62,6 +65,7 @@ def filter_file(name: str, operation: Operation, flags: FilterFlags, reading: Re
     entry = writable_format(path)
     check_target(path, flags.force, [locate(text)[0] for text in (name, *flags.psf)])
     source = reading.load(name)
+    source, had_location = (source, False) if flags.keep_location else without_location(source)
     if source.no_data is not None and source.unusable().any():
         raise InputError(
             f"{name} has samples with no data ({source.no_data:g}), which {operation.command} "
@@ -102,4 +106,4 @@ def filter_file(name: str, operation: Operation, flags: FilterFlags, reading: Re
     with open_output(path, source, working, wanted, note, flags.force) as sink:
         clipped = sink((...,), np.moveaxis(data, last, axes))
     print(f"{name} -> {path}: boundary {flags.boundary} ({dtype}, {device.platform})")
-    report_storage(sink, clipped)
+    report_storage(sink, clipped, had_location)

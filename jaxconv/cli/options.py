@@ -33,7 +33,7 @@ def _heal_on_error(folder: Path) -> None:
     show = warnings.showwarning
 
     def heal(message: Any, *details: Any, **more: Any) -> None:
-        if not _CACHE_ERROR.match(str(message)):
+        if not _CACHE_ERROR.search(str(message)):
             show(message, *details, **more)
             return
         for entry in (*folder.glob("*-cache"), *folder.glob("*-atime")):

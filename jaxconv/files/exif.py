@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jaxconv.files import orientation, tone
 
 PREFIX = b"Exif\0\0"
+DAMAGE = (SyntaxError, ValueError, TypeError, OSError, struct.error)  # As Pillow reports it.
 _PICTURES = ("JPEG", "PNG")
 
 
@@ -25,10 +26,7 @@ def annotations(exif: bytes, xmp: bytes) -> Annotations:
     curve, tags = {}, Image.Exif()
     exif = exif and PREFIX + exif.removeprefix(PREFIX)
     # Damaged EXIF is common, and no reason to refuse the pixels.
-    with (
-        contextlib.suppress(SyntaxError, ValueError, TypeError, OSError, struct.error),
-        warnings.catch_warnings(action="ignore"),
-    ):
+    with contextlib.suppress(*DAMAGE), warnings.catch_warnings(action="ignore"):
         tags.load(exif)
         turn = tags.get(orientation.TAG, turn)
         if turn != 1 and orientation.TAG in tags:

@@ -16,6 +16,7 @@ from jaxconv.core.errors import InputError, check_name
 from jaxconv.files import arrays, camera, fits, jpeg, matlab, png, samples, stores, text, tiff
 from jaxconv.files.atomic import atomic, check_target, is_zarr, status
 from jaxconv.files.dataset import Dataset, Layout, Query, check_size
+from jaxconv.files.location import without_location
 from jaxconv.files.losses import lost
 from jaxconv.files.microscopes import leica, nikon, zeiss
 from jaxconv.files.storage import Storage, plan_storage
@@ -199,7 +200,12 @@ def loss_notice(path: Path, dataset: Dataset) -> str:
 
 
 def write(
-    location: Location, dataset: Dataset | Any, *, force: bool = False, dtype: str | None = None
+    location: Location,
+    dataset: Dataset | Any,
+    *,
+    force: bool = False,
+    dtype: str | None = None,
+    keep_location: bool = False,
 ) -> int:
     """Write a dataset or an array, atomically, and warn of any metadata that the format drops.
 
@@ -210,6 +216,7 @@ def write(
         dataset: A `Dataset`, or an array.
         force: Replace an existing file.
         dtype: The type to store. Values are rounded and clipped to fit an integer type.
+        keep_location: Copy the place where a photograph was taken, such as its GPS position.
 
     Returns:
         The number of samples that were clipped.
@@ -224,6 +231,7 @@ def write(
     check_target(path, force)
     dataset = dataset if isinstance(dataset, Dataset) else Dataset(np.asarray(dataset))
     dataset = dataclasses.replace(dataset, data=np.asarray(dataset.data))
+    dataset = dataset if keep_location else without_location(dataset)[0]
     data = dataset.data
     storage = entry.storage(dataset, np.dtype("B") if data.dtype.kind == "b" else data.dtype, dtype)
     values, clipped = storage.convert(data, ...)

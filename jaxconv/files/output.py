@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import math
+import os
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,7 @@ from jaxconv.files.atomic import atomic, scratch_for
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.formats import Format, loss_notice, writable_format, writing
 from jaxconv.files.metadata import Recording
+from jaxconv.files.raw import RawArray, RawOutput
 from jaxconv.files.storage import Storage
 from jaxconv.files.windows import Reordered
 
@@ -50,10 +52,10 @@ def record(command: str, **settings: Any) -> str:
     return json.dumps({"jaxconv": jaxconv.__version__, "command": command, **settings})
 
 
-def error_path(path: Path, source: Dataset) -> Path | None:
+def error_path(path: Path, axes: str = "YX") -> Path | None:
     """The second file that takes an output's standard errors. None if it holds them itself."""
     entry = writable_format(path)
-    if entry.name == "FITS" or (entry.name == "text" and source.axes in ("X", "XC", "CX")):
+    if entry.name == "FITS" or (entry.name == "text" and axes in ("X", "XC", "CX")):
         return None
     stem = re.sub(r"(\.ome)?\.\w+$", "", path.name, flags=re.IGNORECASE)
     ending = ".tif" if entry.dtypes else path.name[len(stem) :]  # PNG and JPEG have no floats.
@@ -107,6 +109,23 @@ def check_output(
 
 
 @contextlib.contextmanager
+def open_draft(
+    path: Path, shape: tuple[int, ...], working: np.dtype, on_disk: bool, errors: bool = False
+) -> Iterator[Sink]:
+    """Holds a result in floats until its type is chosen: in memory, or beside `path`."""
+    with contextlib.ExitStack() as stack:
+        second = stack.enter_context(open_draft(path, shape, working, on_disk)) if errors else None
+        if on_disk:
+            scratch = stack.enter_context(scratch_for(path)).absolute().with_name("draft")
+            scratch.touch()
+            os.truncate(scratch, math.prod(shape) * working.itemsize)
+        array = (
+            RawOutput(RawArray(scratch, 0, shape, working)) if on_disk else np.zeros(shape, working)
+        )
+        yield Sink(array, Storage(working), errors=second)
+
+
+@contextlib.contextmanager
 def open_output(
     path: Path,
     source: Dataset,
@@ -131,7 +150,7 @@ def open_output(
     notice = loss_notice(path, blank)
     with contextlib.ExitStack() as filling:
         scratch, beside, within = filling.enter_context(atomic(path, force)), None, None
-        if errors and (second := error_path(path, source)):
+        if errors and (second := error_path(path, source.axes)):
             linear = dataclasses.replace(source, profile=None, recording=Recording())
             beside = filling.enter_context(
                 open_output(second, linear, working, working.name, note, force, chunks)

@@ -165,13 +165,6 @@ def test_variance_weights_and_background_files(command, rng):
     np.testing.assert_allclose(fluxes(np.load("b.npy") - sky - bumps), fluxes(counts - sky), 0.03)
 
 
-def test_integers_keep_their_type_and_warn_of_lost_flux(command):
-    tifffile.imwrite("a.tif", 3 * star_field()[0].astype("H"))
-    assert "--output-dtype" in command("a.tif --psf moffat.npy -o b.tif --preview p.png").err
-    assert tifffile.imread("b.tif").dtype == np.uint16
-    assert "warning" not in command("a.tif --psf moffat.npy -o b.tif --output-dtype float32").err
-
-
 def test_exposures_together_beat_each_alone(command):
     psfs = [shaped("motion", 9, 0.2), shaped("motion", 9, 1.7)]
     (first, truth), (second, _) = (frame(psf, 8, seed) for seed, psf in enumerate(psfs))

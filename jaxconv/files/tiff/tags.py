@@ -11,7 +11,7 @@ TIFFS = ("TIFF", "OME-TIFF", "ImageJ TIFF")
 NO_DATA = 42113  # GDAL's.
 _XMP, _EXIF, _GDAL_METADATA = 700, 34665, 42112
 _NAMES = (269, 271, 272, 285, 306, 315, 33432)  # Of the document, camera, date, artist and owner.
-_GEOREFERENCING = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
+GEOREFERENCING = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 _BYTE, _ASCII, _UNDEFINED = 1, 2, 7
 
@@ -28,7 +28,7 @@ def _raw(page: Any, code: int) -> bytes:
 
 
 def _is_georeferenced(page: Any) -> bool:
-    return any(code in page.tags for code in _GEOREFERENCING)
+    return any(code in page.tags for code in GEOREFERENCING)
 
 
 def turn(page: Any) -> int:
@@ -39,7 +39,7 @@ def turn(page: Any) -> int:
 
 
 def kept(page: Any) -> list[Tag]:
-    codes = [*_NAMES, _XMP, _GDAL_METADATA, *_GEOREFERENCING]
+    codes = [*_NAMES, _XMP, _GDAL_METADATA, *GEOREFERENCING]
     if _is_georeferenced(page):
         codes.append(orientation.TAG)
     found = []
@@ -55,7 +55,7 @@ def kept(page: Any) -> list[Tag]:
 
 def extras(page: Any) -> dict[str, tuple[str, ...]]:
     topics = {
-        "the georeferencing": (_GEOREFERENCING, TIFFS),
+        "the georeferencing": (GEOREFERENCING, TIFFS),
         "the TIFF's descriptive tags": ((*_NAMES, _XMP, _GDAL_METADATA), TIFFS),
         "EXIF": ((_EXIF,), ()),
     }

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,15 +13,15 @@ import numpy as np
 
 from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError, require
-from jaxconv.files.dataset import Dataset
+from jaxconv.files.dataset import Dataset, is_from_a_camera, is_from_an_instrument
 from jaxconv.files.formats import format_of
-from jaxconv.files.output import Sink, check_output, open_output, record
+from jaxconv.files.output import Sink, check_output, open_draft, open_output, record
 from jaxconv.restore import checks
 from jaxconv.restore.datasets.channels import Group, arrange
-from jaxconv.restore.datasets.writer import Writer, lost_flux
+from jaxconv.restore.datasets.writer import Writer, damage
 from jaxconv.restore.execution.jobs import Done, Job, Progress
 from jaxconv.restore.planning import FoundBlur, Order, find_blur, plan_job
-from jaxconv.restore.recording.stack import Arrays, Stack, aligned
+from jaxconv.restore.recording.stack import Arrays, Item, Stack, aligned
 from jaxconv.restore.restoration import Restoration, finished, planned
 
 Companions = Mapping[str, Dataset]  # A mask, weights, a variance or a background, by that name.
@@ -44,6 +44,7 @@ class Result(NamedTuple):
     clipped: int
     tiles: int
     residual: np.ndarray | None  # In the watched box.
+    notice: str  # Why it is stored as floats, if the input's integers were not kept.
 
 
 def _companion(name: str, file: Dataset, shape: Shape, axes: Shape) -> Any:
@@ -183,6 +184,31 @@ def _on_one_tiling(jobs: dict[str, Job], stack: Stack) -> tuple[dict[str, Job], 
     return {label: dataclasses.replace(job, tiles=tiles) for label, job in jobs.items()}, chunks
 
 
+def _is_picture(job: Job, source: Dataset) -> bool:
+    """Whether it is for looking at, so that its highlights are meant to be clipped to white."""
+    if is_from_an_instrument(source):
+        return False
+    declared, is_shaken = source.recording, job.settings.psf_error
+    is_blown = job.model.clip is not None and source.data.dtype.itemsize == 1
+    may_be_stars = job.settings.has_sky and not (declared.tone or declared.jpeg)
+    is_photograph = is_from_a_camera(source) and not may_be_stars
+    return bool(job.model.tone or is_shaken or is_blown or is_photograph)
+
+
+def _indices(stack: Stack, items: Sequence[Item]) -> Iterator[tuple]:
+    return itertools.starmap(stack.index, itertools.product(items, stack.blocks()))
+
+
+def _copy(draft: Sink, sink: Sink, indices: Iterable[tuple]) -> int:
+    """Returns the number of samples that were clipped."""
+    clipped = 0
+    for index in indices:
+        clipped += sink(index, draft.array[index])
+        if draft.errors and sink.errors:
+            sink.errors(index, draft.errors.array[index])
+    return clipped
+
+
 @contextlib.contextmanager
 def restoring(
     sources: Sequence[Dataset],
@@ -211,41 +237,53 @@ def restoring(
     jobs, chunks = _on_one_tiling(jobs, stack) if to_disk else (jobs, None)
     found: dict[str, Restoration] = {}
     note = functools.partial(_note, jobs, found, "mask" in companions, options)
-    with open_output(
-        path,
-        source,
-        options.dtype,
-        options.output_dtype,
-        note,
-        options.force,
-        chunks,
-        options.order.wanted.errors,
-    ) as sink:
-        writer, written = Writer(sink, options.watched, joint), []
+    errors, wanted, entry = order.wanted.errors, options.output_dtype, format_of(path)
+    storage = entry.storage(source, options.dtype, wanted)
+    usual = storage.dtype
+    measured = [label for label, job in jobs.items() if not _is_picture(job, source)]
+    may_widen = measured and usual.kind in "iu" and wanted is None and not entry.dtypes
+    with contextlib.ExitStack() as files:
+
+        def output(dtype: str | None) -> Sink:
+            how = dtype, note, options.force, chunks, errors
+            return files.enter_context(open_output(path, source, options.dtype, *how))
+
+        draft = open_draft(path, source.data.shape, options.dtype, to_disk, errors)
+        sink = files.enter_context(draft) if may_widen else output(wanted)
+        writer, written, harm = Writer(sink, storage, options.watched, joint), [], ""
         for label, job in jobs.items():
             client = options.client
             outcomes = (
                 _on_dask(job, writer, client, progress) if client else job.run(writer, progress)
             )
-            parts, found[label] = (
-                [p for done in outcomes for p in done.stored],
-                finished(job, outcomes),
-            )
-            # A picture's highlights are meant to be clipped to white.
-            is_picture = job.model.tone or job.settings.psf_error  # Shake is a photograph's.
-            losses = [] if is_picture else lost_flux(parts, sink.array.dtype)
-            found[label] = dataclasses.replace(
-                found[label], warnings=(*found[label].warnings, *losses)
-            )
+            parts = [part for done in outcomes for part in done.stored]
+            found[label] = finished(job, outcomes)
             checks.warn([f"{label}: {text}" if label else text for text in found[label].warnings])
+            if label in measured:
+                # An ordinary picture overshoots a little at its edges, and is none the worse.
+                by_sample = job.settings.has_sky or (may_widen and usual.itemsize > 1)
+                harm = harm or damage(parts, usual, bool(by_sample))
             written += parts
+        clipped, notice = sum(part.clipped for part in written), ""
+        if may_widen:
+            notice = harm and f"stored as {options.dtype}, because {harm}"
+            floats, sink = sink, output(options.dtype.name if harm else None)
+            solved_items = [i for group in groups if group.psf is not None for i in group.items]
+            clipped = _copy(floats, sink, _indices(stack, solved_items))
+        elif harm and wanted is None:
+            raise InputError(
+                f"{entry.name} has no floats, and {harm}. Write a .tif file, or accept that with "
+                f"--output-dtype {usual}."
+            )
+        elif harm:
+            checks.warn([f"{harm.capitalize()}. Floats would keep it."])
         opaque = [item for group in groups if group.psf is None for item in group.items]
-        for item, window in itertools.product(opaque, stack.blocks()):
-            sink(stack.index(item, window), source.data[stack.index(item, window)])
+        for index in _indices(stack, opaque):
+            sink(index, source.data[index])
         residual = None
         if options.watched:
             residual = np.zeros([side.stop - side.start for side in options.watched])
             for index, values in filter(None, (part.glimpse for part in written)):
                 residual[index] = values
         tiles = max(len(job.tiles) for job in jobs.values())
-        yield Result(found, sink, sum(part.clipped for part in written), tiles, residual)
+        yield Result(found, sink, clipped, tiles, residual, notice)
