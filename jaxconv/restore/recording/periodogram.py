@@ -5,28 +5,17 @@ The data is tapered first, so that no boundary's model error passes for signal. 
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxconv.kernels.symbol import second_difference_symbol
-from jaxconv.restore.recording.resampled_noise import resampled_noise_power
+from jaxconv.restore.recording.correlation import Powers, passband_noise, signal_noise, split_power
 from jaxconv.restore.recording.windows import outer
 
 LEAST_NOISE = 1e-5  # Below this, float32 solves gain nothing.
-# Bands of frequency, as shares of the largest eigenvalue of L.
-_BANDS = (0.002, 0.008, 0.03, 0.12, 0.25, 0.44, 0.69, 1.01)
-_SCENE_SLOPE = -1.3  # Within one band, a scene's power goes roughly as this power of L.
-# Ratios of the noise's power in two bands that white noise never shows: where the finest two bands
-# slope as well, and where they do not.
-_CORRELATED, _PLAINLY_CORRELATED = 1.45, 5
-_EMPTIED = 10  # A band with this many times the power that the scene can have there is noise.
-_FAINT = 1e-2  # Such a band is looked for where the PSF passes less than this share of the power.
-# Real noise comes with a real PSF, whose error is mostly invisible in the data. Allow for it by
-# taking correlated noise to be this much larger than it measures.
-_ALLOWANCE = 1.5
 # Where this share of the frequencies is noise, its level comes out at most 3% high in 350 simulated
 # photographs. Under a share of 0.3 it can be twice too high.
 _NOISE_ALONE = 0.4
@@ -43,37 +32,30 @@ def _wrapped(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return psf
 
 
-def _split_band(power: np.ndarray, signal: np.ndarray) -> tuple[float, float, float]:
-    """Fit power ≈ noise + a · signal by Whittle's likelihood, with peaks clipped.
+def _lambdas(power: int) -> np.ndarray:
+    return np.logspace(-8, 2 + power**2, 200)
 
-    Returns the noise, its standard error, and its mean share of the fit.
+
+def _weights(count: np.ndarray) -> np.ndarray:
+    """The inverse variance of the logarithm of a mean over this many frequencies.
+
+    The taper makes neighbouring ones dependent, about four to one.
     """
-    stride = len(power) // 8192 + 1
-    power, signal = power[::stride], signal[::stride]
-    noise, a = np.median(power) / 2, np.median(power / signal) / 2
-    for _ in range(60):
-        inverse = 1 / (noise + a * signal)
-        misfit = np.minimum(power * inverse, 4) * inverse
-        noise, a = noise * misfit.sum() / inverse.sum(), a * (misfit @ signal) / (inverse @ signal)
-    slopes = np.stack([np.full_like(signal, noise), a * signal]) / (noise + a * signal)
-    # The taper makes neighbouring frequencies dependent, about four to one.
-    (nn, na), (_, aa) = slopes @ slopes.T / 4
-    error = noise * math.sqrt(aa / max(nn * aa - na**2, 1e-30) + 1e-30)
-    # A texture's peaks leak into some valleys, but not into most of the deepest.
-    deepest = np.argsort(signal)[: max(len(signal) // 8, 24)]
-    return min(noise, np.median(power[deepest]) / math.log(2)), error, slopes[0].mean()
+    return 1 / (4 / count + _CELL_SCATTER**2)
 
 
-def _has_blocks(window: np.ndarray) -> bool:
-    """Whether steps recur every 8 samples along both axes, as JPEG leaves them."""
-    if window.ndim != 2 or min(window.shape) < 64:
-        return False
-    for lines in (window, window.T):
-        steps = np.abs(np.diff(lines, axis=0)).mean(1) + 1e-12
-        excess = 2 * steps[1:-1] / (steps[:-2] + steps[2:])
-        if max(np.quantile(excess[phase::8], 0.25) for phase in range(8)) < 1.05:
-            return False
-    return True
+class _Cells(NamedTuple):
+    """Means over groups of like frequencies."""
+
+    count: np.ndarray
+    frequency: np.ndarray  # In radians per sample.
+    roughness: np.ndarray  # The eigenvalue of the second difference, L.
+    transfer: np.ndarray  # |ĥ|².
+    power: np.ndarray
+
+    @property
+    def share(self) -> np.ndarray:
+        return self.count / self.count.sum()
 
 
 class Periodogram:
@@ -88,10 +70,9 @@ class Periodogram:
         least_noise: float = 0.0,
     ) -> None:
         """`correlated` says whether the noise is, if known. It is then at least `least_noise`."""
-        self._least_noise = least_noise
+        self._windows, self._psf = windows, psf
+        self._correlated, self._least_noise = correlated, least_noise
         self.shape = shape = windows.shape[1:]
-        self._resampled_power = resampled_noise_power(windows, psf) if len(shape) == 1 else 0.0
-        self._correlated = (_has_blocks(windows[0]) or None) if correlated is None else correlated
         self._axes = axes = tuple(range(-len(shape), 0))
         lines = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 * (not periodic)) for n in shape]
         lines = [line / np.sqrt(np.mean(line**2)) for line in lines]
@@ -109,17 +90,23 @@ class Periodogram:
         self._transfer = np.maximum(np.fft.rfftn(lags).real[used], 1e-14)
         self._power = (np.abs(self._spectra) ** 2).mean(0)[used] / taper.size + 1e-20
         self._rough = self.roughness[used]
+        self._frequency = 2 * np.pi * np.sqrt(outer([f**2 for f in frequencies], np.add)[used])
 
     @functools.cached_property
-    def _cells(self) -> tuple[np.ndarray, ...]:
-        """The share, mean roughness, transfer and power of groups of like frequencies."""
-        levels = [(np.log(v) * 4).astype(int) for v in (self._rough, self._transfer)]
+    def _cells(self) -> _Cells:
+        levels = [(np.log(v) * n).astype(int) for v, n in ((self._rough, 4), (self._transfer, 2))]
         levels = [level - level.min() for level in levels]
         cell = levels[0] * (levels[1].max() + 1) + levels[1]
         count = np.bincount(cell)
-        sums = [np.bincount(cell, v)[count > 0] for v in (self._rough, self._transfer, self._power)]
-        count = count[count > 0]
-        return count / count.sum(), *(total / count for total in sums)
+        values = self._frequency, self._rough, self._transfer, self._power
+        return _Cells(
+            count[count > 0], *(np.bincount(cell, v)[count > 0] / count[count > 0] for v in values)
+        )
+
+    @functools.cached_property
+    def _powers(self) -> Powers:
+        cells = self._cells
+        return split_power(cells.power, cells.transfer, cells.frequency, _weights(cells.count))
 
     @functools.cached_property
     def _bands(self) -> np.ndarray:
@@ -134,24 +121,10 @@ class Periodogram:
             rows.append([*map(np.median, values), inside.sum()])
         return np.array(rows).T
 
-    def _stopband_power(self) -> float:
-        """A lower confidence bound on the noise's power, from the bands that the PSF stops.
-
-        A scene's own power does not rise with frequency, so the bands below bound it.
-        """
-        if self._resampled_power:
-            return self._resampled_power
-        _, transfer, power, count = self._bands
-        scene = power / transfer
-        bound = np.minimum.accumulate(np.where(count >= 8, scene, np.inf))
-        empty = (transfer < _FAINT) & (scene > _EMPTIED * bound) & (count >= 16)
-        return float(np.max(power * np.exp(-4 / np.sqrt(count)), where=empty, initial=0))
-
     def scene_slope(self) -> float:
         """γ in the scene's power ∝ frequency^γ, over the finest two octaves that show it. Or −∞."""
         rough, transfer, power, count = self._bands
-        floor = self._white_noise**2 if self.correlated_noise is None else self._stopband_power()
-        floor = max(floor, power[-1])
+        floor = max(self.noise_std**2, power[-1])
         clear = np.flatnonzero((power > 4 * floor) & (count >= 6) & (transfer > 1e-3))[-4:]
         if len(clear) < 2:
             return -np.inf
@@ -186,7 +159,7 @@ class Periodogram:
         used, power = (transfer > math.log(0.01)) & is_clear[ring], np.exp(power)
         if used.sum() < 8 or np.ptp(transfer[used]) < 1e-6:  # The PSF may pass everything.
             return 1.0, np.inf
-        weights = 1 / np.sqrt(4 / count[used] + _CELL_SCATTER**2)
+        weights = np.sqrt(_weights(count[used]))
         design = np.stack([np.ones_like(rough), rough, transfer, *directions], 1)[used]
         # The last rows say that each term of log g is about 1 in size.
         design = np.vstack([design * weights[:, None], np.eye(design.shape[1])[3:]])
@@ -199,66 +172,26 @@ class Periodogram:
 
     @functools.cached_property
     def correlated_noise(self) -> float | None:
-        """The noise to allow for if its power falls with frequency, else None.
-
-        Demosaicing, resampling and compression all do that.
-        """
+        """If the noise is correlated, the level of white noise that would do as much harm."""
         if self._correlated is False:
             return None
-        in_valleys, beyond = self._in_valleys(), self._stopband_power()
-        if in_valleys is None and not self._correlated and beyond < 2 * self._bands[2, -1]:
+        if len(self.shape) == 1:
+            level = signal_noise(self._windows, self._psf)
+            if not (level or self._correlated):
+                return None
+        elif self._powers.is_correlated or self._correlated:
+            # The corners of clipped highlights pass for noise too, but noise is everywhere.
+            level = min(self._fitted_noise(), passband_noise(self._windows, self._psf))
+        else:
             return None
-        level = in_valleys or _ALLOWANCE * self._white_noise
-        return max(level, math.sqrt(beyond), self._least_noise)
+        return max(level, self._white_noise, self._least_noise)
 
-    def _in_valleys(self) -> float | None:
-        """The level of correlated noise in the valleys of |ĥ|, or None if all bands agree."""
-        position = self._rough / (4 * sum(n > 1 for n in self.shape))
-        signal, fits = self._transfer * self._rough**_SCENE_SLOPE, {}
-        for low, high in itertools.pairwise(_BANDS):
-            inside = (position > low) & (position <= high)
-            # At low frequencies the scene is so strong that only deep valleys show the noise.
-            deep = low >= 0.25 or (inside & (self._transfer < 1e-4)).sum() > inside.sum() / 4
-            if inside.sum() >= 32 and deep:
-                fits[low] = _split_band(self._power[inside], signal[inside])
-        if _BANDS[-2] not in fits:
-            return None
-        top, spread, _ = fits.pop(_BANDS[-2])
-        sure = [
-            n - 2 * s
-            for low, (n, s, share) in fits.items()
-            if share > (0.25 if low >= 0.25 else 0.9)
-        ]
-        excess = max(sure, default=0) / (top + 2 * spread)
-        # One band alone may hold a texture. Correlated noise also slopes between the last two.
-        near, near_error, _ = fits.get(_BANDS[-3], (0, 0, 0))
-        sloping = near - 2 * near_error > 1.1 * (top + 2 * spread)
-        if excess < (_CORRELATED if sloping else _PLAINLY_CORRELATED) and not self._correlated:
-            return None
-        levels = [n for low, (n, _, share) in fits.items() if low >= 0.25 or share > 0.6]
-        return _ALLOWANCE * max(math.sqrt(max(levels, default=top)), LEAST_NOISE)
-
-    def _residual_factors(self, lams: np.ndarray, power: int) -> np.ndarray:
-        """1 − φ, for Tikhonov's filter factors φ, with a row for each λ."""
-        _, rough, transfer, _ = self._cells
-        damping = lams[:, None] * rough**power
-        return damping / (transfer + damping)
-
-    def tikhonov_lambda(self, power: int) -> float:
-        """For the penalty L^power: by GCV, or by UPRE if the noise is correlated."""
-        return self._best_lambda(power, self.correlated_noise)
-
-    def _best_lambda(self, power: int, noise: float | None) -> float:
-        share, _, _, observed = self._cells
-        lams = np.logspace(-8, 2 + power**2, 200)
-        lost = self._residual_factors(lams, power)
-        residual, freedom = lost**2 @ (share * observed), lost @ share
-        if noise is None:
-            score = residual / freedom**2
-            # A minimum that rests on a handful of frequencies is chance, if a larger λ ties.
-            slack = 1.2 if freedom[score.argmin()] < 0.01 else 1
-            return float(lams[score <= slack * score.min()][-1])
-        return float(lams[(residual - 2 * noise**2 * freedom).argmin()])
+    def _fitted_noise(self) -> float:
+        """Its level at the frequencies that a change of the best λ lets in or shuts out."""
+        (scene, noise, _), cells = self._powers, self._cells
+        (lost,) = self._residual_factors(self._least_error(1, scene, noise), 1)
+        weights = cells.count * (1 - lost) ** 2 * lost / cells.transfer
+        return math.sqrt(np.average(noise, weights=weights))
 
     @property
     def noise_std(self) -> float:
@@ -267,41 +200,70 @@ class Periodogram:
     @functools.cached_property
     def _left_as_noise(self) -> np.ndarray:
         """The share of each cell that the best Tikhonov filter leaves in its residual."""
-        return self._residual_factors(np.array([self._best_lambda(1, None)]), 1)[0]
+        return self._residual_factors(self._cross_validated(1), 1)[0]
 
     @property
     def shows_noise_alone(self) -> bool:
         """Whether so many frequencies hold only noise that no scene can pass for it."""
-        return bool(self._left_as_noise @ self._cells[0] > _NOISE_ALONE)
+        return bool(self._left_as_noise @ self._cells.share > _NOISE_ALONE)
 
     @functools.cached_property
     def _white_noise(self) -> float:
-        (share, _, _, observed), lost = self._cells, self._left_as_noise
-        return max(math.sqrt(lost**2 @ (share * observed) / (lost @ share)), LEAST_NOISE)
+        cells, lost = self._cells, self._left_as_noise
+        variance = lost**2 @ (cells.share * cells.power) / (lost @ cells.share)
+        return max(math.sqrt(variance), LEAST_NOISE)
+
+    def _residual_factors(self, lams: np.ndarray | float, power: int) -> np.ndarray:
+        """1 − φ, for Tikhonov's filter factors φ, with a row for each λ."""
+        damping = np.outer(lams, self._cells.roughness**power)
+        return damping / (self._cells.transfer + damping)
+
+    def tikhonov_lambda(self, power: int) -> float:
+        """For the penalty L^power: by GCV, or from the fitted scene if the noise is correlated."""
+        if self.correlated_noise is None:
+            return self._cross_validated(power)
+        cells, noise = self._cells, self.correlated_noise**2
+        if len(self.shape) > 1:
+            return self._least_error(power, self._powers.scene, noise)
+        # A signal has too few frequencies for that fit, so its λ is that of least predictive risk.
+        lost = self._residual_factors(lams := _lambdas(power), power)
+        return float(lams[((lost**2 * cells.power - 2 * noise * lost) @ cells.share).argmin()])
+
+    def _cross_validated(self, power: int) -> float:
+        cells, lams = self._cells, _lambdas(power)
+        lost = self._residual_factors(lams, power)
+        freedom = lost @ cells.share
+        score = lost**2 @ (cells.share * cells.power) / freedom**2
+        # A minimum that rests on a handful of frequencies is chance, if a larger λ ties.
+        slack = 1.2 if freedom[score.argmin()] < 0.01 else 1
+        return float(lams[score <= slack * score.min()][-1])
+
+    def _errors(
+        self, lams: np.ndarray, power: int, scene: np.ndarray, noise: np.ndarray | float
+    ) -> np.ndarray:
+        """The mean squared error at each λ, for these powers in each cell."""
+        cells, lost = self._cells, self._residual_factors(lams, power)
+        return (lost**2 * scene + (1 - lost) ** 2 * noise / cells.transfer) @ cells.share
+
+    def _least_error(self, power: int, scene: np.ndarray, noise: np.ndarray | float) -> float:
+        lams = _lambdas(power)
+        return float(lams[self._errors(lams, power, scene, noise).argmin()])
 
     def expected_error(self, lams: np.ndarray, power: int) -> np.ndarray:
         """The mean squared error at each λ, for the scene that `tikhonov_lambda` suits best."""
-        share, rough, transfer, _ = self._cells
-        lost, prior = (
-            self._residual_factors(lams, power),
-            1 / (self.tikhonov_lambda(power) * rough**power),
-        )
-        return self.noise_std**2 * (lost**2 * prior + (1 - lost) ** 2 / transfer) @ share
+        scene = 1 / (self.tikhonov_lambda(power) * self._cells.roughness**power)
+        return self.noise_std**2 * self._errors(lams, power, scene, 1.0)
 
     def gain(self, lam: float, power: int) -> np.ndarray:
         return self.response.conj() / (np.abs(self.response) ** 2 + lam * self.roughness**power)
 
     def tv_lambda(self) -> float:
         """The λ of greatest evidence, λ · mean|∇x| = σ² · mean φ, on a linear stand-in for TV."""
-        lam, share = self.tikhonov_lambda(1), self._cells[0]
+        lam, share = self.tikhonov_lambda(1), self._cells.share
         for _ in range(4):
             x = np.fft.irfftn(self.gain(lam, 1) * self._spectra, self.shape, self._axes)
             slopes = np.sqrt(sum((np.roll(x, 1, axis) - x) ** 2 for axis in self._axes))
             slope = max(slopes.mean() / self.taper.mean(), self.noise_std / 100)
-            weight = (
-                self.noise_std**2
-                * (1 - self._residual_factors(np.array([lam]), 1)[0] @ share)
-                / slope
-            )
+            weight = self.noise_std**2 * (1 - self._residual_factors(lam, 1)[0] @ share) / slope
             lam = math.sqrt(lam * max(weight / slope, 1e-9))
         return float(weight)

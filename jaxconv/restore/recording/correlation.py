@@ -1,0 +1,111 @@
+"""The power of noise that neighbouring samples share, which falls with frequency.
+
+Demosaicing, resampling, smoothing and compression all correlate the noise. Its finest frequencies
+then understate it, and the rest would be sharpened as if it were the scene.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxconv.core.host import convolved
+from jaxconv.core.robust import robust_std
+
+# The standard deviations, in samples, of the Gaussians that may have smoothed a picture's noise.
+# Under wider ones it cannot be told from a soft scene.
+_SMOOTHINGS = np.geomspace(0.4, 1.6, 8)
+# The gain in log likelihood that shows noise to be correlated. A scene's own texture gains up to
+# about 25, and correlated noise mostly over 100.
+_EVIDENCE = 30.0
+_STOPBAND = 2e-3  # Where the PSF passes less of the power, no scene can be mistaken for noise.
+_SEGMENT = 128  # Samples of a signal. Longer ones resolve more, but fewer are free of lines.
+_CHANCE = 8.0  # The ratio of two powers in a median spectrum that chance does not explain.
+# Of a signal's range. If its quiet parts move by more, they are the scene: it is dense with detail.
+_MOST_NOISE = 0.03
+
+
+class Powers(NamedTuple):
+    """At each frequency."""
+
+    scene: np.ndarray  # Before the blur.
+    noise: np.ndarray
+    is_correlated: bool
+
+
+def split_power(
+    power: np.ndarray, transfer: np.ndarray, frequency: np.ndarray, weights: np.ndarray
+) -> Powers:
+    """Fit power ≈ transfer · scene + noise by Whittle's likelihood, with peaks clipped.
+
+    The scene is a sum of falling spectra. The noise is white, plus white noise smoothed by the
+    Gaussian that fits best. `frequency` is in radians per sample.
+    """
+    k2 = frequency**2
+    scenes = np.array([np.exp(-s * k2) / frequency**n for n in range(4) for s in (0, 0.3, 1, 4)])
+    smoothed = [np.exp(-(width**2) * k2) for width in _SMOOTHINGS]
+    # Noise that fades as fast as the PSF does cannot be told from the scene.
+    distinct = [noise for noise in smoothed if (noise > _CHANCE * transfer).any()]
+    noises = np.array([[k2**0, noise] for noise in (k2**0, *distinct)])
+    shapes = np.array([[*(transfer * scenes), *noise] for noise in noises])
+    amounts = (power / shapes).min(2)
+    for _ in range(150):  # Multiplicative updates keep the amounts positive.
+        fit = np.einsum("mi,mif->mf", amounts, shapes)
+        ratio, slopes = power / fit, shapes * (weights / fit)[:, None]
+        amounts *= np.einsum("mif,mf->mi", slopes, np.minimum(ratio, 4)) / slopes.sum(2)
+    costs = (np.minimum(ratio, 4) + 4 * np.log(np.maximum(ratio / 4, 1)) - np.log(ratio)) @ weights
+    is_correlated = bool(costs[0] - costs.min() > _EVIDENCE)
+    best = costs.argmin() if is_correlated else 0
+    noise = amounts[best, -2:] @ noises[best]
+    # Where the PSF passes the scene, the fit cannot vouch for any more noise than where it cuts.
+    noise = np.minimum(noise, noise[transfer <= max(_STOPBAND, transfer.min())].max())
+    return Powers(amounts[best, :-2] @ scenes, noise, is_correlated)
+
+
+def passband_noise(windows: np.ndarray, psf: np.ndarray) -> float:
+    """The level of white noise that is as strong as the quiet parts, where the PSF starts to cut.
+
+    That is the noise which a restoration amplifies. It is an upper bound, and is met if lines or
+    stars leave most of the data empty, however bright and sharp they are.
+    """
+
+    def band(x: np.ndarray) -> np.ndarray:
+        for _ in range(2):  # It stops slopes and bends, also under a lopsided PSF.
+            x = x - convolved(x, psf, "reflect", reflect_type="odd")
+        return convolved(x, psf, "reflect", reflect_type="odd")
+
+    gain = np.linalg.norm(band(np.pad(np.ones((1,) * psf.ndim), [(k, k) for k in psf.shape])))
+    return robust_std(band(windows)) / float(gain) if psf.size > 1 else np.inf
+
+
+def signal_noise(signals: np.ndarray, psf: np.ndarray) -> float:
+    """The level of a signal's correlated noise, or 0 if white noise explains its quiet parts.
+
+    Noise is everywhere and lines are not, so those show in the median spectrum of short segments.
+    """
+    from scipy import ndimage
+
+    length = min(_SEGMENT, signals.shape[1] // 4)
+    if length < _SEGMENT // 4:
+        return 0.0
+    segments = np.lib.stride_tricks.sliding_window_view(signals, length, 1)[:, :: length // 4]
+    trends, taper = np.linalg.qr(np.vander(np.arange(length), 2))[0], np.hanning(length + 1)[:-1]
+    powers = np.abs(np.fft.rfft((segments - segments @ trends @ trends.T) * taper)) ** 2
+    # A periodogram's median is ln 2 times its mean. The lowest frequencies have lost their trend.
+    power = ndimage.uniform_filter1d(np.median(powers, (0, 1)), 3)[3:] / (taper @ taper * np.log(2))
+    response = np.polyval(psf, np.exp(2j * np.pi * np.fft.rfftfreq(length)))
+    transfer = ndimage.maximum_filter1d(np.abs(response) ** 2, 5)[3:]  # The taper fills valleys.
+    scene = power / (transfer + 1e-14)
+    # A scene's power does not rise with frequency, so where it would have to there is only noise.
+    is_noise = scene > _CHANCE * np.minimum.accumulate(scene)
+    level = passband_noise(signals, psf)
+    if level > _MOST_NOISE * np.ptp(signals):
+        highest = power[is_noise & (transfer < _STOPBAND)].max(initial=0)
+        return float(np.sqrt(highest)) if highest > _CHANCE * power.min() else 0.0
+    is_uneven = is_noise.any() and power[is_noise].max() > _CHANCE * power[is_noise].min()
+    levels = [level**2 * is_uneven]
+    # Nor does it stay level for an octave and then fall off a cliff, as resampled noise does.
+    for i in range(3, int((len(power) + 3) / 2**0.5) - 3):
+        octave, beyond = power[(i - 3) // 2 : i + 1], int((i + 3) * 2**0.5) - 3
+        if octave.max() < _CHANCE / 2 * octave.min() and scene[i] > _CHANCE**2 * scene[beyond]:
+            levels.append(min(octave.mean(), (_MOST_NOISE * np.ptp(signals)) ** 2))
+    return float(np.sqrt(max(levels))) if max(levels) > _CHANCE * power.min() else 0.0
