@@ -25,10 +25,19 @@ _UNSEARCHED = (_XMP, 0x83BB, 0x8649, 0x927C, 0xC634)  # And IPTC, Photoshop's, a
 
 
 def _text(value: Any) -> Any:
-    """Without the lines that give a position. What is not text passes through."""
-    if isinstance(value, bytes):
-        return _text(value.decode("latin-1")).encode("latin-1")
+    """A string, or a list of them, without the lines that give a position. The rest is kept."""
+    if isinstance(value, list):
+        return list(map(_text, value))
     return _LINE.sub("", value) if isinstance(value, str) else value
+
+
+def _stored_text(value: Any) -> Any:
+    """The same where bytes are known to be text, in whatever code page."""
+    return (
+        _text(value.decode("latin-1")).encode("latin-1")
+        if isinstance(value, bytes)
+        else _text(value)
+    )
 
 
 def _xmp(packet: bytes) -> bytes:
@@ -62,7 +71,7 @@ def _exif(block: bytes) -> tuple[bytes, bool]:
             (entries, entries.get_ifd(_EXIF_BLOCK)) if _EXIF_BLOCK in entries else [entries]
         ):
             for tag, value in list(part.items()):
-                if tag in (_GPS, *_UNSEARCHED) or _text(value) != value:
+                if tag in (_GPS, *_UNSEARCHED) or _stored_text(value) != value:
                     del part[tag]
         return entries.tobytes() if len(entries) else b"", had_position
     return b"", False  # What cannot be read cannot be cleared.
@@ -74,7 +83,9 @@ def _holds_position(kind: bytes, body: bytes) -> bool:
         return False
     keyword, text = body.partition(b"\0")[0].decode("latin-1"), png.text_of(kind, body)
     return (
-        keyword.startswith("Raw profile") or bool(_IN_A_NAME.search(keyword)) or _text(text) != text
+        keyword.startswith("Raw profile")
+        or bool(_IN_A_NAME.search(keyword))
+        or _stored_text(text) != text
     )
 
 
@@ -82,7 +93,7 @@ def _tiff(own: dict[str, Any]) -> dict[str, Any]:
     is_map, kept = any(tag[0] in tags.GEOREFERENCING for tag in own.get("tags", ())), []
     for code, kind, count, value, once in own.get("tags", ()):
         if code == _XMP or (kind == _ASCII and not is_map):
-            value = _xmp(value) if code == _XMP else _text(value)
+            value = _xmp(value) if code == _XMP else _stored_text(value)
             count = len(value)
         kept += [(code, kind, count, value, once)] if count else []
     texts = {
