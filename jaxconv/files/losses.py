@@ -9,7 +9,11 @@ _DESCRIBED = ("TIFF", "FITS", "NPZ", "MAT", "Zarr", "OME-Zarr")  # They take des
 _TIFFS = ("TIFF", "OME-TIFF", "ImageJ TIFF")
 _PICTURES = ("PNG", "JPEG")
 _DENSITIES = {"PNG": (1e6, 2**31), "JPEG": (25400, 2**16)}  # µm per unit, and the count's limit.
-SCREEN_DPI = (72, 96)  # What programs write when they know no pixel size. PNG rounds it.
+
+
+def is_nominal(step: float) -> bool:
+    """Whether a step in µm is 72 or 96 dpi, which programs write when they know no pixel size."""
+    return any(math.isclose(step, 25400 / dpi, rel_tol=1e-3) for dpi in (72, 96))
 
 
 def _holds_spacing(kind: str, dataset: Dataset) -> bool:
@@ -25,7 +29,7 @@ def _holds_spacing(kind: str, dataset: Dataset) -> bool:
 def lost(dataset: Dataset, kind: str) -> list[str]:
     """In words. Readers list what only their format holds, with the kinds that keep it."""
     channels, signal = dataset.channels, dataset.positions is not None
-    nominal = all(round(25400 / step, 1) in SCREEN_DPI for step in dataset.spacing.values())
+    nominal = all(map(is_nominal, dataset.spacing.values()))
     long = {axis for axis, n in zip(dataset.axes, dataset.data.shape, strict=True) if n > 1}
     labelled = len(long) > 2 and (long & set("ZCTE") or dataset.axes.endswith("Q"))
     curve = dataset.recording.tone not in (None, "srgb") and not dataset.profile

@@ -69,7 +69,7 @@ def read(query: Query) -> Dataset:
     if b"acTL" in named:
         raise InputError("It is animated. Export its frames, or a multi-page TIFF.")
     data = imagecodecs.png_decode(raw)
-    own = {}
+    own: dict[str, np.ndarray] = {}
     if kind == _INDEXED and data.shape[2] == 3:
         table = np.frombuffer(named[b"PLTE"], np.uint8).reshape(-1, 3)
         data, own = (data[..., 0], {}) if palette.is_grey(table) else (data, {"palette": table})

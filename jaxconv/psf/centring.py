@@ -41,7 +41,7 @@ def _light(psf: np.ndarray) -> np.ndarray:
 
 def _moments(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis, the mean's distance from the middle, and the standard deviation."""
-    grid = [i - i.size // 2 for i in np.indices(weights.shape, sparse=True)]
+    grid = np.ix_(*(np.arange(n) - n // 2 for n in weights.shape))
     mean, square = (np.array([np.sum(weights * i**k) for i in grid]) for k in (1, 2))
     mean, square = mean / weights.sum(), square / weights.sum()
     return mean, np.sqrt(np.maximum(square - mean**2, 0))

@@ -8,7 +8,7 @@ from skimage import data
 import jaxconv as jc
 from experiments.errors import spectrum
 from experiments.recordings import blur, draw, shaped
-from jaxconv.files import Channel, Dataset, Optics
+from jaxconv.files import Channel, Dataset, Optics, Recording
 from jaxconv.restore import planning
 
 DISK, GAUSSIAN = shaped("disk", 7), shaped("gaussian", 4.7)
@@ -48,7 +48,8 @@ def choice(monkeypatch):
         GREY,
         1e6 * GREY.astype(float) - 7,
         BYTES,
-        Dataset(BYTES, spacing={"X": 352.8, "Y": 352.8}),  # 72 dots per inch.
+        Dataset(BYTES, spacing={"X": 352.8, "Y": 352.8}, recording=Recording(tone=2.2)),  # 72 dpi.
+        Dataset(np.stack([BYTES] * 3, -1), "YXS", color="rgb"),
         np.stack([BYTES] * 3, -1),
         COLOUR,
         recorded(data.astronaut()[40:184, 150:294], noise=0.08),
@@ -86,8 +87,8 @@ def test_measurements_and_doubtful_pictures_do_not(b, options, words, choice):
     assert name == "tv-hessian" and why.startswith("not learned") and words in why
 
 
-@pytest.mark.parametrize("name", ["a.fits", "a.ome.tif", "a.mat", "a.zarr"])
-def test_a_scientific_format_marks_a_measurement(name, choice, tmp_path):
+@pytest.mark.parametrize("name", ["a.fits", "a.ome.tif", "a.mat", "a.zarr", "a.tif", "a.npy"])
+def test_a_file_with_no_sign_of_a_camera_is_a_measurement(name, choice, tmp_path):
     jc.files.write(tmp_path / name, GREY)
     assert choice(jc.files.read(tmp_path / name))[0] == "tv-hessian"
 

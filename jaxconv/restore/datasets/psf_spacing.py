@@ -7,12 +7,11 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset
-from jaxconv.files.losses import SCREEN_DPI
+from jaxconv.files.losses import is_nominal
 from jaxconv.psf.resampling import resampled
 from jaxconv.psf.units import Quantity, read_quantity
 from jaxconv.restore.datasets.channels import spatial_axes
 
-_SCREEN_SPACINGS = tuple(25400 / dpi for dpi in SCREEN_DPI)  # In µm.
 _SAME = 0.01  # Pixel sizes that differ by less are taken as equal.
 # Past this ratio one of the two sizes is surely a placeholder, or in another unit.
 _CREDIBLE_ZOOM = 32
@@ -32,7 +31,7 @@ def spatial_shape(dataset: Dataset) -> tuple[int, ...]:
 
 def _step(dataset: Dataset, axis: str) -> float | None:
     step = dataset.spacing.get(axis)
-    nominal = step and dataset.unit == "um" and np.isclose(step, _SCREEN_SPACINGS, 1e-3).any()
+    nominal = step and dataset.unit == "um" and is_nominal(step)
     return None if nominal or not step else abs(step)
 
 
