@@ -1,7 +1,9 @@
 """Random deblurring problems, with what `deblur` would tell the learned prior about each.
 
-A patch is blurred periodically. Masking a band as wide as the PSF then gives exactly the `unknown`
-boundary.
+Each is a patch under a shake of up to 75 samples, a line, a disk or a bell, with white, photon or
+correlated noise. Some also get sRGB, JPEG, highlights, lamps, masks, a blur that varies, or a PSF
+with the errors of an estimate. A patch is blurred periodically. Masking a band as wide as the PSF
+then gives exactly the `unknown` boundary.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,14 @@
-"""`Learned`: the prior that knows what photographs look like, and its weights."""
+"""`Learned`: the prior that knows what photographs look like, and its weights.
+
+Its solve has seven stages, and each has two steps.
+
+1. Fit the data: find the x nearest to the last estimate, in a metric R that is a polynomial in the
+   Laplacian. For a convolution with periodic or unknown edges that is one filtering, once a few
+   steps of CG have filled the gaps in the data. Any other operator takes up to 100 steps of CG.
+2. Denoise x, with the stage's own network of eleven layers (`learned_network`).
+
+A second, tiny network sets R and the thresholds from the noise level and the width of the blur.
+"""
 
 import dataclasses
 import functools
