@@ -209,6 +209,8 @@ class _Network(Operation):
         features = _dense(given.read, jnp.concatenate([given.maps, 2 * signs, (sizes + 1) / 2]))
         features += given.read_bias[:, None, None] + given.recall[:, None, None] * given.memory
         for matrix, neighbours in zip(given.mixes, _NEIGHBOURS.values(), strict=True):
+            # Or XLA on a GPU keeps every layer's output, and adds them up again for each layer.
+            features = jax.lax.optimization_barrier(features)
             features += _dense(matrix, _gathered(jax.nn.relu(features), neighbours))
         active = jax.nn.relu(features)
         gates = jax.nn.sigmoid(_dense(given.gate, active) + given.gate_bias[:, None, None] - sizes)
