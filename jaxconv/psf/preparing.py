@@ -10,6 +10,7 @@ from jaxconv.psf.centring import gross_offset, pedestal
 from jaxconv.psf.limits import check_psf_size
 
 _NEGLIGIBLE = 1e-7  # The share of a PSF that its margins may hold and still be cut off.
+_DENT = 0.03  # Of the peak. A PSF that dips further below zero has negative lobes.
 _FAINT_RIM = 0.1  # Of the peak. Blanks beside brighter samples hide light that matters.
 
 
@@ -81,6 +82,19 @@ def trimmed(psf: np.ndarray, center: Sequence[int] | None = None) -> np.ndarray:
         widths = (max(reach - c, 0), max(c + reach + 1 - len(mass), 0))
         psf = np.pad(kept, [widths if i == axis else (0, 0) for i in range(psf.ndim)])
     return psf
+
+
+def without_dents(psf: np.ndarray) -> np.ndarray:
+    """The nearest PSF of the same sum that is not negative, if this one dips only slightly.
+
+    Noise and resampling leave such dents. Cutting them off would add light to the wings, so all
+    samples are lowered by as much (the projection onto the simplex). True negative lobes stay.
+    """
+    if not -_DENT * psf.max() < psf.min() < 0:
+        return psf
+    ranked = np.sort(psf, axis=None)[::-1]
+    level = ((ranked.cumsum() - psf.sum()) / np.arange(1, psf.size + 1)).max()
+    return (psf - level).clip(0).astype(psf.dtype)
 
 
 def _profiles(psf: np.ndarray) -> list[np.ndarray]:

@@ -266,6 +266,6 @@ def test_astropys_arrays_bring_their_mask_and_uncertainty(rng):
 def test_a_given_filter_skips_what_only_a_choice_needs(monkeypatch, rng):
     counts = rng.poisson(blur(SCENE - 400, MOFFAT)[0])
     assert "gain" in jc.deblur(counts, MOFFAT, **{**QUICK, "lam": "auto"}).findings
-    for name in "measure_noise", "wraps_around", "glow_under_stars":
+    for name in "measure_noise", "wraps_around", "has_glow":
         monkeypatch.setattr(f"jaxconv.restore.recording.inspection.{name}", None)
     assert not jc.deblur(counts, MOFFAT, saturation="off", **QUICK).findings

@@ -10,6 +10,7 @@ from jaxconv.methods.admm.variational import Colour, TVHessian
 from jaxconv.methods.base import Method
 from jaxconv.methods.poisson.sparse import Sparse, neighbourhood
 from jaxconv.methods.tikhonov import Tikhonov
+from jaxconv.psf.preparing import without_dents
 from jaxconv.restore.choosing.operators import local_psfs
 from jaxconv.restore.choosing.shapes import is_made_of_steps
 from jaxconv.restore.recording.inspection import Inspection
@@ -32,7 +33,11 @@ def method_for(
     ndim = len(sample.shape)
     if ndim == 1 and linear_will_do and not sample.is_blank and _is_smooth(sample):
         return Tikhonov(penalty="laplacian"), "suits bands that are much wider than the PSF"
-    positive = sample.psf.min() >= -1e-6 * sample.psf.max()
+    positive = (
+        not sample.blur.why_negative()
+        if sample.blur is not None
+        else without_dents(sample.psf).min() >= 0
+    )
     # Under a PSF that is too wide, any picture's spectrum looks like that of points.
     has_sky = inspection.has_sky and (ndim != 2 or inspection.on_empty_ground)
     if has_sky and positive and not sample.is_blank:

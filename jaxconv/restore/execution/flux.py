@@ -20,12 +20,19 @@ def flux_correction(
     """What to add to x, whose floor is 0. The sum lies at most `noise` below that."""
     from scipy import ndimage
 
-    widths, axes = _SMOOTHING * np.array(neighbourhood(psf)), range(-psf.ndim, 0)
-    corrected = x + ndimage.gaussian_filter(residual, widths, axes=axes)
-    holes, sources = (-noise - corrected).clip(0), corrected.clip(0)
-    if holes.any():  # Each takes from the sources around it, in proportion to their light.
-        nearby = ndimage.gaussian_filter(sources, 2 * widths, axes=axes)
-        share = np.divide(holes, nearby, out=np.zeros_like(holes), where=nearby > 0)
-        owed = ndimage.gaussian_filter(share, 2 * widths, axes=axes)
-        corrected += holes - sources * np.minimum(owed, 1)
-    return corrected - x
+    widths = _SMOOTHING * np.array(neighbourhood(psf))
+    smooth = ndimage.gaussian_filter(residual, widths, axes=range(-psf.ndim, 0))
+    return without_holes(x + smooth, psf, noise) - x
+
+
+def without_holes(x: np.ndarray, psf: np.ndarray, depth: float = 0.0) -> np.ndarray:
+    """Raise x to −`depth`. Each hole takes from the light around it, in proportion to that."""
+    from scipy import ndimage
+
+    holes, light = (-depth - x).clip(0), x.clip(0)
+    if not holes.any():
+        return x
+    widths, axes = 2 * _SMOOTHING * np.array(neighbourhood(psf)), range(-psf.ndim, 0)
+    nearby = ndimage.gaussian_filter(light, widths, axes=axes)
+    share = np.divide(holes, nearby, out=np.zeros_like(holes), where=nearby > 0)
+    return x + holes - light * ndimage.gaussian_filter(share, widths, axes=axes).clip(0, 1)

@@ -15,6 +15,7 @@ from jaxconv.core.errors import require
 from jaxconv.methods.runs import Report
 from jaxconv.operators.base import LinearOperator
 from jaxconv.restore.checks import Evidence, gather
+from jaxconv.restore.execution.flux import without_holes
 from jaxconv.restore.execution.running import restore
 from jaxconv.restore.execution.tiling import Tile
 from jaxconv.restore.quality.errors import DRAWS
@@ -127,12 +128,14 @@ class Job:
         image = np.where(usable, raw.values, stored(x)) if untouched else stored(x)
         if raw.kept is not None:
             image = raw.kept * raw.values + (1 - raw.kept) * image
+        if self.lowest is not None and model.sign < 0:  # A black line widens, and keeps its area.
+            image = without_holes(image, self.psf if self.psf.ndim == 1 else self.psf.mean(0))
         image = image if self.lowest is None else np.maximum(image, self.lowest)
         residual = np.where(usable, raw.values - stored(blurred), 0)
         if (clipped := model.clipped(raw)) is not None:
             residual[clipped & (residual < 0)] = 0
-        error = (stored(x + sigma) - stored(x - sigma))[core] / 2 if self.wanted.errors else None
-        sky = float(np.mean(background)) if self.settings.has_sky else 0.0
+        error = abs(stored(x + sigma) - stored(x - sigma))[core] / 2 if self.wanted.errors else None
+        sky = model.sign * float(np.mean(background)) if self.settings.has_sky else 0.0
         return Restored(self.stack.index(item, tile.core), image[core], residual[core], sky, error)
 
     def task(

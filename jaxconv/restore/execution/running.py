@@ -8,8 +8,10 @@ import numpy as np
 from jaxconv.core.errors import InputError
 from jaxconv.methods import runs
 from jaxconv.methods.runs import Report
+from jaxconv.psf.preparing import without_dents
 from jaxconv.restore.execution.flux import flux_correction
 from jaxconv.restore.execution.observing import noise_map, observed
+from jaxconv.restore.recording.correlation import stopband_level
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
 _USUAL_STEPS = 16  # For a method that counts its steps, on data too flat to choose by.
@@ -41,6 +43,8 @@ def solved(
     from_data: bool = False,
 ) -> Outcome:
     """Run the method's steps."""
+    if settings.method.always_positive and not settings.as_given:
+        problem = problem._replace(psf=without_dents(problem.psf))
     method, observation = observed(problem, settings)
     if from_data and not method.has_fixed_steps:
         observation = observation._replace(x0=jax.device_put(method.nearest_data(observation)))
@@ -51,7 +55,10 @@ def solved(
     if rule == "discrepancy" and steps is None:
         observation = observation._replace(noise_std=settings.noise)
     elif rule == "own" and not settings.as_given:
-        observation = observation._replace(noise_std=noise_map(problem.piece, settings))
+        noise = noise_map(problem.piece, settings)
+        if problem.psf.ndim == 1:  # Steps that chase what the PSF cannot fit would split lines.
+            noise = np.maximum(noise, stopband_level(problem.piece.light, problem.psf))
+        observation = observation._replace(noise_std=noise)
     if settings.as_given or not method.has_steps:
         found = runs.in_one_go(method, observation, value, settings.iterations)
     else:

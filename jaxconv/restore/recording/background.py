@@ -11,12 +11,12 @@ import numpy as np
 from jaxconv.core.arrays import Shape
 from jaxconv.core.host import convolved
 from jaxconv.core.robust import fit_background, robust_std
+from jaxconv.restore.recording.stack import Item
 
-_CELL = {1: (8,), 2: (4, 4)}  # The samples that are averaged into one. Further axes take 2.
+_CELL = 4  # Samples that are averaged into one along each of the last two axes. Others take 2.
 MOST_CELLS = 2**13  # Per item.
-_LEAST_CELLS = 64
-_CELLS_FOR_A_SURFACE = 200
-_CHANCE = 4.0  # Standard deviations that the lowest and the highest cell may reach by chance.
+_LEAST_CELLS = 32
+SIGNIFICANCE = 4.0  # Standard deviations that the lowest and the highest cell may reach by chance.
 # A scene stands on a background if it dips below it by less than this share of what it rises.
 _SHALLOW = 0.15
 # It dips still less under a true emptiness. A photograph has things darker than its sky.
@@ -65,7 +65,8 @@ class Sky(NamedTuple):
     surface: Surface
     depth: float  # How far the item dips below it, beyond what noise explains.
     height: float  # How far it rises above it, likewise.
-    darkest: float = 0.0  # The lowest mean of a cell.
+    darkest: float  # The lowest mean of a cell.
+    share: float  # Of the cells that lie on it.
 
     @property
     def is_clear(self) -> bool:
@@ -76,12 +77,15 @@ class Sky(NamedTuple):
         return self.depth < EMPTY * self.height
 
 
+Skies = dict[Item, Sky | None]
+
+
 def _position(index: np.ndarray, n: int) -> np.ndarray:
     return (2 * index + 1) / n - 1
 
 
 def _cell(shape: Shape) -> list[int]:
-    sides = (2,) * (len(shape) - 2) + _CELL[min(len(shape), 2)]
+    sides = (2,) * (len(shape) - 2) + (_CELL,) * min(len(shape), 2)
     return [min(side, n) for side, n in zip(sides, shape, strict=True)]
 
 
@@ -123,25 +127,29 @@ def find_sky(rows: np.ndarray, shape: Shape, noise_std: float) -> Sky | None:
     means, bends, positions = (rows[:, 0] - origin) / unit, rows[:, 1] / unit, rows[:, 2:]
     varying = np.flatnonzero(np.ptp(positions, axis=0) > 0.5).tolist()
     groups: list[tuple[int, ...]] = [()]
-    if len(shape) < 3 and len(rows) >= _CELLS_FOR_A_SURFACE:
+    if len(shape) < 3:
         groups += [g for n in (1, 2) for g in itertools.combinations_with_replacement(varying, n)]
     design = np.stack([positions[:, list(axes)].prod(1) for axes in groups], 1)
     coefficients, inliers = fit_background(design, means)
+    if inliers.sum() < max(len(rows) / 4, _LEAST_CELLS):  # The curve would run wild between them.
+        groups, design = groups[:1], design[:, :1]
+        coefficients, inliers = fit_background(design, means)
     residual = means - design @ coefficients
     # Correlated noise averages down less than white noise does. A texture does not count.
     most = 3 * noise_std / unit / math.prod(_cell(shape)) ** 0.5
     noise = min(robust_std(bends[inliers & np.isfinite(bends)]), most)
     depth, height = (
-        math.sqrt(max(max(reach, 0) ** 2 - (times * _CHANCE * noise) ** 2, 0)) * unit
+        math.sqrt(max(max(reach, 0) ** 2 - (times * SIGNIFICANCE * noise) ** 2, 0)) * unit
         for reach, times in ((-residual.min(), 1), (residual.max(), 2))
     )
     level, *slopes = (coefficients * unit).tolist()
     terms = tuple(zip(groups[1:], slopes, strict=True))
-    return Sky(Surface(shape, float(origin) + level, terms), depth, height, float(rows[:, 0].min()))
+    surface = Surface(shape, float(origin) + level, terms)
+    return Sky(surface, depth, height, float(rows[:, 0].min()), float(inliers.mean()))
 
 
 def wings_over_sky(windows: np.ndarray, psf: np.ndarray, noise: float) -> float:
     """How much of the sources' light the PSF puts on the darker half of windows above their sky."""
-    sources = np.where(windows > _CHANCE * noise, windows, 0)
+    sources = np.where(windows > SIGNIFICANCE * noise, windows, 0)
     spread = convolved(sources, psf)
     return float(np.median(spread[windows <= np.median(windows)]))

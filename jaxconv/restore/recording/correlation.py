@@ -77,6 +77,22 @@ def passband_noise(windows: np.ndarray, psf: np.ndarray) -> float:
     return robust_std(band(windows)) / float(gain) if psf.size > 1 else np.inf
 
 
+def stopband_level(signal: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """The local level, as white noise, of what lies in the PSF's stopband.
+
+    Besides the noise, that is any line which is sharper than the PSF allows. It is 0 if the PSF
+    stops nothing.
+    """
+    from scipy import ndimage
+
+    length = 8 * len(psf) + 1
+    stops = (np.abs(np.fft.rfft(psf, length)) ** 2 / _STOPBAND + 1) ** -2
+    taps = np.fft.fftshift(np.fft.irfft(stops, length))
+    squares = convolved(signal, taps, "reflect", reflect_type="odd") ** 2
+    local = ndimage.gaussian_filter1d(squares, 2 * psf.sum() / psf.max())
+    return np.sqrt(local / (taps @ taps)).astype(signal.dtype) * (stops.max() > 0.5)
+
+
 def signal_noise(signals: np.ndarray, psf: np.ndarray) -> float:
     """The level of a signal's correlated noise, or 0 if white noise explains its quiet parts.
 
@@ -97,15 +113,16 @@ def signal_noise(signals: np.ndarray, psf: np.ndarray) -> float:
     scene = power / (transfer + 1e-14)
     # A scene's power does not rise with frequency, so where it would have to there is only noise.
     is_noise = scene > _CHANCE * np.minimum.accumulate(scene)
-    level = passband_noise(signals, psf)
-    if level > _MOST_NOISE * np.ptp(signals):
-        highest = power[is_noise & (transfer < _STOPBAND)].max(initial=0)
-        return float(np.sqrt(highest)) if highest > _CHANCE * power.min() else 0.0
-    is_uneven = is_noise.any() and power[is_noise].max() > _CHANCE * power[is_noise].min()
-    levels = [level**2 * is_uneven]
+    passband, most = passband_noise(signals, psf) ** 2, (_MOST_NOISE * np.ptp(signals)) ** 2
+    if passband > most:
+        levels = [power[is_noise & (transfer < _STOPBAND)].max(initial=0)]
+    else:
+        is_uneven = is_noise.any() and power[is_noise].max() > _CHANCE * power[is_noise].min()
+        levels = [passband * is_uneven]
     # Nor does it stay level for an octave and then fall off a cliff, as resampled noise does.
     for i in range(3, int((len(power) + 3) / 2**0.5) - 3):
         octave, beyond = power[(i - 3) // 2 : i + 1], int((i + 3) * 2**0.5) - 3
-        if octave.max() < _CHANCE / 2 * octave.min() and scene[i] > _CHANCE**2 * scene[beyond]:
-            levels.append(min(octave.mean(), (_MOST_NOISE * np.ptp(signals)) ** 2))
+        is_level = octave.max() < _CHANCE * min(octave.min() / 2, most)
+        if is_level and scene[i] * transfer[beyond] > _CHANCE**2 * power[beyond:].max():
+            levels.append(octave.mean())
     return float(np.sqrt(max(levels))) if max(levels) > _CHANCE * power.min() else 0.0

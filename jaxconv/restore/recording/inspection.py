@@ -16,11 +16,11 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.robust import white_noise_std
 from jaxconv.files.dataset import Dataset, is_from_a_camera, is_from_an_instrument
 from jaxconv.files.metadata import Recording
-from jaxconv.restore.recording.background import Sky, Surface, wings_over_sky
+from jaxconv.restore.recording.background import Skies, Sky, Surface, wings_over_sky
 from jaxconv.restore.recording.coverage import Place, find_coverage
 from jaxconv.restore.recording.defects import inpainted
+from jaxconv.restore.recording.glow import glow_width, has_glow
 from jaxconv.restore.recording.model import Finding, Model, Piece
-from jaxconv.restore.recording.nebula import glow_under_stars, glow_width
 from jaxconv.restore.recording.noise import NoiseCurve, measure_noise
 from jaxconv.restore.recording.overrides import OFF, Overrides
 from jaxconv.restore.recording.periodicity import wraps_around
@@ -90,7 +90,7 @@ def inspect(stack: Stack, items: Sequence[Item], psf: np.ndarray, hints: Hints) 
     periodic = hints.wants_periodicity and all(wraps_around(stack, model, item) for item in seen)
     pieces, findings = inspector.pieces(), inspector.findings
     is_given = isinstance(hints.overrides.background, float) or stack.arrays.background is not None
-    empty = is_given or bool(model.glow_width) or _mostly(stats, lambda sky: sky.is_empty)
+    empty = is_given or bool(model.glow_width) or _mostly(stats.skies, lambda sky: sky.is_empty)
     return Inspection(model, findings, places, pieces, periodic, has_sky, stats.low >= 0, empty)
 
 
@@ -98,10 +98,17 @@ def clipped_share(pieces: Sequence[Piece]) -> float:
     return float(np.mean([0 if p.clipped is None else p.clipped.mean() for p in pieces]))
 
 
-def _mostly(stats: Statistics, holds: Callable[[Sky], bool]) -> bool:
+def _mostly(skies: Skies, holds: Callable[[Sky], bool]) -> bool:
     """Whether this holds for the backgrounds of most items that show anything."""
-    verdicts = [holds(sky) for sky in stats.skies.values() if sky and (sky.height or sky.depth)]
+    verdicts = [holds(sky) for sky in skies.values() if sky and (sky.height or sky.depth)]
     return bool(verdicts and np.mean(verdicts) > 0.5)
+
+
+def _clear_share(skies: Skies) -> float:
+    """How much of the data lies on these backgrounds. 0 unless the scene stands on them."""
+    if not _mostly(skies, lambda sky: sky.is_clear):
+        return 0.0
+    return float(np.mean([sky.share for sky in skies.values() if sky]))
 
 
 class _Inspector:
@@ -243,10 +250,7 @@ class _Inspector:
             self.note("background", given, f"{given:g}, as given", backgrounds=self._level(level))
             return True
         searched = given is None and self.hints.wants_sky and not self.model.tone
-        if searched and self._has_glow(stats):
-            return True
-        if searched and _mostly(stats, lambda sky: sky.is_clear):
-            self._note_sky(stats)
+        if searched and self._find_sky(stats):
             return True
         # Far from zero, float32 would lose the detail.
         margin = _HEADROOM * (high - low)
@@ -258,31 +262,43 @@ class _Inspector:
     def _level(self, level: float) -> dict[Item, Surface]:
         return dict.fromkeys(self.items, Surface(self.stack.shape, level))
 
-    def _has_glow(self, stats: Statistics) -> bool:
+    def _find_sky(self, stats: Statistics) -> bool:
+        """Whether the scene stands on a sky or a glow, or hangs from a continuum."""
+        skies, low, rank = stats.skies, stats.low, self.psf.ndim
+        if rank == 2 and self._find_glow(skies):
+            return True
+        # Upside down, clipping and photon noise would not be what the model takes them for.
+        may_absorb = self.model.clip is None and not isinstance(self.given.gain, float)
+        if may_absorb and _clear_share(stats.continua) > _clear_share(skies):
+            skies, low = stats.continua, -stats.high
+            self.model = dataclasses.replace(self.model, sign=-1)
+        elif not _clear_share(skies):
+            return False
+        if not (rank == 1 and self._find_glow(skies)):
+            self._note_sky(skies, low)
+        return True
+
+    def _find_glow(self, all_skies: Skies) -> bool:
         """Whether compact sources stand on an uneven glow. If so, it becomes the background."""
-        skies = [sky for item, _ in self.places if (sky := stats.skies[item])]
-        if self.psf.ndim != 2 or len(skies) < len(self.places):
+        skies = [sky for item, _ in self.places if (sky := all_skies[item])]
+        if len(skies) < len(self.places):
             return False
-        light = [
-            inpainted(
-                raw.values - sky.surface.lowered(sky.depth).on(window), self.model.usable(raw)
-            )
-            for raw, sky, (_, window) in zip(self.raws, skies, self.places, strict=True)
-        ]
-        if not glow_under_stars(np.stack(light), self.psf, self.noise_std):
+        usable, light = np.stack(list(map(self.model.usable, self.raws))), []
+        for k, (sky, (_, window)) in enumerate(zip(skies, self.places, strict=True)):
+            above = self.model.light(self.values[k]) - sky.surface.lowered(sky.depth).on(window)
+            light.append(inpainted(above, usable[k]))
+        if not has_glow(np.stack(light), self.psf, self.noise_std):
             return False
-        darkest, level = (
-            min(sky.darkest for sky in skies),
-            float(np.median(self.values[self.values >= stats.low])),
-        )
-        why = f"about {level:.6g}, an uneven glow under compact sources"
+        darkest, level = min(sky.darkest for sky in skies), float(np.median(self.values[usable]))
+        sources = "under compact sources" if self.model.sign > 0 else "over absorption lines"
+        why = f"about {level:.6g}, and uneven, {sources}"
         self.note("background", level, why, backgrounds=self._level(darkest))
         self.glow_width = glow_width(self.psf)
         return True
 
-    def _note_sky(self, stats: Statistics) -> None:
-        surfaces = self._level(stats.low) | {
-            item: sky.surface.lowered(sky.depth) for item, sky in stats.skies.items() if sky
+    def _note_sky(self, skies: Skies, low: float) -> None:
+        surfaces = self._level(low) | {
+            item: sky.surface.lowered(sky.depth) for item, sky in skies.items() if sky
         }
         if self.psf.ndim < 3:  # A volume's level is its darkest part already.
             self.model = dataclasses.replace(self.model, backgrounds=surfaces)
@@ -290,13 +306,14 @@ class _Inspector:
             wings = wings_over_sky(windows, self.psf, self.noise_std)
             surfaces = {item: s.under_wings(wings, self.noise_std) for item, s in surfaces.items()}
         # Light is not negative, however deep the scene dips. A dead pixel or two may be.
-        if stats.low >= 0 or all(sky.darkest > 0 for sky in stats.skies.values() if sky):
+        if low >= 0 or all(sky.darkest > 0 for sky in skies.values() if sky):
             zero = Surface(self.stack.shape, 0.0)
             surfaces = {item: s if s.level > 0 else zero for item, s in surfaces.items()}
-        level = float(np.median([surface.level for surface in surfaces.values()]))
+        level = self.model.sign * float(np.median([surface.level for surface in surfaces.values()]))
         slope = max(surface.variation for surface in surfaces.values())
         varying = f", varying by up to {slope:.3g}" if slope else ""
-        why = f"{level:.6g}{varying}, from the dark parts that fill most of the data"
+        parts = "dark parts" if self.model.sign > 0 else "continuum above the absorption lines"
+        why = f"{level:.6g}{varying}, from the {parts} in most of the data"
         self.note("background", level, why, backgrounds=surfaces)
 
     def find_noise(self) -> None:

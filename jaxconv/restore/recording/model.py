@@ -14,7 +14,7 @@ import numpy as np
 from jaxconv.core.arrays import Shape
 from jaxconv.restore.recording.background import Surface
 from jaxconv.restore.recording.defects import inpainted
-from jaxconv.restore.recording.nebula import find_glow
+from jaxconv.restore.recording.glow import find_glow
 from jaxconv.restore.recording.noise import NoiseCurve, local_level
 from jaxconv.restore.recording.spikes import Spikes
 from jaxconv.restore.recording.stack import Item, Raw, Window
@@ -84,6 +84,7 @@ class Model:
     fills: tuple[float, ...] = ()
     spikes: Spikes | None = None
     tone: Tone | None = None
+    sign: int = 1  # Under −1, "light" is what absorption lines take from their continuum.
     clip: float | None = None  # In stored units.
     ignores_clipped: bool = False  # For a method that cannot take "at least this".
     jpeg: bool = False
@@ -124,13 +125,13 @@ class Model:
         return _grown(full, _JPEG_BLOCK // 2) & (raw.values >= self.clip * (1 - _JPEG_SMEAR))
 
     def light(self, stored: np.ndarray) -> np.ndarray:
-        return self.tone.decode(stored) if self.tone else stored
+        return self.tone.decode(stored) if self.tone else self.sign * stored
 
     def background(self, raw: Raw, item: Item, window: Window) -> np.ndarray:
         sky = self._sky(raw, item, window)
         if self.glow_width is None:
             return sky
-        above = inpainted(raw.values - sky, self.usable(raw))
+        above = inpainted(self.light(raw.values) - sky, self.usable(raw))
         return sky + find_glow(above, self.glow_width).floor
 
     def _sky(self, raw: Raw, item: Item, window: Window) -> np.ndarray:
@@ -171,6 +172,6 @@ class Model:
         factor, offset, _ = self.exposures[item[0]] if self.exposures else Exposure()
         light = light.astype(raw.values.dtype) * (factor * self.scale)
         light += background + offset * self.scale
-        stored = self.tone.encode(light) if self.tone else light
+        stored = self.tone.encode(light) if self.tone else self.sign * light
         keeps_fills = self.fills and not self.exposures
         return np.where(self.empty(raw), raw.values, stored) if keeps_fills else stored

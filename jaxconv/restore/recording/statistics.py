@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxconv.restore.recording.background import Sky, cells, find_sky
+from jaxconv.restore.recording.background import Skies, cells, find_sky
 from jaxconv.restore.recording.model import Model
 from jaxconv.restore.recording.stack import Item, Stack
 
@@ -20,7 +20,8 @@ class Statistics:
     fills: int = 0
     spikes: int = 0
     tops: collections.Counter = dataclasses.field(default_factory=collections.Counter)
-    skies: dict[Item, Sky | None] = dataclasses.field(default_factory=dict)
+    skies: Skies = dataclasses.field(default_factory=dict)
+    continua: Skies = dataclasses.field(default_factory=dict)  # Of −signal.
 
     @property
     def top_counts(self) -> tuple[int, int]:
@@ -56,5 +57,8 @@ def gather_statistics(
                 found._count(raw.values[usable])
             if not model.jpeg:
                 rows.append(cells(raw.values, usable, window, stack.shape))
-        found.skies[item] = find_sky(np.concatenate(rows), stack.shape, noise) if rows else None
+        table = np.concatenate(rows) if rows else np.empty((0, 3))
+        found.skies[item] = find_sky(table, stack.shape, noise)
+        if len(stack.shape) == 1:
+            found.continua[item] = find_sky(table * [-1, -1, 1], stack.shape, noise)
     return found
