@@ -119,6 +119,13 @@ def test_neither_a_seed_nor_an_offset_changes_the_method_of_pulses(width, method
         assert choice(light + noise + 10.0**seed, psf)[0] == method
 
 
+@pytest.mark.parametrize("length", [500, 6000])
+def test_a_record_of_pulses_gets_one_method_at_any_length(length, choice, rng):
+    psf, pulses = np.exp(-np.arange(48) / 8), 100.0 * (rng.random(length) < 0.02)
+    b = np.convolve(pulses, psf / psf.sum())[:length] + rng.normal(10, 0.2, length)
+    assert choice(b, psf, center=0)[0] == "sparse"
+
+
 @pytest.mark.parametrize("offset", [0, 3e4])
 def test_an_offset_does_not_hide_few_photons(offset, choice, rng):
     assert choice(rng.poisson(600 * GREY.clip(0)) + np.float32(offset))[0] == "tv-hessian"

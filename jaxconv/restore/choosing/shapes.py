@@ -19,16 +19,29 @@ _DECISIVE = 10.0
 def is_made_of_steps(signals: np.ndarray, psf: np.ndarray, noise: float) -> bool:
     """For rows of light above their baseline, with noise of this standard deviation."""
     row, top = np.unravel_index(signals.argmax(), signals.shape)
-    signal = signals[row, max(top - _SAMPLES // 2, 0) :][:_SAMPLES]
+    length, core = min(signals.shape[1], _SAMPLES), psf.sum() / psf.max()
+    while True:
+        start = np.clip(top - length // 2, 0, signals.shape[1] - length)
+        signal = signals[row, start : start + length] / noise
+        as_lines, as_steps = _criteria(signal, psf)
+        # Where there are more features than are fitted, a box that covers several wins unfairly.
+        explained = min(as_lines, as_steps) < length * (2 + signal.var() / 50)
+        if explained or length < 2 * _FEATURES * core:
+            return as_steps < as_lines - _DECISIVE
+        length //= 2
+
+
+def _criteria(signal: np.ndarray, psf: np.ndarray) -> tuple[float, float]:
+    """Of lines and of steps. A fit that leaves only the noise scores about 1 a sample."""
     n = len(signal)
     distance = np.abs(np.arange(2 * n) - n)
     core = psf.sum() / psf.max()  # The PSF's equivalent width. A narrower box is a line too.
     lines = np.exp(-np.pi * (distance / np.geomspace(core / 8, n, _WIDTHS)[:, None]) ** 2)
     boxes = np.clip(np.geomspace(core * 0.8, n, _WIDTHS)[:, None] / 2 + 0.5 - distance, 0, 1)
-    signal, lines, boxes = signal / noise, convolved(lines, psf), convolved(boxes, psf)
+    lines, boxes = convolved(lines, psf), convolved(boxes, psf)
     # A match of the shapes takes a blend of lines for one wide line. A match of slopes parts them.
     as_lines = min(_information_criterion(signal, lines, order) for order in (0, 1))
-    return _information_criterion(signal, boxes, 0) < as_lines - _DECISIVE
+    return as_lines, _information_criterion(signal, boxes, 0)
 
 
 def _information_criterion(signal: np.ndarray, shapes: np.ndarray, order: int) -> float:
