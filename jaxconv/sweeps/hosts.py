@@ -17,6 +17,7 @@ import jax
 from jaxconv.core.errors import InputError
 
 _POLL = 0.1  # Seconds between two looks at what the other processes have said.
+_PATIENCE = 300  # Seconds to wait for a launcher to name the coordinator, as JAX does.
 _INTERRUPTED = "interrupted"
 _runs = itertools.count()  # All processes call `run` alike, so this numbers their runs alike.
 
@@ -42,11 +43,21 @@ def bind_address(coordinator: str) -> str:
         return f"{address}:{port}"
     # Debian's /etc/hosts, for one, gives a machine's own name the address 127.0.1.1.
     warnings.warn(
-        f"Here {host} names no address that other hosts can reach, so the coordinator listens on "
-        "every interface. To narrow that, give --coordinator an IP address.",
+        f"Here {host} names no address that other hosts can reach, so only this host can join. For "
+        "others, give an IP address in --coordinator or in JAX_COORDINATOR_ADDRESS.",
         stacklevel=2,
     )
-    return f"[::]:{port}"
+    return coordinator
+
+
+def _from_the_launcher() -> tuple[str | None, int | None, int | None]:
+    """The coordinator, the count of processes and this one's number, as JAX would find them."""
+    from jax._src.clusters import ClusterEnv  # JAX has no public way to ask before it listens.
+
+    given = os.environ.get("JAX_COORDINATOR_ADDRESS")
+    return ClusterEnv.auto_detect_unset_distributed_params(
+        given, None, None, None, None, _PATIENCE
+    )[:3]
 
 
 @contextlib.contextmanager
@@ -64,20 +75,22 @@ def _killable() -> Iterator[None]:
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     """Start `jax.distributed`. With no arguments it reads SLURM's or Open MPI's environment."""
-    listen = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
     if (coordinator, processes, process_id) != (None, None, None):
         host, _, port = (coordinator or "").rpartition(":")
         if not (host and port.isdecimal() and process_id in range(processes or 0)):
             raise InputError(
                 "Give --coordinator HOST:PORT, --processes N and --process-id 0..N-1 together."
             )
-        if process_id == 0:
-            listen = listen or bind_address(str(coordinator))
     if "JAX_CPU_COLLECTIVES_IMPLEMENTATION" not in os.environ:
         jax.config.update("jax_cpu_collectives_implementation", None)  # They would open a port.
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     try:
         with _killable():
+            if coordinator is None:
+                coordinator, processes, process_id = _from_the_launcher()
+            listen = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
+            if coordinator and process_id == 0:  # Or JAX would listen on every interface.
+                listen = listen or bind_address(coordinator)
             jax.distributed.initialize(
                 coordinator, processes, process_id, coordinator_bind_address=listen
             )
