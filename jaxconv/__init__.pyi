@@ -50,6 +50,7 @@ from .operators.stacks import stack as stack
 from .operators.varying import VaryingConvolution as VaryingConvolution
 from .restore.automatic import deblur as deblur
 from .restore.restoration import Restoration as Restoration
+from .sweeps.redrawing import report as report
 from .sweeps.runner import run as run
 from .sweeps.simulation import make_problem as make_problem
 

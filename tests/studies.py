@@ -18,6 +18,13 @@ def rows(folder, name="results.csv"):
         return list(csv.DictReader(file))
 
 
+def printed(folder, name="table.md"):
+    """The cells of a Markdown file's tables, without their rules, bold face and marks."""
+    lines = (folder / name).read_text("utf-8").replace("\\", "").splitlines()
+    cells = [[c.strip(" *†‡") for c in line.split("|")[1:-1]] for line in lines if line[:1] == "|"]
+    return [row for row in cells if row[0] != ":--"]
+
+
 def assert_same_table(first, second, tolerance=1e-4):
     for a, b in zip(rows(first), rows(second), strict=True):
         for key in {"error", "border_error", "psnr", "residual", "lam", "mine:worst"} & set(a):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import cyclopts
 
 import jaxconv
-from jaxconv.cli import blur, deblur, psf, run, solvable, solve
+from jaxconv.cli import blur, deblur, psf, report, run, solvable, solve
 from jaxconv.cli.console import complain, warnings_as_lines
 from jaxconv.cli.options import compile_sooner
 from jaxconv.core.errors import InputError
@@ -37,7 +37,15 @@ def _app() -> cyclopts.App:
         result_action="return_value",
         default_parameter=cyclopts.Parameter(negative=()),
     )
-    for command in (deblur.deblur, psf.psf, run.run, solvable.solvable, solve.solve, blur.blur):
+    for command in (
+        deblur.deblur,
+        psf.psf,
+        run.run,
+        report.report,
+        solvable.solvable,
+        solve.solve,
+        blur.blur,
+    ):
         app.command(command)
     return app
 

@@ -18,6 +18,7 @@ def run(
     set: list[str] | None = None,
     plugin: list[Path] | None = None,
     extend: bool = False,
+    recompute: bool = False,
     dry_run: bool = False,
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
     distributed: bool = False,
@@ -33,7 +34,9 @@ def run(
         set: Override a key, as in sweep.seeds=32. Repeat it for several.
         plugin: Load a Python file, whose functions the config names as FILE:FUNCTION. Repeat it
             for several.
-        extend: Add the config's seeds, values, scenes or methods to those in the folder.
+        extend: Add the config's seeds, values, scenes or methods to those in the folder, and
+            compute again the points of a plugin that has changed.
+        recompute: Replace the stored points that an earlier release defined otherwise.
         dry_run: Only count the points and estimate the memory.
         report: Write report.html and its figures.
         distributed: Be one of several processes, as SLURM or Open MPI started them.
@@ -55,6 +58,7 @@ def run(
             overrides=set or (),
             plugins=plugin or (),
             extend=extend,
+            recompute=recompute,
             dry_run=dry_run,
             report=report,
             progress=progress,

@@ -5,7 +5,7 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,19 @@ import pydantic
 from jaxconv.core.errors import InputError, check_name, unknown_name
 from jaxconv.files.tables import decode
 from jaxconv.methods.rules.table import RULES
+from jaxconv.sweeps.axes import LIKELIHOOD
+from jaxconv.sweeps.cases import count_points
+from jaxconv.sweeps.draws import RELATIVE
+from jaxconv.sweeps.imaging import IMAGING
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.schema import (
     DEFAULT,
-    LIKELIHOOD,
     PARAMETERS,
     Config,
     Pair,
     ProblemTable,
     PsfSource,
+    Report,
     RunTable,
     Source,
     Sweep,
@@ -36,11 +40,13 @@ from jaxconv.sweeps.sources import anchored
 FORMAT = 1
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 _DEFAULT_NOISE = 0.01
+_KEY_PART = r"""(?:"[^"]*")|'[^']*'|[^.="']"""  # A character of a key, or a part of it in quotes.
 _TABLES: dict[str, type[Table]] = {
     "": Config,
     "problem": ProblemTable,
     "sweep": Sweep,
     "run": RunTable,
+    "report": Report,
 }
 _ENTRIES: dict[str, type[Table]] = {"pair": Pair, "psf": PsfSource}
 
@@ -61,7 +67,8 @@ def _explain(error: Any) -> str:
         table = _TABLES.get(parent, _ENTRIES.get(parent, Source))
         homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
         if homes and parent in _TABLES:
-            return f"{key}: this key belongs {f'in [{homes[0]}]' if homes[0] else 'at the top'}."
+            home = f"in [{homes[0]}]" if homes[0] else "at the top"
+            return f"{key}: this key belongs {home}. Choose from: {', '.join(table.model_fields)}."
         return f"{key}: {unknown_name('key', path[-1], table.model_fields)}"
     if error["type"] == "missing":
         return f"{key} is missing. Add it{', as format = 1' if key == 'format' else ''}."
@@ -70,30 +77,34 @@ def _explain(error: Any) -> str:
     return f"{key}: {error['msg'].replace('Input', 'it')}, not {error['input']!r:.60}."
 
 
-def _override(raw: dict[str, Any], text: str) -> None:
-    key, equals, written = (part.strip() for part in text.partition("="))
-    if not equals:
+def split_override(text: str, tables: Iterable[str] = _TABLES) -> tuple[list[str], Any]:
+    """The path of the key that `--set` names, and its value. A bare key is sought in the tables."""
+    if not (found := re.fullmatch(rf"((?:{_KEY_PART}|\.)+)=(.*)", text, re.S)):
         raise InputError(f"Cannot read --set {text!r}. Write it as sweep.seeds=32.")
     try:
-        value = tomllib.loads(f"value = {written}")["value"]
+        value = tomllib.loads(f"value = {found[2]}")["value"]
     except tomllib.TOMLDecodeError:
-        value = written
-    *parents, name = (part.strip("\"'") for part in key.split("."))
-    if parents[:1] == ["options"]:
-        parents.insert(0, "sweep")
-    parents = parents or [t for t, table in _TABLES.items() if t and name in table.model_fields]
+        value = found[2].strip()
+    path = [part.strip().strip("\"'") for part in re.findall(f"(?:{_KEY_PART})+", found[1])] or [""]
+    homes = [name for name in tables if name and path[0] in _TABLES[name].model_fields]
+    return homes[:1] + path, value
+
+
+def set_key(raw: dict[str, Any], path: Sequence[str], value: Any) -> None:
+    *parents, name = path
     for parent in parents:
         raw = raw.setdefault(parent, {})
         if not isinstance(raw, dict):
-            raise InputError(f"Cannot set {key}: {parent} is not a table. Set {parent} as a whole.")
+            raise InputError(
+                f"Cannot set {name}: {parent} is not a table. Set {parent} as a whole."
+            )
     raw.pop({"seed": "seeds", "seeds": "seed"}.get(name, name), None)
     raw[name] = value
 
 
 def _check_methods(sweep: Sweep, plugins: Plugins) -> None:
     """Each method has values for its parameter, and no key is left that nothing reads."""
-    with blaming("sweep.method"):
-        solvers = {name: find_solver(name, plugins) for name in sweep.method}
+    solvers = {name: find_solver(name, plugins) for name in sweep.method}
     with blaming("sweep.rule"):
         rules = [*RULES, *(rule for solver in solvers.values() for rule in solver.rules)]
         for rule in sweep.rule:
@@ -126,7 +137,7 @@ def _check_problem(problem: ProblemTable, sweep: Sweep) -> None:
         problem.scene or problem.pair
     ):
         raise InputError("problem needs a scene with a psf or with make, or a pair.")
-    readers = dict.fromkeys(("view", "simulate", "downsample", "frames"), problem.psf)
+    readers = dict.fromkeys(("view", *IMAGING), problem.psf)
     readers |= {"tune_on": problem.scene, "restoring_psf": problem.psf or problem.pair}  # type: ignore[dict-item]
     for key, entries in readers.items():
         if not entries and getattr(problem, key) != getattr(ProblemTable(), key):
@@ -146,10 +157,18 @@ def _default_noise(problem: ProblemTable) -> list[float]:
     return [0.0] if problem.make else []
 
 
+def check_best_by(sweep: Sweep, ranked: Sequence[str]) -> None:
+    if sweep.best_by is not None:
+        check_name("sweep.best_by", sweep.best_by, ranked)
+
+
 def completed(config: Config, plugins: Plugins) -> Config:
     """Check the keys against each other, and spell out the defaults that depend on others."""
     sweep = config.sweep
     _check_problem(config.problem, sweep)
+    with blaming("sweep.method"):
+        count = count_points(config, plugins)
+    check_points(count)
     _check_methods(sweep, plugins)
     names = ordered_metrics(sweep.metrics)
     with blaming("sweep.metrics"):
@@ -157,13 +176,10 @@ def completed(config: Config, plugins: Plugins) -> Config:
     with blaming("sweep.boundary"):
         for text in sweep.boundary:
             plugins.boundaries(text)
-    if sweep.best_by is not None:
-        check_name("sweep.best_by", sweep.best_by, ranked)
-    update = {
-        "seed": sweep.seed or [0],
-        "metrics": names,
-        "noise": sweep.noise if sweep.amounts else _default_noise(config.problem),
-    }
+    check_best_by(sweep, ranked)
+    update: dict[str, list] = {"seed": sweep.seed or [0], "metrics": names}
+    if not sweep.amounts:
+        update[RELATIVE] = _default_noise(config.problem)
     return config.model_copy(update={"sweep": sweep.model_copy(update=update)})
 
 
@@ -176,7 +192,7 @@ def _with_seed_list(sweep: Sweep) -> Sweep:
     return sweep.model_copy(update={"seed": list(range(sweep.seeds)), "seeds": None})
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(re.sub(r"\r\n?", "\n", decode(path.read_bytes()).replace("\0", "")))
     except OSError as error:
@@ -189,23 +205,31 @@ def config_name(source: ConfigSource) -> str:
     return "config" if isinstance(source, Mapping) else os.fspath(source)
 
 
+def config_folder(source: ConfigSource) -> Path:
+    """What its paths are relative to."""
+    return Path() if isinstance(source, Mapping) else Path(source).parent
+
+
+def validated(raw: dict[str, Any]) -> Config:
+    if type(raw.get("format")) is int and raw["format"] != FORMAT:
+        raise InputError(
+            f"format is {raw['format']!r}, but this jaxconv reads format {FORMAT}. Upgrade it."
+        )
+    try:
+        return Config.model_validate(raw)
+    except pydantic.ValidationError as error:
+        problems = sorted(error.errors(), key=lambda entry: entry["type"] == "missing")
+        raise InputError(_explain(problems[0])) from None
+
+
 def read_config(source: ConfigSource, overrides: Sequence[str]) -> Config:
     """What the config names, with a label on every source and absolute paths."""
-    if isinstance(source, Mapping):
-        raw, base = copy.deepcopy(dict(source)), Path()
-    else:
-        raw, base = _read(Path(source)), Path(source).parent
+    raw = copy.deepcopy(dict(source)) if isinstance(source, Mapping) else read_toml(Path(source))
     with blaming(config_name(source)):
         for text in overrides:
-            _override(raw, text)
-        if type(raw.get("format")) is int and raw["format"] != FORMAT:
-            raise InputError(
-                f"format is {raw['format']!r}, but this jaxconv reads format {FORMAT}. Upgrade it."
-            )
-        try:
-            config = Config.model_validate(raw)
-        except pydantic.ValidationError as error:
-            problems = sorted(error.errors(), key=lambda entry: entry["type"] == "missing")
-            raise InputError(_explain(problems[0])) from None
-        update = {"sweep": _with_seed_list(config.sweep), "problem": anchored(config.problem, base)}
-        return config.model_copy(update=update)
+            set_key(raw, *split_override(text))
+        config = validated(raw)
+        problem = anchored(config.problem, config_folder(source))
+        return config.model_copy(
+            update={"sweep": _with_seed_list(config.sweep), "problem": problem}
+        )

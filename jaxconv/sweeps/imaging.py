@@ -5,13 +5,15 @@ Arrays have their colours first, then their frames, and then the axes that are b
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from pydantic import AfterValidator, Field
 
 from jaxconv.core.arrays import Shape, pad
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.kernels.custom_boundary import Boundary
 from jaxconv.operators.base import LinearOperator
@@ -20,6 +22,7 @@ from jaxconv.operators.planes import Planes
 from jaxconv.operators.sampling import Downsample
 from jaxconv.operators.stacks import stack
 from jaxconv.operators.varying import VaryingConvolution
+from jaxconv.sweeps.axes import Axis, by_key
 from jaxconv.sweeps.simulation import make_problem, sliced
 
 CROPPED = "cropped"  # Blur a larger scene, and keep the part that saw no boundary.
@@ -27,6 +30,8 @@ Edges = Sequence[str]  # One boundary for all axes, or one for each.
 
 
 class Imaging(NamedTuple):
+    """A value of each of `IMAGING`."""
+
     simulate: str = CROPPED
     downsample: int = 1
     frames: int = 1
@@ -35,6 +40,73 @@ class Imaging(NamedTuple):
         """The first sample of each frame. The frames take the sub-sample positions in turn."""
         positions = itertools.product(range(self.downsample), repeat=rank)
         return list(itertools.islice(itertools.cycle(positions), self.frames))
+
+    def data_shape(self, shape: Shape) -> Shape:
+        """For a truth of this shape. Neither has its colours."""
+        return (*[self.frames] * (self.frames > 1), *(n // self.downsample for n in shape))
+
+    @property
+    def enlarging(self) -> str:
+        """What `on_fine_grid` does to the data, if anything."""
+        return "interpolated" if self.downsample > 1 else "averaged" * (self.frames > 1)
+
+
+def _simulation(text: str) -> str:
+    names, known = [name.strip() for name in text.split(",")], set(BOUNDARIES) - {"unknown"}
+    valid = [*[CROPPED] * (len(names) == 1), *(name for name in BOUNDARIES if name in known)]
+    return ",".join(name if ":" in name else check_name("boundary", name, valid) for name in names)
+
+
+def _simulation_note(boundary: str) -> str:
+    if boundary == CROPPED:
+        return "Each scene was blurred, and cut down to the part that saw no boundary."
+    return (
+        f"Each scene was blurred under the {boundary} boundary. Real data is not, so this "
+        "flatters the methods that assume it."
+    )
+
+
+IMAGING = by_key(
+    Axis(
+        key="simulate",
+        type=Annotated[str, AfterValidator(_simulation)],
+        default=CROPPED,
+        name="{} blur".format,
+        note=_simulation_note,
+    ),
+    Axis(
+        key="downsample",
+        type=Annotated[int, Field(ge=1)],
+        default=1,
+        name=lambda step: f"{step}× coarser" if step > 1 else "every sample",
+        note=lambda step: f"One sample in {step} was kept along each axis." * (step > 1),
+    ),
+    Axis(
+        key="frames",
+        type=Annotated[int, Field(ge=1, le=256)],
+        default=1,
+        name=lambda count: f"{count} frames" if count > 1 else "one frame",
+        note=lambda count: f"Each of {count} frames has its own noise." * (count > 1),
+    ),
+)
+
+
+def in_view(shape: Shape, taps: Shape, view: int | None, imaging: Imaging) -> list[slice]:
+    """The part of a scene that gives the truth the view's length, and whole coarse samples."""
+    kept = []
+    for n, k in zip(shape, taps, strict=True):
+        margin = k - 1 if imaging.simulate == CROPPED else 0
+        length = (view or n - margin) // imaging.downsample * imaging.downsample
+        start = (n - view) // 2 - margin // 2 if view else 0
+        if n <= margin:
+            raise InputError("The PSF is larger than the scene.")
+        if length < 1 or start < 0 or start + length + margin > n:
+            raise InputError(
+                f"The scene has {n} samples along an axis: too few for the PSF with this "
+                f"problem.{'view' if view else 'downsample'}. Lower it."
+            )
+        kept.append(slice(start, start + length + margin))
+    return kept
 
 
 def blur_operator(

@@ -7,7 +7,6 @@ import itertools
 import json
 import os
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,8 @@ from jaxconv.operators.convolution import Convolution
 from jaxconv.psf.names import as_psf, family_members
 from jaxconv.psf.varying import PsfGrid
 from jaxconv.restore.datasets.psf_files import Reading, from_file
-from jaxconv.sweeps.imaging import CROPPED, Imaging, blur_operator
+from jaxconv.sweeps.config import blaming
+from jaxconv.sweeps.imaging import CROPPED, Imaging, blur_operator, in_view
 from jaxconv.sweeps.plugin_scenario import PluginScenario
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.scenarios import Scenario, middle_psf
@@ -29,18 +29,7 @@ from jaxconv.sweeps.scenes import built_in_scene
 from jaxconv.sweeps.schema import MIDDLE_PSF, TRUE_PSF, Pair, ProblemTable, PsfSource, Source
 from jaxconv.sweeps.simulation import sliced
 from jaxconv.sweeps.sources import BUILTIN
-
-_LUMINANCE = (0.2125, 0.7154, 0.0721)
-
-
-class Picture(NamedTuple):
-    samples: np.ndarray
-    colour: bool  # Whether the first axis holds red, green and blue.
-
-    @property
-    def shape(self) -> Shape:
-        """Without the colours."""
-        return self.samples.shape[self.colour :]
+from jaxconv.sweeps.viewing import Picture, as_shown
 
 
 class Loader:
@@ -68,33 +57,20 @@ class Loader:
         self.hashes[text] = digest.hexdigest()
 
     def _read_picture(self, text: str) -> Picture:
-        """With unsigned 8-bit and 16-bit values scaled to 0..1, and cropped to the size."""
-        colour = False
+        """Cropped to the size."""
         if text.startswith(BUILTIN):
-            x = built_in_scene(text.removeprefix(BUILTIN))
+            picture = Picture(built_in_scene(text.removeprefix(BUILTIN)))
         else:
             dataset = read(text).with_colour_guess()
-            data = dataset.data
-            self._note(text, data)
-            check_real(data, f"The scene {text}")
-            self.wide |= is_wide(data.dtype)
-            x = data / (np.iinfo(data.dtype).max if data.dtype.char in "BH" else np.float64(1))
-            if "S" in dataset.axes:
-                x, colour = np.moveaxis(x, dataset.axes.index("S"), -1), bool(dataset.color)
-                if colour and self._problem.colour:
-                    x = np.moveaxis(x[..., :3], -1, 0)
-                else:
-                    x, colour = x[..., :3] @ _LUMINANCE if colour else x[..., 0], False
-            if set(dataset.axes) & set("CT") or x.squeeze().ndim == colour:
-                raise InputError(
-                    f"{text} has the axes {dataset.axes}. A scene is one signal, image or volume."
-                )
-        check_finite(x, text, "A sweep needs complete scenes.")
-        x, size = x.squeeze(), self._problem.size
+            self._note(text, dataset.data)
+            self.wide |= is_wide(dataset.data.dtype)
+            picture = as_shown(dataset, text, self._problem.colour)
+        check_finite(picture.samples, text, "A sweep needs complete scenes.")
+        size = self._problem.size
         middle = (
-            slice(max(n - (size or n), 0) // 2, (n + (size or n)) // 2) for n in x.shape[colour:]
+            slice(max(n - (size or n), 0) // 2, (n + (size or n)) // 2) for n in picture.shape
         )
-        return Picture(sliced(x, middle), colour)
+        return picture._replace(samples=sliced(picture.samples, middle))
 
     def _psf(self, text: str, shape: Shape) -> np.ndarray:
         """With an axis for each of the scene's, or for a grid of PSFs with two for each."""
@@ -114,42 +90,45 @@ class Loader:
             Convolution(psf, shape, structure="general")
         return psf.reshape((1,) * (rank - psf.ndim) + psf.shape).astype(float)
 
-    def _in_view(self, entry: Source, blur: PsfSource, taps: Shape, imaging: Imaging) -> np.ndarray:
-        """The scene, cut so that the truth has the view's length and whole coarse samples."""
-        picture, view, kept = self._picture(entry.source), self._problem.view, []
-        for n, k in zip(picture.shape, taps, strict=True):
-            margin = k - 1 if imaging.simulate == CROPPED else 0
-            length = (view or n - margin) // imaging.downsample * imaging.downsample
-            start = (n - view) // 2 - margin // 2 if view else 0
-            if n <= margin:
-                raise InputError(f"The PSF {blur.label} is larger than the scene {entry.label}.")
-            if length < 1 or start < 0 or start + length + margin > n:
-                raise InputError(
-                    f"The scene {entry.label} has {n} samples along an axis: too few for the PSF "
-                    f"{blur.label} with this problem.{'view' if view else 'downsample'}. Lower it."
-                )
-            kept.append(slice(start, start + length + margin))
-        return sliced(picture.samples, kept)
-
     def _simulated(self, entry: Source, blur: PsfSource, imaging: Imaging) -> Scenario:
         picture, count = self._picture(entry.source), imaging.frames
         texts = family_members(blur.source, count, disjoint=True) if count > 1 else []
         psfs = tuple(self._psf(text, picture.shape) for text in texts or [blur.source])
-        whole = self._in_view(entry, blur, psfs[0].shape[-len(picture.shape) :], imaging)
+        taps = psfs[0].shape[-len(picture.shape) :]
+        with blaming(f"{entry.label} with {blur.label}"):
+            whole = sliced(
+                picture.samples, in_view(picture.shape, taps, self._problem.view, imaging)
+            )
         edges = self._plugins.boundaries(imaging.simulate.replace(CROPPED, "unknown"))
         if len(edges) not in (1, len(picture.shape)):
             raise InputError(
                 f"problem.simulate needs one boundary, or one per axis of {entry.label}."
             )
         names = str(entry.label), str(blur.label), ""
-        return Scenario(*names, whole, picture.colour, psfs, imaging, edges, own_level=blur.level)
+        return Scenario(
+            *names,
+            whole,
+            picture.colour,
+            psfs,
+            imaging,
+            edges,
+            own_level=blur.level,
+            converted=picture.converted,
+        )
 
     def _measured(self, pair: Pair) -> Scenario:
         truth, observed = self._picture(pair.truth), self._picture(pair.observed)
         if truth.samples.shape != observed.samples.shape:
             raise InputError(f"{pair.truth} and {pair.observed} differ in shape. Crop them alike.")
         names, psf = (str(pair.label), str(pair.psf_label), ""), self._psf(pair.psf, truth.shape)
-        return Scenario(*names, *truth, (psf,), observed=observed.samples)
+        return Scenario(
+            *names,
+            truth.samples,
+            truth.colour,
+            (psf,),
+            observed=observed.samples,
+            converted=truth.converted or observed.converted,
+        )
 
     def _restored_with(self, base: Scenario, entry: Source, sources: dict[str, str]) -> Scenario:
         text, psf, blind = entry.source, None, entry.source in KINDS
@@ -167,7 +146,7 @@ class Loader:
 
     def _scenarios(self, scenes: list[Source], pairs: list[Pair]) -> Iterator[Scenario]:
         problem = self._problem
-        ways = itertools.product(problem.simulate, problem.downsample, problem.frames)
+        ways = itertools.product(*problem.imaging.values())
         bases = [
             (
                 self._simulated(entry, blur, Imaging(*way)),
@@ -186,7 +165,15 @@ class Loader:
         for entry, name in itertools.product(scenes, problem.make):
             picture, make = self._picture(entry.source), self._plugins.function(name)
             key = self._key(Imaging(), scene=entry.source, make=name)
-            yield PluginScenario(str(entry.label), name, key, *picture, make=make)
+            yield PluginScenario(
+                str(entry.label),
+                name,
+                key,
+                picture.samples,
+                picture.colour,
+                converted=picture.converted,
+                make=make,
+            )
 
     def scenarios(self) -> list[Scenario]:
         """Those of a config whose sources are labelled and absolute."""
@@ -202,6 +189,7 @@ class Loader:
                 )
         if problem.colour and not any(scenario.colour for scenario in found):
             raise InputError("problem.colour is true, but no scene is in colour. Remove it.")
-        if len({tuple(scenario.settings().values()) for scenario in found}) < len(found):
+        names = {(s.name, s.psf_name, s.restoring_name, s.tuning, s.imaging) for s in found}
+        if len(names) < len(found):
             raise InputError("Two problems have the same names. Remove one, or give it a label.")
         return found

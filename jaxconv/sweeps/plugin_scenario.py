@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -71,6 +71,17 @@ class PluginScenario(Scenario):
     @property
     def operator_varies(self) -> bool:
         return True
+
+    @property
+    def made_by(self) -> str:
+        return self.psf_name
+
+    @property
+    def enlarging(self) -> str:
+        return "" if self.keeps_grid else "projected back"
+
+    def notes(self) -> Iterator[str]:
+        yield f"The plugin {self.psf_name} made the operator, the data and the truth."
 
     def trial(self, draw: Draw) -> Trial:
         _, made, truth, blurred = _made(self, draw.seed)

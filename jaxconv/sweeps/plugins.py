@@ -1,5 +1,6 @@
 """The user's own code. It is loaded only from files that the caller names, never by a config."""
 
+import ast
 import hashlib
 import os
 import sys
@@ -50,11 +51,29 @@ def _execute(path: Path, code: bytes, name: str) -> types.ModuleType:
     return module
 
 
+def _mentions(statement: ast.stmt) -> set[object]:
+    """The names in it, and its texts, by which it may look one up."""
+    nodes = (node for node in ast.walk(statement) if isinstance(node, ast.Name | ast.Constant))
+    return {node.id if isinstance(node, ast.Name) else node.value for node in nodes}
+
+
+def _needed_for(name: str, code: bytes) -> list[ast.stmt]:
+    """A file's statements, less the plain functions that neither the name nor the rest reaches."""
+    body = ast.parse(code).body
+    spare = [one for one in body if isinstance(one, ast.FunctionDef) and not one.decorator_list]
+    reached = {name}.union(*(_mentions(one) for one in body if one not in spare))
+    while found := [one for one in spare if one.name in reached]:
+        spare = [one for one in spare if one not in found]
+        reached = reached.union(*map(_mentions, found))
+    return [one for one in body if one not in spare]
+
+
 class Plugins:
     """Python files, each known by its name without `.py`, and the SHA-256 of each."""
 
     def __init__(self, paths: Paths = ()) -> None:
         self._modules: dict[str, types.ModuleType] = {}
+        self._code: dict[str, bytes] = {}
         self.hashes: dict[str, str] = {}
         for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
             try:
@@ -66,6 +85,7 @@ class Plugins:
             digest = hashlib.sha256(code).hexdigest()
             if self.hashes.setdefault(path.stem, digest) != digest:
                 raise InputError(f"Two plugins are named {path.stem}. Rename one of them.")
+            self._code[path.stem] = code
             self._modules[path.stem] = _execute(path, code, f"jaxconv_plugin_{digest[:16]}")
 
     def find(self, text: str, what: str, suits: Callable[[object], bool]) -> Any:
@@ -79,6 +99,12 @@ class Plugins:
             )
         found = {key: value for key, value in vars(self._modules[stem]).items() if suits(value)}
         return found[check_name(f"{what} in {stem}.py:", name, found)]
+
+    def own_hash(self, text: str) -> str:
+        """The hash of what `file:name` may depend on in its file."""
+        stem, _, name = text.partition(":")
+        needed = "\n".join(map(ast.unparse, _needed_for(name, self._code[stem])))
+        return hashlib.sha256(needed.encode()).hexdigest()
 
     def function(self, text: str) -> Callable[..., Any]:
         return self.find(text, "function", callable)

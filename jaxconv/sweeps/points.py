@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 import hashlib
-import itertools
 import json
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,41 +13,25 @@ from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.planes import Planes
+from jaxconv.sweeps.axes import AUTO, Value
 from jaxconv.sweeps.batching import grouped
+from jaxconv.sweeps.cases import Case, Request, requests
+from jaxconv.sweeps.definitions import Definition, Definitions
 from jaxconv.sweeps.draws import MEASURED, Draw, noise_levels
 from jaxconv.sweeps.imaging import SYNTHETIC_STAND_IN
 from jaxconv.sweeps.plugin_scenario import PluginScenario
-from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.scenarios import Scenario
-from jaxconv.sweeps.schema import (
-    DEFAULT,
-    GAUSSIAN,
-    LIKELIHOOD,
-    SHARED_OPTIONS,
-    SYNTHETIC,
-    Sweep,
-    check_points,
-)
-from jaxconv.sweeps.solvers import AUTO, FIXED, Solver, find_likelihood, find_solver
+from jaxconv.sweeps.schema import SYNTHETIC, Sweep
+from jaxconv.sweeps.solvers import FIXED, Solver
 
 # The columns that are not metrics: the parameter that was used, and whether the solve converged.
 CHOSEN, CONVERGED = "chosen", "converged"
 SAVED = "saved"  # A column that is done once the restored array is on disk.
 HISTORY = "history"  # The seconds of the solve whose history was recorded.
-LeftOut = Sequence[list[str]]  # Pairs of a method and a rule that a folder does without.
-
-
-class Case(NamedTuple):
-    """How to restore, short of the parameter. Settings that its method does not have are empty."""
-
-    boundary: str
-    method: str
-    strategy: str
-    penalty: str
-    basis: str  # Once resolved, the route: "eigen", "svd" or "krylov".
-    rule: str
-    options: str = ""  # The method's other options, where they differ from its defaults.
-    likelihood: str = ""  # Empty for the Gaussian.
+# The points that a folder does without, as the release that started it did: [method, rule] on all
+# scenes, or [method, rule, TUNING] on the tuning scenes.
+LeftOut = Sequence[list[str]]
+TUNING = "tuning"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +42,8 @@ class Variant:
     case: Case
     solver: Solver
     values: list[float]
+    listed: dict[str, Value]  # As of a `Request`.
+    definition: Definition
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,11 +76,12 @@ class Group:
         variant = dataclasses.replace(self.variants[0], solver=solver)
         return Group(self.scenario, A, [variant], self.draws)
 
-    def array_path(self, draw: int, row: int) -> str:
-        """Where a point's restored array is saved, within the run folder."""
+    def row_key(self, row: int) -> str:
         variant, value = self.rows[row]
-        keys = self.scenario.key, draw_key(self.draws[draw]), row_key(variant.case, value)
-        return f"arrays/{digest(*keys)}.npy"
+        return row_key(variant.case, value, variant.definition)
+
+    def array_path(self, draw: int, row: int) -> str:
+        return array_path(self.scenario.key, self.draws[draw], self.row_key(row))
 
 
 class Block(NamedTuple):
@@ -121,15 +107,16 @@ class Scores(NamedTuple):
         return cls(values, np.full(shape, "", object), {})
 
 
-def row_key(case: Case, value: float) -> str:
+def row_key(case: Case, value: float, definition: Definition) -> str:
     """Settings that are empty or zero are left out, so a new one does not change old keys."""
     settings = case._asdict() | {"value": float(value)}
+    settings |= {"edits": definition.edits, "changes": len(definition.changes)}
     return json.dumps({name: given for name, given in settings.items() if given}, sort_keys=True)
 
 
 def draw_key(draw: Draw) -> str:
-    unset = Draw("")._asdict()
-    given = {name: value for name, value in draw._asdict().items() if value != unset[name]}
+    unset = Draw("").settings()
+    given = {name: value for name, value in draw.settings().items() if value != unset[name]}
     return json.dumps(given, sort_keys=True)
 
 
@@ -137,37 +124,9 @@ def digest(*keys: str) -> str:
     return hashlib.sha256("\n".join(keys).encode()).hexdigest()[:24]
 
 
-def _option_text(options: dict[str, Any]) -> str:
-    return " ".join(
-        f"{key}={json.dumps(value, ensure_ascii=False)}"
-        for key, value in sorted(options.items())
-        if key not in SHARED_OPTIONS
-    )
-
-
-def _asked(sweep: Sweep, plugins: Plugins) -> Iterator[tuple[Case, Solver]]:
-    likelihood = functools.cache(functools.partial(find_likelihood, plugins=plugins))
-    for boundary, name in itertools.product(sweep.boundary, sweep.method):
-        base = find_solver(name, plugins)
-        keys = [key for key in SHARED_OPTIONS if key in base.shared_options]
-        own = sweep.options.get(name, ())
-        keys += [key for key in own if key not in (*keys, base.parameter, LIKELIHOOD)]
-        rules, losses = [AUTO], [GAUSSIAN]
-        if base.parameter:
-            rules = [FIXED, *sweep.rule] if sweep.values(name, base.parameter) else sweep.rule
-        if base.parameter or LIKELIHOOD in own:
-            losses = sweep.values(name, LIKELIHOOD)
-        axes = (sweep.values(name, key) for key in keys)
-        for *values, loss, rule in itertools.product(*axes, losses, rules):
-            options = {key: v for key, v in zip(keys, values, strict=True) if v != DEFAULT}
-            loss = "" if loss in (GAUSSIAN, DEFAULT) else loss
-            solver = base.with_options(options, rule, plugins)
-            solver = dataclasses.replace(
-                solver, noise=likelihood(loss) if loss else None, history=sweep.history
-            )
-            shared = {key: options.get(key, "") for key in SHARED_OPTIONS}
-            text = _option_text(base.changed(options))
-            yield Case(boundary, name, rule=rule, options=text, likelihood=loss, **shared), solver
+def array_path(problem: str, draw: Draw, row: str) -> str:
+    """Where the restored array of the point with these keys is saved, within the run folder."""
+    return f"arrays/{digest(problem, draw_key(draw), row)}.npy"
 
 
 def _common_taps(scenarios: Sequence[Scenario]) -> dict[Scenario, Shape]:
@@ -188,7 +147,7 @@ class _Resolver:
     sweep: Sweep
     scenario: Scenario
     dtype: np.dtype
-    plugins: Plugins
+    definitions: Definitions
     taps: Shape | None
     operators: dict[tuple, LinearOperator] = dataclasses.field(default_factory=dict)
 
@@ -204,7 +163,7 @@ class _Resolver:
     ) -> LinearOperator:
         """A method that picks its own boundary gets the default one, for its residual."""
         scenario, key = self.scenario, (boundary, taps)
-        edges = self.plugins.boundaries("reflexive" if boundary == AUTO else boundary)
+        edges = self.definitions.plugins.boundaries("reflexive" if boundary == AUTO else boundary)
         if boundary == SYNTHETIC:
             if not scenario.has_one_psf:
                 raise InputError("The synthetic boundary needs a single PSF, and one whole frame.")
@@ -232,9 +191,9 @@ class _Resolver:
             return None
         return A if same else None
 
-    def group(self, asked: Case, solver: Solver, draws: list[Draw]) -> Group:
+    def group(self, request: Request, draws: list[Draw]) -> Group:
         """Fill in what was left to "auto", or raise if the combination is not defined."""
-        sweep, scenario = self.sweep, self.scenario
+        sweep, scenario, (asked, solver, listed) = self.sweep, self.scenario, request
         if asked.rule not in (FIXED, AUTO, *solver.rules):
             raise InputError(f"The {asked.rule} rule does not apply to {asked.method}.")
         if not scenario.knows_noise and (who := solver.needs_noise_level):
@@ -255,7 +214,9 @@ class _Resolver:
         as_filter = not (varies or scenario.colour or sweep.history or "seconds" in sweep.metrics)
         A, resolved = of_draw(None)
         case = asked._replace(**resolved.shared_options)
-        variant = Variant(asked, case, resolved, values if asked.rule == FIXED else [most_steps])
+        values = values if asked.rule == FIXED else [most_steps]
+        definition = self.definitions.of_point(case, scenario)
+        variant = Variant(asked, case, resolved, values, listed, definition)
         if varies:
             return Group(scenario, A, [variant], draws, of_draw)
         return Group(scenario, self._padded(variant, solver) or A, [variant], draws)
@@ -263,38 +224,40 @@ class _Resolver:
 
 def _draws(sweep: Sweep, own_level: tuple[str, float] | None) -> list[Draw]:
     levels = noise_levels(sweep.noise_kind, [own_level] if own_level else sweep.amounts)
-    check_points(len(levels) * len(sweep.seed))
     return [level._replace(seed=seed) for level in levels for seed in sweep.seed]
 
 
 def expand(
-    sweep: Sweep, scenarios: list[Scenario], dtype: np.dtype, plugins: Plugins, left_out: LeftOut
+    sweep: Sweep,
+    scenarios: list[Scenario],
+    dtype: np.dtype,
+    definitions: Definitions,
+    left_out: LeftOut,
 ) -> tuple[list[Group], list[str]]:
     """The groups, and a line for each combination that is skipped because it is not defined.
 
     Folders of format 1 know a point by its position here, so the order of the groups, their rows
     and their draws must stay as it is.
     """
-    draws_at, cases = functools.cache(functools.partial(_draws, sweep)), []
-    for pair in _asked(sweep, plugins):
-        cases.append(pair)
-        check_points(len(cases))
+    draws_at = functools.cache(functools.partial(_draws, sweep))
+    cases = list(requests(sweep, definitions.plugins))
     groups: dict[tuple, Group] = {}
-    skipped, total, taps = [], 0, _common_taps(scenarios)
+    skipped, taps = [], _common_taps(scenarios)
     for scenario in scenarios:
         draws = [Draw(MEASURED)] if scenario.measured else draws_at(scenario.own_level)
-        resolver, seen = _Resolver(sweep, scenario, dtype, plugins, taps.get(scenario)), set()
-        for asked, solver in cases:
-            if scenario.tuning and asked.rule != FIXED:  # It has nothing to tune.
+        resolver, seen = _Resolver(sweep, scenario, dtype, definitions, taps.get(scenario)), set()
+        for asked, solver, listed in cases:
+            tunes_options = listed and [asked.method, asked.rule, TUNING] not in left_out
+            if scenario.tuning and asked.rule != FIXED and not tunes_options:
                 continue
             asked = asked._replace(boundary=resolver.boundary(asked, solver))
             try:
-                if [asked.method, asked.rule] in left_out and not solver.declares_rules:
+                if [asked.method, asked.rule] in left_out:
                     raise InputError(
                         f"The {asked.rule} rule did not apply to {asked.method} when this folder "
                         "was started. Use a new folder for it."
                     )
-                group = resolver.group(asked, solver, draws)
+                group = resolver.group(Request(asked, solver, listed), draws)
             except InputError as error:
                 words = [word for word in asked if word not in ("", AUTO, FIXED)] or [AUTO]
                 skipped.append(f"{scenario.psf_name}, {', '.join(words)}: {error}")
@@ -303,7 +266,6 @@ def expand(
             if (case := variant.case) in seen:
                 continue
             seen.add(case)
-            check_points(total := total + len(variant.values) * len(draws))
             key = (scenario, case.boundary, case.basis) if group.is_spectral else (scenario, case)
             if groups.setdefault(key, group) is not group:
                 groups[key].variants.append(variant)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import math
 import os
 import warnings
@@ -10,23 +9,39 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxconv.core.errors import InputError
 from jaxconv.restore.execution.jobs import Progress
 from jaxconv.sweeps import hosts, work
 from jaxconv.sweeps.baseline import baselines
-from jaxconv.sweeps.config import ConfigSource, blaming, completed, config_name, read_config
+from jaxconv.sweeps.config import (
+    ConfigSource,
+    blaming,
+    completed,
+    config_folder,
+    config_name,
+    read_config,
+)
 from jaxconv.sweeps.plugins import Paths, Plugins
-from jaxconv.sweeps.report.curves import find_curves, warn_of_grid_ends
-from jaxconv.sweeps.report.description import failures
-from jaxconv.sweeps.report.ranking import rank
-from jaxconv.sweeps.report.summary import best_lines, summarise
-from jaxconv.sweeps.report.tables import write_paper_tables
+from jaxconv.sweeps.report.curves import warn_of_grid_ends
+from jaxconv.sweeps.report.gallery import Gallery
+from jaxconv.sweeps.report.settings import check_report
+from jaxconv.sweeps.report.summary import best_lines
+from jaxconv.sweeps.report.writing import analyse, write_report
+from jaxconv.sweeps.schema import Config, ProblemTable
+from jaxconv.sweeps.sources import without_folders
 from jaxconv.sweeps.store.extending import extended
-from jaxconv.sweeps.store.folder import Folder, write_text
+from jaxconv.sweeps.store.folder import Folder
+from jaxconv.sweeps.store.inputs import stored_paths
+from jaxconv.sweeps.store.outline import Outline, outline_of, write_outline
 from jaxconv.sweeps.store.parts import Results
-from jaxconv.sweeps.store.record import Record
+from jaxconv.sweeps.store.record import (
+    Record,
+    Stored,
+    check_same_run,
+    describe,
+    edited_plugins,
+    succeeding,
+)
 from jaxconv.sweeps.store.results_csv import write_results
 from jaxconv.sweeps.study import Study, prepared
 
@@ -69,39 +84,47 @@ class Run:
         return "\n".join(lines)
 
 
-def _fill(study: Study, path: Path, team: hosts.Team, progress: Progress) -> tuple[Results, int]:
-    """All the study's points, and how many of them the folder held already."""
-    results = Results(path, study.groups, study.columns)
+def _settled(
+    config: Config, source: ConfigSource, stored: Stored | None, extend: bool, plugins: Plugins
+) -> Config:
+    """The config as the run has it: with short labels, any folder's values, and all defaults."""
+    known = stored.config.problem if stored else ProblemTable()
+    problem = without_folders(config.problem, config_folder(source), known)
+    config = config.model_copy(update={"problem": problem})
+    with blaming(config_name(source)):
+        if extend and stored:
+            config = extended(stored.config, config, plugins)
+        return completed(config, plugins)
+
+
+def _fill(study: Study, results: Results, path: Path, team: hosts.Team, progress: Progress) -> int:
+    """Compute the points that the folder lacks, and return how many it held already."""
     results.refresh()
-    missing = [block for group in range(len(study.groups)) for block in results.missing(group)]
+    missing = list(results.missing())
     work.compute(study, missing, path, team, progress)
     team.wait_until(results.refresh)
-    return results, study.points - sum(len(block.draws) * len(block.rows) for block in missing)
+    return study.points - sum(len(block.draws) * len(block.rows) for block in missing)
 
 
 def _conclude(
-    study: Study, results: Results, path: Path, record: Record, report: bool, progress: Progress
+    study: Study,
+    outline: Outline,
+    results: Results,
+    path: Path,
+    record: Record,
+    report: bool,
+    progress: Progress,
 ) -> dict[str, Any]:
     """The summary. The first process also writes it, the tables and the report."""
-    data = baselines(study)
-    results.add_isnr([data[group.scenario]["error"] for group in study.groups])
-    curves = find_curves(study, results, data)
-    failed = sum(int((~np.isfinite(values[..., 0])).sum()) for values in results.values)
-    counts = {"points": study.points, "failed": failed, "skipped": study.skipped}
-    summary = {"format": record["first_format"]} | counts | summarise(curves)
-    if not hosts.is_leader():
-        return summary
-    warn_of_grid_ends(curves)
-    write_results(path, study, results, blanks=record["first_format"] == 1)
-    write_text(path / "summary.json", json.dumps(summary, indent=1))
-    rankings = rank(curves, study.metrics)
-    remark = failures(study, results)
-    write_paper_tables(path, rankings, remark)
-    if report:
-        from jaxconv.sweeps.report.page import write_report
-
-        write_report(path, study, record, summary, curves, rankings, remark, progress)
-    return summary
+    outline = outline.with_data_scores(baselines(study))
+    analysis = analyse(study.config, outline, results)
+    if hosts.is_leader():
+        warn_of_grid_ends(analysis.curves)
+        write_results(path, study.config, outline, results, record.blank_settings)
+        write_outline(path, outline)
+        gallery = Gallery(path, lambda: study) if report else None
+        write_report(path, analysis, record, gallery, progress)
+    return analysis.summary
 
 
 def run(
@@ -111,6 +134,7 @@ def run(
     overrides: Sequence[str] = (),
     plugins: Paths = (),
     extend: bool = False,
+    recompute: bool = False,
     dry_run: bool = False,
     report: bool = True,
     progress: Progress = lambda stage, share: None,
@@ -128,7 +152,8 @@ def run(
             method is `(A, b, lam) -> array or Solution`, and a metric `(x, truth) -> number`.
             Each gets `noise_std`, `observed` or `key` too, if it has an argument of that name.
         extend: Add the values that the config names to those that the folder has, keep all its
-            other settings, and compute only the points that are new.
+            other settings, and compute only the points that are new, or whose plugin has changed.
+        recompute: Replace the stored points that an earlier release defined otherwise.
         dry_run: Only count the points and estimate the memory.
         report: Whether to write report.html and its figures.
         progress: Called with a stage's name and the share of it that is done.
@@ -152,40 +177,55 @@ def run(
 
         loaded = Plugins(plugins)
         settings = read_config(config, overrides)
-        found = None
-        if folder is not None and (extend or not dry_run):
-            found = Folder(Path(folder), settings)
+        found = (
+            Folder(Path(folder), settings)
+            if folder is not None and (extend or not dry_run)
+            else None
+        )
+        stored = found.stored if found else None
+        settings = _settled(settings, config, stored, extend, loaded)
+        past = (stored.record.left_out, stored.record.first_hashes) if stored else ()
+        study = stack.enter_context(prepared(settings, loaded, *past))
+        outline = outline_of(study)
         with blaming(config_name(config)):
-            if extend and found and found.stored:
-                settings = extended(found.stored.config, settings, loaded)
-            settings = completed(settings, loaded)
-        left_out = found.stored.left_out if found and found.stored else []
-        study = stack.enter_context(prepared(settings, loaded, left_out))
+            check_report(settings, outline)
         memory = max(work.memory_plan(study, group)[1] for group in study.groups)
-        outline = Run(None, study.points, len(study.groups), memory, study.skipped)
+        counts = Run(None, study.points, len(study.groups), memory, study.skipped)
         if found is None:
-            return outline
-        record = found.record_for(study, extend)
+            return counts
+        paths = stored_paths(study.loader.hashes, found.path, config_folder(config))
+        record = describe(study, paths)
+        if stored:
+            check_same_run(stored, record, extend)
+            record = succeeding(stored.record, record)
         if dry_run:
-            return outline
+            return counts
         if hosts.is_leader():
-            stack.enter_context(found.held(record))
+            stack.enter_context(found.held())
+            found.write(record, paths)
             team.announce("opened")
+            for name in edited_plugins(stored.record, record) if stored else ():
+                warnings.warn(
+                    f"The plugin {name} has changed, so its points are computed again. The others "
+                    "are kept.",
+                    stacklevel=2,
+                )
         else:
             team.wait_for("opened")
             found.confirm(record)
-        results, reused = _fill(study, found.path, team, watched)
-        summary = _conclude(study, results, found.path, record, report, watched)
+        results = Results(found.path, outline, only_present=recompute)
+        reused = _fill(study, results, found.path, team, watched)
+        summary = _conclude(study, outline, results, found.path, record, report, watched)
         if hosts.is_leader():
             if not report and reused < study.points and (found.path / "report.html").exists():
                 warnings.warn(
-                    "report.html and its figures do not show the new points. Run again with the "
-                    "report to redraw them.",
+                    "report.html and its figures do not show the new points. Draw them with "
+                    "jaxconv report.",
                     stacklevel=2,
                 )
             team.announce("finished")
         else:
             team.wait_for("finished")
     return dataclasses.replace(
-        outline, folder=found.path, failed=summary["failed"], summary=summary, reused=reused
+        counts, folder=found.path, failed=summary["failed"], summary=summary, reused=reused
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,10 @@ from jaxconv.operators.base import LinearOperator
 from jaxconv.psf.varying import of_one_size
 from jaxconv.sweeps import imaging as camera
 from jaxconv.sweeps.draws import Draw, noisy, stated_std
-from jaxconv.sweeps.imaging import Edges, Imaging
+from jaxconv.sweeps.imaging import IMAGING, Edges, Imaging
 from jaxconv.sweeps.schema import TRUE_PSF
 from jaxconv.sweeps.simulation import white_noise
 
-# Settings that the tables have only where they are in use, with the values that stand for none.
-UNUSED = {"restoring_psf": TRUE_PSF, "set": "test"} | Imaging()._asdict()
 _PSF_STEP = 8  # An estimated PSF is padded to a multiple of this, so that few sizes are compiled.
 _SHIFTS = 8  # Steps per sample, in which an estimated PSF is aligned.
 
@@ -50,6 +49,7 @@ class Scenario:
     restoring_name: str = TRUE_PSF
     other_psf: np.ndarray | None = None  # What the methods get, if not the true PSF.
     blind: str = ""  # The kind of PSF that is estimated from the data, if one is.
+    converted: bool = False  # As of a `Picture`.
 
     @property
     def measured(self) -> bool:
@@ -83,9 +83,7 @@ class Scenario:
 
     @property
     def data_shape(self) -> Shape:
-        (_, step, frames), colours = self.imaging, self.shape[: self.colour]
-        sides = (n // step for n in self.shape[self.colour :])
-        return (*colours, *[frames] * (frames > 1), *sides)
+        return (*self.shape[: self.colour], *self.imaging.data_shape(self.shape[self.colour :]))
 
     @property
     def restoring_psfs(self) -> tuple[np.ndarray, ...]:
@@ -109,9 +107,35 @@ class Scenario:
     def check(self) -> None:
         """Raise if it cannot be made, once JAX has the study's precision."""
 
-    def settings(self) -> dict[str, str | int]:
-        names = {"scene": self.name, "psf": self.psf_name, "restoring_psf": self.restoring_name}
-        return {**names, "set": "tuning" if self.tuning else "test", **self.imaging._asdict()}
+    @property
+    def made_by(self) -> str:
+        """The setting that may name a plugin which makes its data."""
+        return self.imaging.simulate
+
+    @property
+    def enlarging(self) -> str:
+        """What `as_picture` does to the data, if anything."""
+        return self.imaging.enlarging
+
+    def notes(self) -> Iterator[str]:
+        """How its data was made, but for the noise, in sentences."""
+        if self.measured:
+            yield "Measured pairs are used as they are."
+        else:
+            yield from (IMAGING[key].note(value) for key, value in self.imaging._asdict().items())
+        if len(set(self.imaging.offsets(self.rank))) > 1:
+            yield "The frames take the sub-sample shifts in turn."
+        if self.psfs[1:]:
+            yield "Each frame has its own PSF."
+        if self.psfs[0].ndim > self.rank:
+            yield "A PSF varies over the frame."
+        if self.channel_axis is not None:
+            yield "Colours share their PSF, and are scored together."
+        if self.blind:
+            yield (
+                f"The restoring PSF '{self.restoring_name}' was found from the data alone, and "
+                "then given the position and the sum of the true one."
+            )
 
     @property
     def blurred(self) -> np.ndarray:
@@ -183,7 +207,7 @@ class Scenario:
     def noise_factor(self, draw: Draw) -> float:
         """The multiple of the white noise that a Gaussian draw adds."""
         ratio = np.sqrt(self.energies[0] / self.noise_moments(draw.seed)[0])
-        return stated_std(self.blurred, draw) or draw.noise * ratio
+        return stated_std(self.blurred, draw) or draw.amount * ratio
 
 
 @functools.lru_cache(maxsize=1)  # The work goes scene by scene, and a folder may hold thousands.

@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Collection
-from typing import Annotated, Any
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import pydantic
@@ -11,30 +12,38 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.sizes import parse_bytes
-from jaxconv.kernels.boundaries import BOUNDARIES, parse_boundary
-from jaxconv.operators.solves.strategies import PENALTIES, STRATEGIES
-from jaxconv.sweeps.draws import NO_LEVEL
-from jaxconv.sweeps.imaging import CROPPED
+from jaxconv.kernels.boundaries import parse_boundary
+from jaxconv.sweeps.axes import AUTO, CHOICES, GAUSSIAN, Axis, Value, one_of
+from jaxconv.sweeps.axes import LIKELIHOOD as LIKELIHOOD
+from jaxconv.sweeps.axes import SHARED_OPTIONS as SHARED_OPTIONS
+from jaxconv.sweeps.draws import LEVELS, NotNegative
+from jaxconv.sweeps.imaging import IMAGING
 from jaxconv.sweeps.simulation import NOISE_KINDS
 
 MAX_POINTS = 1_000_000
 PARAMETERS = ("lam", "threshold", "iterations")  # What a method's `parameter` can be.
-SHARED_OPTIONS = ("strategy", "penalty", "basis")  # Keys of [sweep], for any method that has them.
-LIKELIHOOD = "likelihood"  # A key of [sweep] too, which every method may have its own values of.
-SHARED_KEYS = (*PARAMETERS, *SHARED_OPTIONS, LIKELIHOOD)
-GAUSSIAN = "gaussian"
+SHARED_KEYS = (*PARAMETERS, *CHOICES)  # Keys of [sweep], of which a method may have its own values.
 SYNTHETIC = "synthetic"  # The boundary that is built from the data.
 DEFAULT = "default"  # Among an option's values: leave the option out.
 TRUE_PSF = "true"  # Among the restoring PSFs: the one that blurred the scene,
 MIDDLE_PSF = "middle"  # and the one at the middle of a grid.
+_PER_INCH = {"in": 1.0, "cm": 2.54, "mm": 25.4, "pt": 72.27}  # LaTeX's points.
+_WIDTHS = 2.5, 20  # In inches. A narrower figure has no room for its labels.
+_MOST_DECIMALS = 12
 
 
 def check_points(count: int) -> None:
     if count > MAX_POINTS:
         raise InputError(
-            f"The sweep has at least {count} points, past the limit of {MAX_POINTS}. "
-            "Split it into several configs."
+            f"The sweep has {count} points or more, with any that are not defined. That is past "
+            f"the limit of {MAX_POINTS}. Split it into several configs."
         )
+
+
+def _range_length(value: object) -> int:
+    """That of a range that has not been checked or written out yet, and else 1."""
+    count = value.get("count") if isinstance(value, dict) else 1
+    return count if type(count) is int else 1
 
 
 def _listed(value: Any) -> Any:
@@ -64,10 +73,6 @@ def _distinct(values: list) -> list:
     return values
 
 
-def _one_of(what: str, names: Collection[str]) -> AfterValidator:
-    return AfterValidator(lambda name: check_name(what, name, names))
-
-
 def _boundary(text: str) -> str:
     if text.strip() == SYNTHETIC:
         return SYNTHETIC
@@ -76,12 +81,6 @@ def _boundary(text: str) -> str:
         return ",".join(name if ":" in name else parse_boundary(name, 1)[0] for name in names)
     except InputError as error:
         raise InputError(f"{error} Or {SYNTHETIC} for all axes, or a plugin's FILE:NAME.") from None
-
-
-def _simulation(text: str) -> str:
-    names, known = [name.strip() for name in text.split(",")], set(BOUNDARIES) - {"unknown"}
-    valid = [*[CROPPED] * (len(names) == 1), *(name for name in BOUNDARIES if name in known)]
-    return ",".join(name if ":" in name else check_name("boundary", name, valid) for name in names)
 
 
 def _memory(text: str) -> str:
@@ -110,23 +109,70 @@ def _option_values(key: str, value: Any) -> list:
 
 
 def _options(table: dict[str, Any]) -> dict[str, list]:
+    check_points(math.prod(map(_range_length, table.values())))
     return {key: _option_values(key, value) for key, value in table.items()}
 
 
-Axis = BeforeValidator(_listed), AfterValidator(_distinct), Field(min_length=1)
-OptionalAxis = BeforeValidator(_listed), AfterValidator(_distinct)
-Level = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Decibels = Annotated[float, Field(ge=-300, le=300)]
-Photons = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Share = Annotated[float, Field(gt=0, le=1)]
+def _inches(width: object) -> float:
+    found = re.fullmatch(rf"(\d+\.?\d*) *({'|'.join(_PER_INCH)})?", str(width).strip())
+    inches = float(found[1]) / _PER_INCH[found[2] or "in"] if found else 0
+    if not _WIDTHS[0] <= inches <= _WIDTHS[1]:
+        raise InputError(
+            f"Give {_WIDTHS[0]} to {_WIDTHS[1]} inches, or a text such as "
+            f'"88mm", "8.8cm" or "252pt", not {width!r:.60}.'
+        )
+    return inches
+
+
+def _decimals(given: object) -> object:
+    counts = given.values() if isinstance(given, dict) else [given]
+    if not all(type(count) is int and 0 <= count <= _MOST_DECIMALS for count in counts):
+        raise InputError(
+            f"Give a count from 0 to {_MOST_DECIMALS}, or one for each metric as in "
+            f"{{ psnr = 1 }}, not {given!r:.60}."
+        )
+    return given
+
+
+def zoom_box(text: str) -> list[slice]:
+    spans = [re.fullmatch(r" *(\d+) *: *(\d+) *", span) for span in text.split(",")]
+    box = [slice(int(span[1]), int(span[2])) for span in spans if span]
+    if len(box) != len(spans) or box[2:] or any(span.stop < span.start + 2 for span in box):
+        raise InputError(
+            f'Write rows and columns as "40:90,100:150", or "0:40" for a signal, not {text!r:.60}.'
+        )
+    return box
+
+
+def _zoom(text: str) -> str:
+    zoom_box(text)
+    return text
+
+
+Several = BeforeValidator(_listed), AfterValidator(_distinct), Field(min_length=1)
+NoneOrSeveral = BeforeValidator(_listed), AfterValidator(_distinct)
 Count = Annotated[int, Field(ge=1)]
-Strategy = Annotated[str, _one_of("strategy", ("auto", *STRATEGIES, "plain"))]
-Basis = Annotated[str, _one_of("basis", ("auto", "eigen", "svd"))]
-NoiseKind = Annotated[str, _one_of("noise kind", NOISE_KINDS)]
+NoiseKind = Annotated[str, one_of("noise kind", NOISE_KINDS)]
 
 
 class Table(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+def _with_keys(keys: Mapping[str, Any]) -> Callable[[type[AnyTable]], type[AnyTable]]:
+    """Give a table further keys, each with its type and its default."""
+    return lambda table: pydantic.create_model(table.__name__, __base__=table, **keys)
+
+
+def _lists(axes: Iterable[Axis], may_be_empty: bool = False) -> dict[str, Any]:
+    checks = NoneOrSeveral if may_be_empty else Several
+    return {
+        axis.key: (Annotated[list[axis.type], *checks], [] if may_be_empty else [axis.default])  # type: ignore[name-defined]
+        for axis in axes
+    }
 
 
 class Source(Table):
@@ -134,19 +180,15 @@ class Source(Table):
     label: str | None = None
 
 
+@_with_keys({key: (level.type | None, None) for key, level in LEVELS.items()})  # type: ignore[operator]
 class PsfSource(Source):
     """A PSF, or several of a seeded family. Its own noise level replaces those of [sweep]."""
 
     seeds: Annotated[int, Field(ge=1, le=10_000)] | None = None
-    noise: Level | None = None
-    noise_std: Level | None = None
-    bsnr: Decibels | None = None
-    peak: Photons | None = None
-    impulse: Share | None = None
 
     @property
     def level(self) -> tuple[str, float] | None:
-        given = [(key, value) for key in NO_LEVEL if (value := getattr(self, key)) is not None]
+        given = [(key, value) for key in LEVELS if (value := getattr(self, key)) is not None]
         if len(given) > 1:
             raise InputError(f"The PSF {self.source} has several noise levels. Give it one.")
         return given[0] if given else None
@@ -163,6 +205,7 @@ class Pair(Table):
 Sources = Annotated[list[Source], BeforeValidator(_sources)]
 
 
+@_with_keys(_lists(IMAGING.values()))
 class ProblemTable(Table):
     scene: Sources = []
     psf: Annotated[list[PsfSource], BeforeValidator(_sources)] = []
@@ -173,45 +216,48 @@ class ProblemTable(Table):
     size: Count | None = None
     view: Count | None = None
     colour: bool = False
-    simulate: Annotated[list[Annotated[str, AfterValidator(_simulation)]], *Axis] = [CROPPED]
-    downsample: Annotated[list[Count], *Axis] = [1]
-    frames: Annotated[list[Annotated[int, Field(ge=1, le=256)]], *Axis] = [1]
-    make: Annotated[list[str], *OptionalAxis] = []
+    make: Annotated[list[str], *NoneOrSeveral] = []
     tune_on: Sources = []
 
+    @property
+    def imaging(self) -> dict[str, list]:
+        return {key: getattr(self, key) for key in IMAGING}
 
+
+@_with_keys(_lists(CHOICES.values()) | _lists(LEVELS.values(), may_be_empty=True))
 class Sweep(Table):
-    boundary: Annotated[list[Annotated[str, AfterValidator(_boundary)]], *Axis] = ["reflexive"]
-    method: Annotated[list[str], *Axis] = ["tikhonov"]
-    strategy: Annotated[list[Strategy], *Axis] = ["auto"]
-    penalty: Annotated[list[Annotated[str, _one_of("penalty", PENALTIES)]], *Axis] = ["identity"]
-    basis: Annotated[list[Basis], *Axis] = ["auto"]
-    noise: Annotated[list[Level], *OptionalAxis] = []
-    noise_std: Annotated[list[Level], *OptionalAxis] = []
-    bsnr: Annotated[list[Decibels], *OptionalAxis] = []
-    peak: Annotated[list[Photons], *OptionalAxis] = []
-    impulse: Annotated[list[Share], *OptionalAxis] = []
-    likelihood: Annotated[list[str], *Axis] = [GAUSSIAN]
-    noise_kind: Annotated[list[NoiseKind], *Axis] = ["gaussian"]
-    lam: Annotated[list[Level], *OptionalAxis] = []
-    threshold: Annotated[list[Level], *OptionalAxis] = []
+    boundary: Annotated[list[Annotated[str, AfterValidator(_boundary)]], *Several] = ["reflexive"]
+    method: Annotated[list[str], *Several] = ["tikhonov"]
+    noise_kind: Annotated[list[NoiseKind], *Several] = [GAUSSIAN]
+    lam: Annotated[list[NotNegative], *NoneOrSeveral] = []
+    threshold: Annotated[list[NotNegative], *NoneOrSeveral] = []
     iterations: Annotated[
         list[Annotated[int, Field(ge=1, le=100_000)]],
         BeforeValidator(_whole),
         AfterValidator(_distinct),
     ] = []
-    rule: Annotated[list[str], *OptionalAxis] = []
+    rule: Annotated[list[str], *NoneOrSeveral] = []
     seeds: Count | None = None
-    seed: Annotated[list[Annotated[int, Field(ge=0, lt=2**53)]], *OptionalAxis] = []
-    metrics: Annotated[list[str], *Axis] = ["error", "psnr"]
+    seed: Annotated[list[Annotated[int, Field(ge=0, lt=2**53)]], *NoneOrSeveral] = []
+    metrics: Annotated[list[str], *Several] = ["error", "psnr"]
     best_by: str | None = None
     history: bool = False
     options: dict[str, Annotated[dict[str, Any], AfterValidator(_options)]] = {}
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_long_ranges(cls, given: Any) -> Any:
+        """Before they are written out, which takes seconds for a million values."""
+        if isinstance(given, dict):
+            families = PARAMETERS, LEVELS
+            longest = (max(_range_length(given.get(key)) for key in keys) for keys in families)
+            check_points(math.prod(longest))
+        return given
+
     @property
     def amounts(self) -> list[tuple[str, float]]:
         """The noise levels, each with the key that gives it."""
-        return [(key, value) for key in NO_LEVEL for value in getattr(self, key)]
+        return [(key, value) for key in LEVELS for value in getattr(self, key)]
 
     def values(self, method: str, key: str) -> list:
         """A method's own values for a key, or else those of [sweep]."""
@@ -220,10 +266,23 @@ class Sweep(Table):
 
 
 class RunTable(Table):
-    dtype: Annotated[str, _one_of("dtype", ("auto", "float32", "float64"))] = "auto"
-    device: Annotated[str, _one_of("device", ("auto", "cpu", "gpu", "tpu"))] = "auto"
+    dtype: Annotated[str, one_of("dtype", (AUTO, "float32", "float64"))] = AUTO
+    device: Annotated[str, one_of("device", (AUTO, "cpu", "gpu", "tpu"))] = AUTO
     memory: Annotated[str, AfterValidator(_memory)] | None = None
     save: bool = False
+
+
+class Report(Table):
+    """How the results are shown. None of it changes what is computed."""
+
+    metrics: Annotated[list[str], *NoneOrSeveral] = []
+    columns: str = "psf"
+    labels: dict[str, str] = {}
+    decimals: Annotated[int | dict[str, int], BeforeValidator(_decimals)] = {}
+    parameters: bool = False
+    zoom: Annotated[str, AfterValidator(_zoom)] | None = None
+    width: Annotated[float, BeforeValidator(_inches)] = 7.0  # The text of a two-column paper.
+    figures: dict[str, Annotated[list[Value], *Several]] = {}
 
 
 class Config(Table):
@@ -232,3 +291,4 @@ class Config(Table):
     problem: ProblemTable = ProblemTable()
     sweep: Sweep = Sweep()
     run: RunTable = RunTable()
+    report: Report = Report()

@@ -1,5 +1,6 @@
 """Where a config's scenes and PSFs lie: its paths, folders and globs."""
 
+import functools
 import glob
 import os
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from jaxconv.sweeps.schema import MIDDLE_PSF, TRUE_PSF, ProblemTable, PsfSource,
 
 BUILTIN = "builtin:"
 SOURCE_KEYS = ("scene", "psf", "restoring_psf", "tune_on")
+_LABELS = ("label", "psf_label")
 _PSF_KEYS = ("psf", "restoring_psf")
 
 
@@ -75,7 +77,7 @@ def _updated(problems: ProblemTable, update: dict[str, list]) -> ProblemTable:
     return problems.model_copy(update=named)
 
 
-def _moved(problems: ProblemTable, move: Callable[[str, bool], str]) -> ProblemTable:
+def moved(problems: ProblemTable, move: Callable[[str, bool], str]) -> ProblemTable:
     """Apply `move(text, is_psf)` to every source."""
     update: dict[str, list] = {
         key: [
@@ -98,7 +100,7 @@ def absolute(problems: ProblemTable, base: Path) -> ProblemTable:
         whole = os.path.join(os.path.realpath(path.parent), path.name)
         return whole if _is_path(text, is_psf, base) else text
 
-    return _moved(problems, move)
+    return moved(problems, move)
 
 
 def anchored(problems: ProblemTable, base: Path) -> ProblemTable:
@@ -123,12 +125,34 @@ def anchored(problems: ProblemTable, base: Path) -> ProblemTable:
     return absolute(_updated(problems, update), base)
 
 
-def relative_source(text: str, folder: Path) -> str:
-    if not os.path.isabs(text):
-        return text
-    return Path(os.path.relpath(text, os.path.realpath(folder))).as_posix()
+def _labels(problems: ProblemTable) -> set[str]:
+    entries = [*problems.pair, *(entry for key in SOURCE_KEYS for entry in getattr(problems, key))]
+    return {text for entry in entries for key, text in entry if key in _LABELS}
 
 
-def relative(problems: ProblemTable, folder: Path) -> ProblemTable:
-    """The same sources, for a config that lies in the folder."""
-    return _moved(problems, lambda text, _: relative_source(text, folder))
+def without_folders(problems: ProblemTable, base: Path, kept: ProblemTable) -> ProblemTable:
+    """With no label that is an absolute path, but for those that `kept` has already.
+
+    Such a label becomes relative to the config, or else to the folder that its list shares.
+    """
+    known, home = _labels(kept), Path(os.path.abspath(base))
+
+    def shortened(entries: list, field: str) -> list:
+        labels = (getattr(entry, field, None) or "" for entry in entries)
+        paths = {text: Path(text) for text in labels if os.path.isabs(text) and text not in known}
+        outside = [path.parent for path in paths.values() if not path.is_relative_to(home)]
+        short = {
+            text: path.relative_to(home if home in path.parents else os.path.commonpath(outside))
+            for text, path in paths.items()
+        }
+        return [
+            entry.model_copy(update={field: short[text].as_posix()})
+            if (text := getattr(entry, field, None)) in short
+            else entry
+            for entry in entries
+        ]
+
+    lists = {key: getattr(problems, key) for key in (*SOURCE_KEYS, "pair")}
+    return _updated(
+        problems, {k: functools.reduce(shortened, _LABELS, v) for k, v in lists.items()}
+    )

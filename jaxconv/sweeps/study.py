@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
 
 from jaxconv.core.devices import computing, find_devices
+from jaxconv.sweeps.definitions import Definitions
 from jaxconv.sweeps.loading import Loader
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.points import CHOSEN, CONVERGED, HISTORY, SAVED, Group, LeftOut, expand
@@ -20,7 +21,7 @@ from jaxconv.sweeps.scores import ISNR, Metric, find_metric, ordered_metrics
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     config: Config
-    plugins: Plugins
+    definitions: Definitions
     loader: Loader
     dtype: np.dtype
     metrics: list[Metric]  # Those of the tables: the config's, and the ISNR.
@@ -44,8 +45,14 @@ class Study:
 
 
 @contextlib.contextmanager
-def prepared(config: Config, plugins: Plugins, left_out: LeftOut) -> Iterator[Study]:
-    """The study, with JAX set to its precision and its device."""
+def prepared(
+    config: Config, plugins: Plugins, left_out: LeftOut = (), first_hashes: Mapping[str, str] = {}
+) -> Iterator[Study]:
+    """The study, with JAX set to its precision and its device.
+
+    `left_out` and `first_hashes` are those of the record of the folder that it goes on with.
+    """
+    definitions = Definitions(plugins, first_hashes)
     loader, machine = Loader(config.problem, plugins), config.run
     with jax.enable_x64(find_devices(machine.device)[0].platform != "tpu"):
         scenarios = loader.scenarios()
@@ -55,5 +62,5 @@ def prepared(config: Config, plugins: Plugins, left_out: LeftOut) -> Iterator[St
         ]
         for scenario in scenarios:
             scenario.check()
-        groups, skipped = expand(config.sweep, scenarios, dtype, plugins, left_out)
-        yield Study(config, plugins, loader, dtype, metrics, groups, skipped)
+        groups, skipped = expand(config.sweep, scenarios, dtype, definitions, left_out)
+        yield Study(config, definitions, loader, dtype, metrics, groups, skipped)

@@ -163,4 +163,4 @@ def compute(
 
         with np.errstate(all="ignore"), _each_warning_once(warned):  # An overflow fails its point.
             found = evaluators[part.group].evaluate(part, folder, tick)
-        parts.store(folder, study.groups[part.group], part, found)
+        parts.store(folder, study, part, found)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import pytest
 from studies import assert_same_table, config, launch
 
@@ -75,7 +76,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 start = jax.distributed.initialize
 jax.distributed.initialize = functools.partial(start, shutdown_timeout_seconds=1)
 hosts.join("{free_address()}", 2, int(sys.argv[1]))
-runner.write_paper_tables = lambda *_: time.sleep(3)
+runner.write_report = lambda *_: time.sleep(3)
 assert run({GIVEN!r}, "two", report=False).failed == 0
 """
     command = [sys.executable, "-W", "ignore", "-c", script]
@@ -89,5 +90,27 @@ def test_the_coordinator_listens_where_the_others_can_reach_it(monkeypatch):
         assert hosts.bind_address(address) == address
     own_name = [(socket.AF_INET, socket.SOCK_STREAM, 6, "", ("127.0.1.1", 0))]
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: own_name)
-    with pytest.warns(UserWarning, match="every interface"):
-        assert hosts.bind_address("node1:7") == "[::]:7"
+    with pytest.warns(UserWarning, match="only this host can join"):
+        assert hosts.bind_address("node1:7") == "node1:7"
+
+
+@pytest.mark.parametrize("given, expected", [(None, "127.0.0.1:"), ("127.0.0.2:7", "127.0.0.2:7")])
+def test_under_slurm_it_listens_on_the_coordinator_s_address_alone(given, expected, monkeypatch):
+    job = {
+        "JOB_ID": "5",
+        "STEP_NODELIST": "127.0.0.1",
+        "NTASKS": "2",
+        "PROCID": "0",
+        "LOCALID": "0",
+    }
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    if given:
+        monkeypatch.setenv("JAX_COORDINATOR_ADDRESS", given)
+    calls = []
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
+    hosts.join(None, None, None)
+    (((address, count, number), keywords),) = calls
+    assert address.startswith(expected) and (count, number) == (2, 0)
+    assert keywords == {"coordinator_bind_address": address}

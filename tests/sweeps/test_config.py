@@ -53,6 +53,19 @@ STUDIES = ("boundaries", "dimensions", "first", "methods", "paper", "rules", "tr
         ("seeds=1000000000000", "past the limit"),
         ("seeds=600000", "past the limit"),
         ("lam={from=1,to=2,count=1000000000000}", "past the limit"),
+        ("report.colums=psf", "report.colums: .*Did you mean 'columns'.*Choose from: metrics"),
+        ("report.columns=boundry", "report.columns: .*Did you mean 'boundary'"),
+        ("report.metrics=ssim", "report.metrics: .*Choose from: error, psnr, isnr"),
+        ("report.labels.tikonov=T", "report.labels: .*Did you mean 'tikhonov'"),
+        ("report.decimals=-1", "report.decimals: Give a count"),
+        ("report.decimals.ssim=2", "report.decimals: Unknown recorded metric"),
+        ("report.zoom=5", "report.zoom"),
+        ("report.zoom=9:3", "report.zoom: Write rows and columns"),
+        ("report.zoom=0:9,0:9", "lies within no scene"),
+        ("report.zoom=0:900", "has 284 samples"),
+        ("report.width=3mm", "report.width: Give 2.5 to 20 inches"),
+        ("report.figures.noise=0.5", "report.figures: .*Choose from: 0.01"),
+        ("report.figures.nose=0.5", "Did you mean 'noise'"),
     ],
 )
 def test_bad_configs(override, message, tmp_path):
@@ -66,6 +79,26 @@ def test_bad_configs(override, message, tmp_path):
 )
 def test_shipped_configs_expand(path):
     assert jc.run(path, dry_run=True).points > (100 if path.stem in STUDIES else 40)
+
+
+SPAN = {"from": 0.5, "to": 2, "count": 1001}
+
+
+@pytest.mark.parametrize(
+    "problem, sweep",
+    [
+        ({}, {"method": "lplq", "options": {"lplq": {"p": SPAN, "q": SPAN}}}),
+        ({}, {"method": "lplq", "options": {"lplq": {"p": SPAN}}, "seeds": 1000}),
+        ({}, {"lam": SPAN | {"count": 10**6}, "noise": SPAN | {"count": 10**6}}),
+        ({"psf": {"source": "shake:size=9", "seeds": 2000}}, {"lam": SPAN}),
+        ({"downsample": list(range(1, 101)), "frames": list(range(1, 101))}, {"seeds": 101}),
+    ],
+)
+def test_too_many_points_are_refused_before_any_input_is_read(problem, sweep):
+    given = config("absent.png", **{"lam": 0.1} | sweep)
+    given["problem"] |= problem
+    with pytest.raises(jc.InputError, match="past the limit"):
+        jc.run(given, dry_run=True)
 
 
 def test_the_first_study_needs_no_extra():

@@ -179,6 +179,48 @@ def test_a_run_of_the_release_3e8b57d_opens_resumes_and_extends(tmp_path):
     assert_same_table(stored / "run", found.folder)
 
 
+def test_a_run_of_the_release_820b676_opens_resumes_and_extends(tmp_path):
+    """It has tuning scenes, a plugin, a rule, iterative methods, and "rl" for richardson_lucy."""
+    stored = HERE / "format-3-820b676"
+
+    def run(name, **arguments):
+        folder, plugin = tmp_path / name / "run", tmp_path / name / "mine.py"
+        return jc.run(folder / "config.toml", folder, plugins=plugin, report=False, **arguments)
+
+    shutil.copytree(stored, tmp_path / "whole")
+    found = run("whole")
+    assert found.reused == found.points and lines(found.folder) == lines(stored / "run")
+    assert json.loads((found.folder / "run.json").read_text())["format"] == 4
+    found = run("whole", overrides=["seeds=3"], extend=True)
+    assert (found.reused, found.points, found.failed) == (94, 141, 0)
+    assert set(lines(stored / "run")) < set(lines(found.folder))
+
+    shutil.copytree(stored, tmp_path / "edited")
+    with (tmp_path / "edited/mine.py").open("a") as file:
+        file.write("# A comment.")
+    with pytest.warns(UserWarning, match="mine.py has changed"):
+        assert run("edited", extend=True).points == 94
+
+    shutil.copytree(stored, tmp_path / "unfinished")
+    max(tmp_path.glob("unfinished/run/parts/*")).unlink()
+    found = run("unfinished")
+    assert 0 < found.reused < found.points == len(rows(found.folder)) and not found.failed
+    assert len(set(lines(stored / "run")) & set(lines(found.folder))) > found.reused
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2-3e8b57d/run", "format-3-820b676/run"])
+def test_a_stored_run_is_drawn(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: path.touch())
+    shutil.copytree(HERE / name.removesuffix("/run"), tmp_path / name.removesuffix("/run"))
+    folder = tmp_path / name
+    page = jc.report(folder, plugins=folder.parent.glob("mine.py")).read_text("utf-8")
+    assert "Restorations of" in page and lines(folder) == lines(HERE / name)
+    ours, theirs = (json.loads((f / "summary.json").read_text()) for f in (folder, HERE / name))
+    errors = {round(row["error"]["mean"], 9) for row in theirs["best"]}
+    assert errors >= {round(row["error"]["mean"], 9) for row in ours["best"]} != set()
+    assert jc.report(folder, overrides=["columns=noise"]).exists()
+
+
 @pytest.mark.parametrize(
     "named, added",
     [
@@ -207,8 +249,6 @@ def test_extending_adds_only_what_the_config_names(named, added, tmp_path):
         "2GB",
         "psnr",
     )
-    is_new = "bsnr" in named.get("sweep", ()) or "simulate" in named.get("problem", ())
-    assert json.loads((tmp_path / "run.json").read_text())["format"] == 2 + is_new
     assert jc.run(tmp_path / "config.toml", tmp_path, report=False).reused == found.points
 
 

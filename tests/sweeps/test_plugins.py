@@ -97,9 +97,6 @@ def test_plugins_that_are_tikhonov_give_its_rows(mine, tmp_path):
     np.testing.assert_allclose(others, [built_in] * 2, 1e-4)
     record = json.loads((tmp_path / "run/run.json").read_text())
     assert record["plugins"] == {"mine": hashlib.sha256(mine.read_bytes()).hexdigest()}
-    mine.write_text(CODE + "# changed")
-    with pytest.raises(jc.InputError, match="mine.py has changed"):
-        jc.run(given, tmp_path / "run", plugins=mine, extend=True)
 
 
 @pytest.mark.parametrize("sweep", [{"method": "mine:ridge"}, {"metrics": "mine:worst"}])

@@ -1,7 +1,5 @@
 """Each kind of problem that a config can state, against data and solves made by hand."""
 
-import json
-
 import jax
 import numpy as np
 import pytest
@@ -102,7 +100,6 @@ def test_bsnr_photons_and_impulses_have_their_levels(x, run, tmp_path):
     )
     changed = abs(hit["x"] - p.blurred) > 1e-6
     assert changed.mean() == pytest.approx(0.2, abs=0.02) and len(set(hit["x"][changed])) == 2
-    assert json.loads((tmp_path / "run/run.json").read_text())["format"] == 3
 
 
 @pytest.mark.parametrize("level", [{"noise": 1e-12}, {"noise_std": 1e-200}, {"peak": 1e30}])

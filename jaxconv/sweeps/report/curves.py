@@ -1,23 +1,26 @@
 """Each case's scores over its parameter and the seeds, and where they are best."""
 
 import dataclasses
+import functools
+import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxconv.sweeps.baseline import Baseline
+from jaxconv.sweeps.axes import Value
 from jaxconv.sweeps.batching import grouped
+from jaxconv.sweeps.cases import Case
 from jaxconv.sweeps.draws import MEASURED, Draw
 from jaxconv.sweeps.imaging import Imaging
-from jaxconv.sweeps.points import CHOSEN, CONVERGED, HISTORY, Group, Variant
-from jaxconv.sweeps.scenarios import Scenario
+from jaxconv.sweeps.points import CHOSEN, CONVERGED, HISTORY
+from jaxconv.sweeps.schema import Config
 from jaxconv.sweeps.scores import ISNR
 from jaxconv.sweeps.solvers import FIXED
+from jaxconv.sweeps.store.outline import Metric, Outline, Problem, Series
 from jaxconv.sweeps.store.parts import Results
-from jaxconv.sweeps.study import Study
 
 
 class Interval(NamedTuple):
@@ -59,139 +62,182 @@ class History(NamedTuple):
 class Curve:
     """One case of one problem at one noise level."""
 
-    group: Group
-    variant: Variant
-    draws: list[int]  # Its positions in the group.
-    rows: list[int]
+    problem: Problem
+    series: Series
+    level: Draw
     parameters: np.ndarray  # In rising order. For a rule, what it chose for each seed.
     scores: dict[str, np.ndarray]  # For each metric, seeds × parameters.
     converged: np.ndarray  # Seeds × parameters.
-    baseline: Baseline  # The data's own scores for each seed.
+    baseline: dict[str, np.ndarray]  # The data's own scores for each seed.
     histories: dict[int, History]  # Those of the first seed, by their column.
     best: dict[str, int]  # For each metric, the column at which it is reported.
     tuned: bool = False  # Whether other scenes chose that column. Else it is the oracle's.
+    tuned_options: Collection[str] = ()  # The options that they chose too.
+    # It has the options that they chose for the error. These have those of the other metrics.
+    winners: Mapping[str, "Curve"] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def case(self) -> Case:
+        """What names its row."""
+        return self.series.without(self.tuned_options)
 
     @property
     def condition(self) -> Condition:
-        scenario = self.group.scenario
-        psf = MEASURED if scenario.measured else scenario.psf_name
-        return Condition(psf, scenario.restoring_name, scenario.imaging, self.level)
+        problem = self.problem
+        psf = MEASURED if problem.measured else problem.psf_name
+        return Condition(psf, problem.restoring_name, problem.imaging, self.level)
 
     @property
     def chosen_by(self) -> str:
         """Either "oracle", "tuned", "auto", or the name of a rule."""
         if not self.is_swept:
-            return self.variant.case.rule
+            return self.series.case.rule
         return "tuned" if self.tuned else "oracle"
-
-    def has_converged(self, metric: str = "error") -> bool:
-        """Whether every seed's solve met its tolerance or its rule."""
-        return self.variant.solver.counts_steps or bool(self.converged[:, self.best[metric]].all())
-
-    @property
-    def level(self) -> Draw:
-        return self.group.draws[self.draws[0]].level
 
     @property
     def is_swept(self) -> bool:
-        return self.variant.case.rule == FIXED
+        return self.series.case.rule == FIXED
 
     @property
     def parameter_name(self) -> str:
-        return self.variant.solver.parameter or "lam"
+        return self.series.parameter or "lam"
+
+    def of_metric(self, metric: str) -> "Curve":
+        return self.winners.get(metric, self)
+
+    def chosen_options(self, metric: str = "error") -> dict[str, Value]:
+        return {key: self.of_metric(metric).series.listed[key] for key in self.tuned_options}
+
+    def has_converged(self, metric: str = "error") -> bool:
+        """Whether every seed's solve met its tolerance or its rule."""
+        own = self.of_metric(metric)
+        return own.series.counts_steps or bool(own.converged[:, own.best[metric]].all())
 
     def parameter(self, metric: str = "error") -> float:
         """The best, or the median of a rule's choices."""
-        chosen = self.parameters[self.best[metric]] if self.is_swept else np.median(self.parameters)
-        return float(chosen)
+        own = self.of_metric(metric)
+        return float(
+            own.parameters[own.best[metric]] if own.is_swept else np.median(own.parameters)
+        )
 
     def at_best(self, metric: str = "error") -> np.ndarray:
         """The metric for each seed."""
-        return self.scores[metric][:, self.best[metric]]
+        own = self.of_metric(metric)
+        return own.scores[metric][:, own.best[metric]]
 
     def grid_end(self, metric: str = "error") -> str:
         """Either "lower" or "upper" if a better parameter may lie past that end, else empty."""
-        if not self.is_swept or len(self.rows) < 2:
+        if not self.is_swept or len(self.parameters) < 2:
             return ""
         least = 1 if self.parameter_name == "iterations" else 0
         if self.best[metric] == 0 and self.parameters[0] > least:
             return "lower"
-        return "upper" if self.best[metric] == len(self.rows) - 1 else ""
+        return "upper" if self.best[metric] == len(self.parameters) - 1 else ""
 
 
-def _best_columns(study: Study, scores: Mapping[str, np.ndarray]) -> dict[str, int]:
-    """Each metric picks its own, if it can and `best_by` does not. One with a failure loses."""
-    own = {}
-    for name, _, sign, _ in study.metrics:
-        if sign:
-            with np.errstate(invalid="ignore"):
-                means = sign * scores[name].mean(0)
-            failed = np.isnan(means) | ~np.isfinite(scores["error"]).all(0)
-            own[name] = int(np.where(failed, np.inf, means).argmin())
-    own[ISNR] = own.get("psnr", own[ISNR])  # They differ by a constant, which may be infinite.
-    by = study.config.sweep.best_by
-    return {name: own[by] if by else own.get(name, own["error"]) for name in scores}
+class _Judge(NamedTuple):
+    metrics: Sequence[Metric]
+    best_by: str | None
+
+    def best_columns(self, scores: Mapping[str, np.ndarray]) -> dict[str, int]:
+        """Each metric picks its own, if it can and `best_by` does not. One with a failure loses."""
+        own, broken = {}, ~np.isfinite(scores["error"]).all(0)
+        for name, _, sign in self.metrics:
+            if sign:
+                with np.errstate(invalid="ignore"):
+                    means = sign * scores[name].mean(0)
+                own[name] = int(np.where(np.isnan(means) | broken, np.inf, means).argmin())
+        own[ISNR] = own.get("psnr", own[ISNR])  # They differ by a constant, which may be infinite.
+        by = self.best_by
+        return {name: own[by] if by else own.get(name, own["error"]) for name in scores}
 
 
-def _curves(study: Study, results: Results, number: int, data: Baseline) -> Iterator[Curve]:
-    group, start = study.groups[number], 0
-    levels = grouped(range(len(group.draws)), [draw.level for draw in group.draws].__getitem__)
-    for variant in group.variants:
-        rows = (start + np.argsort(variant.values)).tolist()
+def _curves(outline: Outline, results: Results, number: int, judge: _Judge) -> Iterator[Curve]:
+    (problem, every, _), start = outline.sheets[number], 0
+    seeds, recorded = len(problem.seeds), results.histories[number]
+    for series in every:
+        rows = (start + np.argsort(series.values)).tolist()
         start += len(rows)
-        for draws in levels.values():
-            found = {c: results.column(number, c)[np.ix_(draws, rows)] for c in results.columns}
-            scores = {metric.name: found[metric.name] for metric in study.metrics}
-            swept = variant.case.rule == FIXED
+        for first, level in zip(itertools.count(0, seeds), problem.levels):
+            draws = slice(first, first + seeds)
+            found = {c: results.column(number, c)[draws, rows] for c in results.columns}
+            scores = {metric.name: found[metric.name] for metric in outline.metrics}
+            swept = series.case.rule == FIXED
             histories = {
-                i: History(results.histories[number][draws[0], row], found[HISTORY][0, i])
+                i: History(recorded[first, row], found[HISTORY][0, i])
                 for i, row in enumerate(rows)
-                if (draws[0], row) in results.histories[number] and HISTORY in found
+                if (first, row) in recorded and HISTORY in found
             }
             yield Curve(
-                group,
-                variant,
-                draws,
-                rows,
-                parameters=np.sort(variant.values) if swept else found[CHOSEN][:, 0],
+                problem,
+                series,
+                level,
+                parameters=np.sort(series.values) if swept else found[CHOSEN][:, 0],
                 scores=scores,
                 converged=found[CONVERGED] == 1,
-                baseline={name: values[draws] for name, values in data.items()},
+                baseline={k: np.array(own[draws]) for k, own in problem.data_scores.items()},
                 histories=histories,
-                best=_best_columns(study, scores),
+                best=judge.best_columns(scores),
             )
 
 
-def _tuned(study: Study, curves: Sequence[Curve]) -> Iterator[Curve]:
-    """The test scenes' curves, at the parameter with the best mean over the tuning scenes."""
-
-    def key(curve: Curve) -> tuple:
-        return curve.condition, curve.variant.asked
-
-    best = {}
-    for case, own in grouped((c for c in curves if c.group.scenario.tuning), key).items():
-        pooled = {name: np.vstack([c.scores[name] for c in own]) for name in own[0].scores}
-        columns = _best_columns(study, pooled)
-        if own[0].is_swept and np.isfinite(pooled["error"][:, columns["error"]]).all():
-            best[case] = columns
-    for curve in curves:
-        if not curve.group.scenario.tuning:
-            tuned = key(curve) in best
-            yield dataclasses.replace(curve, best=best[key(curve)], tuned=True) if tuned else curve
+def _choice(judge: _Judge, curves: Sequence[Curve]) -> dict[str, tuple[Case, int]]:
+    """For each metric: the options and the column of the best mean over these scenes."""
+    rivals = grouped(curves, lambda curve: curve.series.asked)
+    scenes = max(map(len, rivals.values()))
+    rivals = {asked: own for asked, own in rivals.items() if len(own) == scenes}
+    pooled = {
+        name: np.hstack([np.vstack([c.scores[name] for c in own]) for own in rivals.values()])
+        for name in curves[0].scores
+    }
+    places = list(itertools.product(rivals, range(len(curves[0].series.values))))
+    columns = judge.best_columns(pooled)
+    if not np.isfinite(pooled["error"][:, columns["error"]]).all():
+        return {}
+    return {name: places[column] for name, column in columns.items()}
 
 
-def find_curves(study: Study, results: Results, data: Mapping[Scenario, Baseline]) -> list[Curve]:
+def _tuned(judge: _Judge, curves: Sequence[Curve], compared: str) -> Iterator[Curve]:
+    """The test scenes' curves, at the options and the parameter that the tuning scenes chose.
+
+    The option that the table's columns compare is not tuned.
+    """
+
+    def options(curve: Curve) -> list[str]:
+        return [key for key in curve.series.listed if key != compared]
+
+    def family(curve: Curve) -> tuple[Condition, Case]:
+        return curve.condition, curve.series.without(options(curve))
+
+    tuning = grouped((curve for curve in curves if curve.problem.tuning), family)
+    choices = {key: _choice(judge, own) for key, own in tuning.items()}
+    tested = [curve for curve in curves if not curve.problem.tuning]
+    for (_, key), own in grouped(tested, lambda curve: (curve.problem, family(curve))).items():
+        choice, rivals = choices.get(key), {curve.series.asked: curve for curve in own}
+        if not choice or any(asked not in rivals for asked, _ in choice.values()):
+            yield from own
+            continue
+        best = {name: column for name, (_, column) in choice.items()}
+        winners = {
+            name: dataclasses.replace(
+                rivals[asked], best=best, tuned=True, tuned_options=options(own[0])
+            )
+            for name, (asked, _) in choice.items()
+        }
+        yield dataclasses.replace(winners["error"], winners=winners)
+
+
+def find_curves(config: Config, outline: Outline, results: Results) -> list[Curve]:
     """Those of the test scenes, but for any that failed at the parameter that is reported."""
-    found = [
-        curve
-        for number, group in enumerate(study.groups)
-        for curve in _curves(study, results, number, data[group.scenario])
-    ]
-    return [curve for curve in _tuned(study, found) if np.isfinite(curve.at_best()).all()]
+    judge = _Judge(outline.metrics, config.sweep.best_by)
+    found = [c for i in range(len(outline.sheets)) for c in _curves(outline, results, i, judge)]
+    if config.problem.tune_on:
+        found = list(_tuned(judge, found, config.report.columns))
+    return [curve for curve in found if np.isfinite(curve.at_best()).all()]
 
 
 def warn_of_grid_ends(curves: Sequence[Curve]) -> None:
-    for method, own in grouped(curves, lambda curve: curve.variant.case.method).items():
+    for method, own in grouped(curves, lambda curve: curve.case.method).items():
         ends = [{curve.grid_end(metric) for metric in curve.best} - {""} for curve in own]
         if any(ends):
             name, sides = own[0].parameter_name, " or ".join(sorted(set().union(*ends)))

@@ -1,109 +1,127 @@
-"""In full sentences: how the data was made, and with which options each method ran."""
+"""In sentences that a caption can print: how the data was made, and how each method ran."""
 
 import collections
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from jaxconv.sweeps.axes import LIKELIHOOD
 from jaxconv.sweeps.batching import grouped
-from jaxconv.sweeps.draws import Draw
-from jaxconv.sweeps.imaging import CROPPED
-from jaxconv.sweeps.plugin_scenario import PluginScenario
-from jaxconv.sweeps.points import Variant
+from jaxconv.sweeps.draws import LEVELS, MEASURED, Draw
 from jaxconv.sweeps.report.curves import Curve
-from jaxconv.sweeps.report.naming import Names
-from jaxconv.sweeps.scenarios import Scenario
+from jaxconv.sweeps.report.naming import Names, listing
+from jaxconv.sweeps.report.typesetting import Cell
+from jaxconv.sweeps.store.outline import Outline, Problem, Series
 from jaxconv.sweeps.store.parts import Results
-from jaxconv.sweeps.study import Study
 
-_LEVELS = {
-    "noise": "A percentage is the norm of the noise over that of the data.",
-    "noise_std": "σ is in the scene's units.",
-    "bsnr": "BSNR is 10 log10 of the variance of the noiseless data over that of the noise.",
-    "peak": "The peak is the count at the sharp scene's brightest sample.",
+MARKS = {
+    "†": "A best parameter lies at the end of its grid.",
+    "‡": "A solve did not converge, or never met its rule.",
 }
+_CHOICES = {
+    "oracle": "An oracle parameter is the best for each scene, found with its truth.",
+    "tuned": "What is tuned was chosen on other scenes.",
+    "rule": "A rule chooses the parameter from the data, and some rules know the noise level.",
+    "automatic": "An automatic method chooses for itself.",
+}
+_NAMED_SCENES = 4  # More are only counted.
 
 
-def _blur(scenario: Scenario) -> Iterable[str]:
-    simulate, step, frames = scenario.imaging
-    if isinstance(scenario, PluginScenario):
-        yield f"The plugin {scenario.psf_name} made the operator, the data and the truth."
-    elif scenario.measured:
-        yield "Measured pairs are used as they are."
-    elif simulate == CROPPED:
-        yield "Each scene was blurred, and cut down to the part that saw no boundary."
-    else:
-        yield (
-            f"Each scene was blurred under the {simulate} boundary. Real data is not, so this "
-            "flatters the methods that assume it."
-        )
-    if scenario.psfs and scenario.psfs[0].ndim > scenario.rank:
-        yield "A PSF varies over the frame."
-    if scenario.colour and scenario.channel_axis is not None:
-        yield "Colours share their PSF, and are scored together."
-    if step > 1:
-        yield f"One sample in {step} was kept along each axis."
-    if frames > 1:
-        shifted, own = " sub-sample shift and" * (step > 1), " PSF and" * (len(scenario.psfs) > 1)
-        yield f"Each of {frames} frames has its own{own}{shifted} noise."
-    if scenario.blind:
-        yield (
-            f"The restoring PSF '{scenario.restoring_name}' was found from the data alone, and "
-            "then given the position and the sum of the true one."
-        )
+def _noise(level: Draw) -> Iterator[str]:
+    declared = LEVELS[level.key]
+    if level.noise_kind != MEASURED and level.amount != declared.default:
+        if level.noise_kind != level.key:
+            yield f"{level.noise_kind.capitalize()} noise was added."
+        yield declared.note(level.amount)
 
 
-def _noise(scenario: Scenario, level: Draw) -> Iterable[str]:
-    key, value = level.amount
-    if key == "impulse":
-        yield "An impulse replaces a sample by the lowest or the highest value of the range."
-    elif not scenario.measured and (value or key == "bsnr"):
-        yield f"{level.noise_kind.capitalize()} noise was added."
-        yield _LEVELS[key]
-
-
-def how_made(curves: Iterable[Curve]) -> str:
+def how_made(curves: Sequence[Curve]) -> str:
     """How the data of these curves was made."""
-    pairs = dict.fromkeys((curve.group.scenario, curve.level) for curve in curves)
-    sentences = [sentence for scenario, _ in pairs for sentence in _blur(scenario)]
-    sentences += [sentence for pair in pairs for sentence in _noise(*pair)]
+    sentences = [note for curve in curves for note in curve.problem.notes]
+    sentences += [note for level in {c.level: None for c in curves} for note in _noise(level)]
     return " ".join(dict.fromkeys(sentences))
 
 
-def failures(study: Study, results: Results) -> str:
+def assumed(names: Names) -> str:
+    return names.boundary and f"The methods assume the {names.label(names.boundary)} boundary."
+
+
+def averaging(curves: Sequence[Curve], names: Names, over: Collection[str]) -> str:
+    """`over` has "scene", "seed" or both."""
+    scenes = list(dict.fromkeys(names.scene(curve.problem) for curve in curves))
+    seeds = max(len(curve.problem.seeds) for curve in curves)
+    many = f"{len(scenes)} scenes" if scenes[_NAMED_SCENES:] else f"the scenes {listing(scenes)}"
+    means = [many] * ("scene" in over and len(scenes) > 1)
+    means += [f"{seeds} draws of the noise"] * ("seed" in over and seeds > 1)
+    sentences = [f"The scene is {scenes[0]}."] * (len(scenes) == 1)
+    sentences += [f"Each value is the mean over {', and over '.join(means)}."] * bool(means)
+    return " ".join(sentences)
+
+
+def choices(ways: Iterable[str]) -> list[str]:
+    """What the words mean that say how a parameter was chosen."""
+    used = " ".join(set(ways))
+    return [meaning for word, meaning in _CHOICES.items() if word in used]
+
+
+def footnotes(cells: Iterable[Cell]) -> list[str]:
+    marks = "".join(cell.mark for cell in cells)
+    return [f"{mark} {meaning}" for mark, meaning in MARKS.items() if mark in marks]
+
+
+def failures(outline: Outline, results: Results) -> str:
     """Which methods have points that failed, since the tables can only leave those out."""
     counts = collections.Counter[str]()
-    for number, group in enumerate(study.groups):
+    for number, sheet in enumerate(outline.sheets):
         failed = (~np.isfinite(results.column(number, "error"))).sum(0)
-        for (variant, _), count in zip(group.rows, failed.tolist(), strict=True):
-            counts[variant.case.method] += count
+        for (series, _), count in zip(sheet.rows, failed.tolist(), strict=True):
+            counts[series.case.method] += count
     listed = ", ".join(f"{count} of {method}" for method, count in counts.items() if count)
-    return listed and f"Points that failed are left out: {listed}. results.csv says why."
+    return listed and f"Points that failed are left out: {listed}."
 
 
-def data_name(scenario: Scenario) -> str:
+def earlier_definitions(outline: Outline, results: Results) -> str:
+    """Which points an earlier release defined otherwise. It warns if a method has both kinds."""
+    before, after = (collections.Counter[tuple[str, str]]() for _ in range(2))
+    for sheet, changes in zip(outline.sheets, results.changes, strict=True):
+        for row, (series, _) in enumerate(sheet.rows):
+            for number, text in enumerate(series.definition.changes):
+                before[text, series.case.method] += (changes[:, row].min(-1) <= number).sum()
+                after[text, series.case.method] += (changes[:, row].max(-1) > number).sum()
+    sentences = []
+    for text, own in grouped(+before, lambda key: key[0]).items():
+        counts = listing(f"{before[key]} of {key[1]}" for key in own)
+        sentences.append(f"Some points ({counts}) were computed before {text}.")
+        if mixed := listing(method for _, method in own if after[text, method]):
+            sentences.append(f"The other points of {mixed} were computed after that.")
+            warnings.warn(
+                f"The results mix two definitions of {mixed}. {sentences[-2]} Run with "
+                "--recompute to replace those.",
+                stacklevel=4,
+            )
+    return " ".join(sentences)
+
+
+def data_name(problem: Problem) -> str:
     """What stands for the data where it is scored or shown."""
-    if scenario.keeps_grid:
-        return "observed data"
-    if isinstance(scenario, PluginScenario):
-        return "observed data, projected back"
-    return "observed data, " + ("interpolated" if scenario.imaging.downsample > 1 else "averaged")
+    return f"observed data, {problem.enlarging}" if problem.enlarging else "observed data"
 
 
-def _settings(variant: Variant) -> dict[str, object]:
-    case, solver = variant.case, variant.solver
-    found = {"boundary": case.boundary, **solver.options(), "likelihood": case.likelihood}
-    return {key: value for key, value in found.items() if value not in ("", None)}
+def _settings(series: Series) -> Iterator[tuple[str, str]]:
+    own = {key: getattr(series.case, key) for key in ("boundary", LIKELIHOOD)}
+    return ((key, value) for key, value in (own | series.options).items() if value)
 
 
-def method_settings(curves: Sequence[Curve]) -> list[tuple[str, str]]:
+def method_settings(curves: Sequence[Curve], names: Names) -> list[tuple[str, list[str]]]:
     """Each method's name, and all its options as they resolved. They may differ by the PSF."""
-    names, lines = Names(curves), []
-    for name, own in grouped(curves, lambda curve: names.case(curve.variant.asked)).items():
-        settings = (item for curve in own for item in _settings(curve.variant).items())
+    lines = []
+    for name, own in grouped(curves, lambda curve: names.case(curve.case)).items():
+        ran = dict.fromkeys(c.series for curve in own for c in (curve, *curve.winners.values()))
+        settings = dict.fromkeys(item for series in ran for item in _settings(series))
         texts = [
-            f"{key}: {' or '.join(dict.fromkeys(str(value) for _, value in items))}"
+            f"{key}: {' or '.join(value for _, value in items)}"
             for key, items in grouped(settings, lambda item: item[0]).items()
         ]
-        lines.append((name, "; ".join(texts)))
+        lines.append((name, texts))
     return lines

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
@@ -15,7 +17,6 @@ from matplotlib.textpath import text_to_path
 
 from jaxconv.sweeps.batching import batches
 
-WIDTH = 7.0  # Inches: the text of a two-column paper.
 _FONT = 8
 STYLE: dict[Any, Any] = {
     "font.size": _FONT,
@@ -29,10 +30,11 @@ STYLE: dict[Any, Any] = {
     "lines.markersize": 4,
     "text.parse_math": False,  # A label's $ is a dollar sign.
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
-    "savefig.dpi": 150,
+    "savefig.dpi": 200,
 }
 _LINE = 0.15  # The height of a line of text, in inches.
 _HANDLE = 0.6  # What a legend's entry needs beside its text.
+_WIDEST_PANEL, _WIDEST_LABEL, _BAR = 4.4, 2.9, 0.5  # Inches. The last is a colour bar's height.
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -44,7 +46,8 @@ class Margins(NamedTuple):
     bottom: float
 
 
-PLOT, PICTURE = Margins(0.62, 0.16, 0.46), Margins(0.04, 0.04, 0.04)
+PLOT, SIGNAL = Margins(0.62, 0.16, 0.46), Margins(0.42, 0.1, 0.24)
+PICTURE = Margins(0.04, 0.04, 0.04)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -94,38 +97,42 @@ def log_axis(axes: Axes, name: str, values: Any) -> None:
 
 
 class Page:
-    """A grid of panels above a legend.
+    """A grid of panels above a legend or a colour bar.
 
     Args:
+        inches: The figure's width.
         titles: The lines above each panel. None leaves its place empty.
         columns: Panels per row.
         aspect: A panel's height over its width.
         legend: For each name, the keywords of its line.
+        bar: A colour bar's label, its colours, and how far it reaches on either side of zero.
     """
 
     def __init__(
         self,
+        inches: float,
         titles: Sequence[Sequence[str] | None],
         columns: int,
         margins: Margins = PLOT,
         aspect: float = 0.8,
         legend: dict[str, dict[str, Any]] | None = None,
+        bar: tuple[str, str, float] | None = None,
     ) -> None:
-        cell = WIDTH / max(columns, 1.6)
-        width, left = cell - margins.left - margins.right, (WIDTH - columns * cell) / 2
+        cell = min(inches / columns, _WIDEST_PANEL)
+        width, left = cell - margins.left - margins.right, (inches - columns * cell) / 2
         counts = [max(len(lines or ()) for lines in row) for row in batches(titles, columns)]
         above = [_LINE * count + 0.1 if count else 0.02 for count in counts]
         depths = np.cumsum(np.add(above, aspect * width + margins.bottom))  # Of each row's foot.
-        labels = [fitted(name, WIDTH / 2 - _HANDLE) for name in legend or ()]
-        across = int(WIDTH // (max(map(_inches, labels), default=0) + _HANDLE)) or 1
-        below = 1.25 * _LINE * math.ceil(len(labels) / across) + 0.08
+        labels = [fitted(name, min(inches - _HANDLE, _WIDEST_LABEL)) for name in legend or ()]
+        across = int(inches // (max(map(_inches, labels), default=0) + _HANDLE)) or 1
+        below = 1.25 * _LINE * math.ceil(len(labels) / across) + 0.08 + _BAR * bool(bar)
         height = depths[-1] + below
-        self.figure, self.panels = Figure((WIDTH, height)), list[Axes]()
+        self.figure, self.panels = Figure((inches, height)), list[Axes]()
         for place, lines in enumerate(titles):
             if lines is not None:
                 x = left + place % columns * cell + margins.left
                 y = height - depths[place // columns] + margins.bottom
-                box = x / WIDTH, y / height, width / WIDTH, aspect * width / height
+                box = x / inches, y / height, width / inches, aspect * width / height
                 self.panels.append(self.figure.add_axes(box))
                 span = width + 2 * margins.right - 0.08
                 self.panels[-1].set_title("\n".join(fitted(line, span) for line in lines))
@@ -134,7 +141,11 @@ class Page:
             self.figure.legend(
                 handles, labels, loc="lower center", ncols=across, frameon=False, columnspacing=1.2
             )
-
-
-def columns_for(count: int) -> int:
-    return 2 if count == 4 else min(count, 3)
+        if bar:
+            label, colours, reach = bar
+            strip = self.figure.add_axes((0.25, 0.42 / height, 0.5, 0.08 / height))
+            scale = ScalarMappable(Normalize(-reach, reach), colours)
+            drawn = self.figure.colorbar(
+                scale, strip, orientation="horizontal", extend="both", label=label
+            )
+            drawn.set_ticks([-reach, 0, reach], labels=[f"−{reach:.2g}", "0", f"+{reach:.2g}"])

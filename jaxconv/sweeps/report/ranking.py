@@ -3,20 +3,20 @@
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxconv.sweeps.axes import AUTO, GAUSSIAN
 from jaxconv.sweeps.batching import grouped
-from jaxconv.sweeps.draws import Draw
+from jaxconv.sweeps.draws import LEVELS, RELATIVE, Draw
 from jaxconv.sweeps.report.curves import Condition, Curve, Interval, interval
-from jaxconv.sweeps.report.naming import MEAN, Names, joined, level_name
-from jaxconv.sweeps.scores import ISNR, Metric
-from jaxconv.sweeps.solvers import AUTO
+from jaxconv.sweeps.report.naming import MEAN, Names, Word, joined, spoken
+from jaxconv.sweeps.scores import ISNR
+from jaxconv.sweeps.store.outline import Metric
 
-_MIXED = math.nan  # The noise level of a mean over PSFs that have their own. It is one object.
+_MIXED = float("nan")  # The noise level of a mean over PSFs that have their own. It is one object.
 _ALL_PAIRS = 24  # With more methods than this, each is paired with the best one only.
 
 
@@ -69,18 +69,18 @@ class Ranking:
 
     condition: Condition
     title: str
-    psf: str  # The title's two parts.
-    setting: str
     methods: dict[str, str]  # Each one's name, and how its parameter was chosen.
     curves: list[Curve]
     # For each metric: a column per scene and, if there are several, their average as the last.
     columns: dict[str, list[Column]]
 
 
-def _chosen_by(curve: Curve) -> str:
+def way_of_choosing(curve: Curve) -> str:
+    """How its parameter was chosen, and whether its options were tuned."""
     if curve.is_swept:
-        return curve.chosen_by if len(curve.rows) > 1 else "fixed"
-    return "automatic" if curve.chosen_by == AUTO else f"rule: {curve.chosen_by}"
+        return curve.chosen_by if curve.parameters[1:].size or curve.tuned_options else "fixed"
+    way = "automatic" if curve.chosen_by == AUTO else f"rule: {curve.chosen_by}"
+    return f"{way}, tuned options" if curve.tuned_options else way
 
 
 def _pooled(entries: Sequence[Entry | None], samples: Callable[[list], Any]) -> Entry | None:
@@ -120,36 +120,39 @@ def _column(scene: str, curves: dict[str, Curve], metric: Metric) -> Column:
 
 
 def _methods(names: Names, curves: Sequence[Curve]) -> dict[str, str]:
-    families = grouped(curves, lambda curve: curve.variant.asked.method).values()
-    cases = grouped(itertools.chain(*families), lambda curve: names.case(curve.variant.asked))
-    return {name: " / ".join(dict.fromkeys(map(_chosen_by, own))) for name, own in cases.items()}
+    families = grouped(curves, lambda curve: curve.case.method).values()
+    cases = grouped(itertools.chain(*families), lambda curve: names.case(curve.case))
+    return {
+        name: " / ".join(dict.fromkeys(map(way_of_choosing, own))) for name, own in cases.items()
+    }
 
 
 def _ranking(names: Names, curves: list[Curve], metrics: Sequence[Metric]) -> Ranking:
     condition, methods = curves[0].condition, _methods(names, curves)
     order = {name: i for i, name in enumerate(methods)}
     scenes = {}
-    for scene, own in grouped(curves, lambda curve: names.scene(curve.group.scenario)).items():
-        named = {names.case(curve.variant.asked): curve for curve in own}
+    for scene, own in grouped(curves, lambda curve: names.scene(curve.problem)).items():
+        named = {names.case(curve.case): curve for curve in own}
         scenes[scene] = {name: named[name] for name in sorted(named, key=order.__getitem__)}
     columns = {
         metric.name: _with_mean([_column(scene, own, metric) for scene, own in scenes.items()])
         for metric in metrics
     }
-    psf, noise = names.psf(condition), level_name(condition.level)
-    if curves[0].group.scenario.own_level:
-        noise = "Poisson noise" * (_setting(curves[0]).level.noise_kind == "poisson")
-    setting = joined(names.recording(condition), noise if noise != psf else "")
-    return Ranking(condition, names.condition(condition), psf, setting, methods, curves, columns)
+    return Ranking(condition, spoken(names.words(condition).values()), methods, curves, columns)
 
 
 def _setting(curve: Curve) -> Condition:
     """What the PSFs that are averaged have in common. They may each have their own noise level."""
-    condition, kind = curve.condition, curve.level.noise_kind
-    if curve.group.scenario.own_level:
-        kind = "gaussian" if curve.level.peak or curve.level.impulse else kind
-        return condition._replace(psf=MEAN, level=Draw(kind, noise=_MIXED))
-    return condition._replace(psf=MEAN)
+    condition, level = curve.condition, curve.level
+    if curve.problem.own_level:
+        level = Draw(GAUSSIAN if LEVELS[level.key].own_kind else level.noise_kind, amount=_MIXED)
+    return condition._replace(psf=MEAN, level=level)
+
+
+def shared_by_psfs(curve: Curve) -> Word:
+    """What can be said of the noise of PSFs that each have their own level."""
+    kind = _setting(curve).level.noise_kind
+    return Word(kind, f"{kind.capitalize()} noise", kind == GAUSSIAN)
 
 
 def _over_psfs(names: Names, rankings: Sequence[Ranking]) -> Ranking:
@@ -169,15 +172,18 @@ def _over_psfs(names: Names, rankings: Sequence[Ranking]) -> Ranking:
                 for scene, found in grouped(listed, lambda column: column.scene).items()
             ]
         )
-    title, methods = joined(f"mean of {len(rankings)} PSFs", first.setting), _methods(names, curves)
-    return Ranking(_setting(curves[0]), title, MEAN, first.setting, methods, curves, columns)
+    words = names.words(first.condition)
+    del words["psf"]
+    if curves[0].problem.own_level:
+        words[RELATIVE] = shared_by_psfs(curves[0])
+    title = joined(f"the mean of {len(rankings)} PSFs", spoken(words.values()))
+    return Ranking(_setting(curves[0]), title, _methods(names, curves), curves, columns)
 
 
-def rank(curves: Sequence[Curve], metrics: Sequence[Metric]) -> list[list[Ranking]]:
-    """For each setting: a ranking per PSF and, if there are several, their average as the last."""
-    names, found = Names(curves), []
+def rank(curves: Sequence[Curve], metrics: Sequence[Metric], names: Names) -> Iterator[Ranking]:
+    """For each setting: a ranking per PSF and then, if there are several, their average."""
     for alike in grouped(curves, _setting).values():
         by_psf = grouped(alike, lambda curve: curve.condition).values()
-        rankings = [_ranking(names, own, metrics) for own in by_psf]
-        found.append(rankings + [_over_psfs(names, rankings)] if rankings[1:] else rankings)
-    return found
+        yield from (rankings := [_ranking(names, own, metrics) for own in by_psf])
+        if rankings[1:]:
+            yield _over_psfs(names, rankings)

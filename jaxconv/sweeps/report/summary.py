@@ -5,32 +5,23 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxconv.sweeps.batching import grouped
-from jaxconv.sweeps.draws import NO_LEVEL
+from jaxconv.sweeps.cases import Case
+from jaxconv.sweeps.draws import LEVELS, RELATIVE
 from jaxconv.sweeps.report.curves import Curve, interval
-from jaxconv.sweeps.scenarios import UNUSED
 from jaxconv.sweeps.schema import PARAMETERS
+from jaxconv.sweeps.store.outline import UNUSED
 
 _PRINTED = 24
 # Settings that a summary's row has only where they are in use, and their values where they are not.
-_OPTIONAL = UNUSED | NO_LEVEL | {"options": "", "likelihood": ""}
-del _OPTIONAL["noise"]
-_NAMED = (
-    "scene",
-    "psf",
-    "boundary",
-    "method",
-    "strategy",
-    "penalty",
-    "basis",
-    "rule",
-    "noise_kind",
+_OPTIONAL = (
+    UNUSED | Case._field_defaults | {k: v.default for k, v in LEVELS.items() if k != RELATIVE}
 )
+_NAMED = ("scene", "psf", *Case._fields, "noise_kind", *UNUSED)
 
 
 def _settings(curve: Curve) -> dict[str, Any]:
-    scenario = curve.group.scenario
-    every = scenario.settings() | curve.variant.case._asdict() | curve.level._asdict()
-    every |= {"noise": None} if scenario.measured else {}
+    every = curve.problem.settings() | curve.series.case._asdict() | curve.level.settings()
+    every |= {RELATIVE: None} if curve.problem.measured else {}
     del every["seed"]
     return {k: v for k, v in every.items() if k not in _OPTIONAL or v != _OPTIONAL[k]}
 
@@ -38,7 +29,7 @@ def _settings(curve: Curve) -> dict[str, Any]:
 def _best(curve: Curve) -> dict[str, Any]:
     return _settings(curve) | {
         curve.parameter_name: curve.parameter(),
-        "seeds": len(curve.draws),
+        "seeds": len(curve.problem.seeds),
         "parameter": curve.chosen_by if curve.is_swept else "median",
         "error": interval(curve.at_best()).as_dict(),
         **({} if curve.has_converged() else {"converged": False}),
@@ -54,9 +45,9 @@ def summarise(curves: Sequence[Curve]) -> dict[str, list[dict[str, Any]]]:
     comparisons = [
         dict(settings)
         | {
-            "first": a.variant.case.strategy,
-            "second": b.variant.case.strategy,
-            "bases": [a.variant.case.basis, b.variant.case.basis],
+            "first": a.series.case.strategy,
+            "second": b.series.case.strategy,
+            "bases": [a.series.case.basis, b.series.case.basis],
             "difference": interval(a.at_best() - b.at_best()).as_dict(),
         }
         for settings, rivals in grouped(curves, shared).items()
@@ -67,15 +58,14 @@ def summarise(curves: Sequence[Curve]) -> dict[str, list[dict[str, Any]]]:
 
 def best_lines(best: Sequence[dict[str, Any]]) -> list[str]:
     """The first rows of a summary, for the terminal."""
-    named = (*_NAMED, "restoring_psf", "simulate", "likelihood", "options")
-    keys = [key for key in named if len({row.get(key) for row in best}) > 1]
+    keys = [key for key in _NAMED if len({row.get(key) for row in best}) > 1]
     lines = []
     for row in best[:_PRINTED]:
-        words = list(dict.fromkeys(row[key] for key in keys if row.get(key)))
-        words += [f"{key} {row[key]}" for key in ("downsample", "frames") if key in row]
-        if row["noise"] is not None:
-            key = [key for key in NO_LEVEL if key in row][-1]
-            words.append(f"{'σ' if key == 'noise_std' else key} {row[key]:g}")
+        given = {key: row[key] for key in keys if row.get(key)}
+        words = [*dict.fromkeys(v if isinstance(v, str) else f"{k} {v}" for k, v in given.items())]
+        if row[RELATIVE] is not None:
+            key = [key for key in LEVELS if key in row][-1]
+            words.append(f"{key} {row[key]:g}")
         name = next(name for name in PARAMETERS if name in row)
         lines.append(
             f"{', '.join(words)}: error {row['error']['mean']:.4f} "

@@ -1,7 +1,8 @@
-"""Tables as Markdown and as LaTeX. Whatever a label holds, it stays text."""
+"""Tables and captions as Markdown and as LaTeX. Whatever a label holds, it stays text."""
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -24,15 +25,22 @@ _LATEX = {character: "\\" + character for character in "{}$&#%_"} | {
     "†": r"\dag{}",
     "‡": r"\ddag{}",
     "×": r"$\times$",
-    "λ": r"$\lambda$",
-    "σ": r"$\sigma$",
+    "ℓ": r"$\ell$",
 }
+# Greek letters, which pdfLaTeX has only as mathematics. It has none for the omicron, or a final σ.
+_LATEX |= {
+    letter: f"$\\{name.lower().replace('lamda', 'lambda')}$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    for name in unicodedata.name(letter).split()[-1:]
+}
+_NO_WIDER = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 
 
 class Cell(NamedTuple):
     text: str
     bold: bool = False
     mark: str = ""  # A footnote's sign.
+    aside: str = ""  # It follows in brackets.
 
 
 class Table(NamedTuple):
@@ -47,6 +55,14 @@ class Table(NamedTuple):
     breaks: Sequence[int] = ()  # The rows that start a new block.
 
 
+class Plate(NamedTuple):
+    """A figure that has been saved as NAME.png and NAME.pdf."""
+
+    name: str
+    title: str
+    caption: str
+
+
 def _as_markdown(text: str) -> str:
     return _MARKDOWN.sub(r"\\\g<0>", _CONTROLS.sub(" ", text).strip())
 
@@ -56,10 +72,18 @@ def _as_latex(text: str) -> str:
     return re.sub(r"-(?=-)", "-{}", escaped)  # Or two hyphens would become a dash.
 
 
+def _in_brackets(aside: str) -> str:
+    return aside and f" ({aside})"
+
+
 def markdown(tables: Iterable[Table]) -> str:
     def cell(found: Cell) -> str:
         text = _as_markdown(found.text)
-        return (f"**{text}**" if found.bold else text) + found.mark
+        return (
+            (f"**{text}**" if found.bold else text)
+            + found.mark
+            + _in_brackets(_as_markdown(found.aside))
+        )
 
     blocks = []
     for title, header, rows, note, labels, spans, _ in tables:
@@ -79,14 +103,38 @@ def _latex_spans(labels: int, spans: Sequence[tuple[str, int]]) -> list[str]:
     return [" & ".join([""] * labels + heads) + r" \\", "".join(rules)] if spans else []
 
 
-def latex(tables: Iterable[Table]) -> str:
+def _caption(title: str, note: str, label: str) -> str:
+    """The title alone goes into a list of tables or figures."""
+    short, slug = _as_latex(title), re.sub("[^a-z0-9:]+", "-", label.lower())
+    return rf"\caption[{{{short}}}]{{{_as_latex(f'{title}. {note}')}}}\label{{{slug}}}"
+
+
+def latex_figures(plates: Iterable[Plate], study: str, is_wide: bool) -> str:
+    """A wide one spans both columns of a page that has two."""
+    lines, kind = [r"% Needs \usepackage{graphicx}."], "figure*" if is_wide else "figure"
+    for name, title, caption in plates:
+        lines += [
+            "",
+            rf"\begin{{{kind}}}[tbp]",
+            r"\centering",
+            rf"{_NO_WIDER}{{\includegraphics{{{name}.pdf}}}}",
+            _caption(title, caption, f"fig:{study}-{name}"),
+            rf"\end{{{kind}}}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def latex(tables: Iterable[Table], name: str = "results") -> str:
+    """The tables are labelled tab:NAME-1, tab:NAME-2 and so on."""
+
     def cell(found: Cell) -> str:
         text = _as_latex(found.text)
         mark = rf"\rlap{{\textsuperscript{{{_as_latex(found.mark)}}}}}" if found.mark else ""
-        return (rf"\textbf{{{text}}}" if found.bold else text) + mark
+        aside = found.aside and rf"\enspace{{\scriptsize({_as_latex(found.aside)})}}"
+        return (rf"\textbf{{{text}}}" if found.bold else text) + mark + aside
 
     lines = [r"% Needs \usepackage{booktabs,graphicx}."]
-    for title, header, rows, note, labels, spans, breaks in tables:
+    for number, (title, header, rows, note, labels, spans, breaks) in enumerate(tables, 1):
         body = [" & ".join(map(cell, row)) + r" \\" for row in rows]
         for row in reversed(breaks):
             body.insert(row, r"\midrule")
@@ -94,8 +142,8 @@ def latex(tables: Iterable[Table]) -> str:
             "",
             r"\begin{table}[htbp]",
             r"\centering\small",
-            rf"\caption{{{_as_latex(f'{title}. {note}')}}}",
-            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",  # If too wide.
+            _caption(title, note, f"tab:{name}-{number}"),
+            _NO_WIDER + "{%",
             rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}",
             r"\toprule",
             *_latex_spans(labels, spans),

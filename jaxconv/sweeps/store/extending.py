@@ -1,12 +1,10 @@
 """`--extend`: a folder's config, with the values that a new config names added on each axis."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 from jaxconv.sweeps.plugins import Plugins
-from jaxconv.sweeps.schema import DEFAULT, PARAMETERS, Config, Sweep, Table
+from jaxconv.sweeps.schema import DEFAULT, PARAMETERS, AnyTable, Config, Sweep, Table
 from jaxconv.sweeps.solvers import find_solver
-
-AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 def _same(old: Table, new: Table) -> bool:
@@ -61,4 +59,5 @@ def extended(old: Config, new: Config, plugins: Plugins) -> Config:
         problem=_merged(old.problem, new.problem),
         sweep=_merged(old.sweep, new.sweep, options=options, history=history),
         run=_merged(old.run, new.run, dtype=dtype, save=old.run.save or new.run.save),
+        report=old.report.model_copy(update=new.report.model_dump(exclude_unset=True)),
     )
