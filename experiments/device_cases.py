@@ -4,6 +4,7 @@ The methods come from their table, so a new one is checked without an edit here.
 on, each case takes the route that it would take for a large picture.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -87,11 +88,13 @@ def iterative_solves() -> dict[str, Function]:
 
 def by_method(method: jc.Method, boundary: str, structure: str, psf: Array, b: Array) -> Array:
     if "denoiser" in method.options():
-        method = method.configured(denoiser=lambda x, sigma: jc.convolve(x, np.ones((3, 3)) / 9))
-    if method.joins_colour:
+        method = dataclasses.replace(
+            method, denoiser=lambda x, sigma: jc.convolve(x, np.ones((3, 3)) / 9)
+        )
+    if method.traits.joins_colour:
         b = jnp.stack([b, b**2, b.T])
     A = jc.Convolution(psf, b.shape[-2:], boundary, structure=structure)
-    steps = None if method.is_direct or method.has_fixed_steps else STEPS
+    steps = None if method.traits.is_direct or method.traits.has_fixed_steps else STEPS
     return jc.iterate(method, A, b, VALUES.get(method.parameter), steps).x
 
 

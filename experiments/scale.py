@@ -70,7 +70,7 @@ def equation() -> None:
         peak = isolated(EQUATION.format(name=name))[1]
         row(
             name,
-            jc.solve(A, b).method,
+            jc.solve(A, b).route,
             ours * 1e3,
             round(theirs / ours),
             round(peak),

@@ -86,7 +86,7 @@ class MethodFlags:
             framelet, learned, sparse, fista, hqs, lplq. Filters: tikhonov (the quick one), tsvd.
             Stopped early: richardson_lucy, cgls, gmres, rrgmres, landweber, mrnsd,
             iterated_tikhonov, hybrid_lsqr, hybrid_gmres.
-        lam: The weight of the prior. It does not depend on the data's units.
+        lam: The weight of the prior, which does not depend on the data's units. Or a rule: gcv.
         penalty: For tikhonov: identity, gradient or laplacian.
         strategy: For tikhonov: transpose, reblur or homogeneous.
         iterations: A number of steps, in the place of the stopping rule.
@@ -106,8 +106,8 @@ class MethodFlags:
         from jaxconv.restore.choosing.request import Request
 
         lam = _number(self.lam)
-        if lam is None or (isinstance(lam, str) and lam != "auto"):
-            raise InputError(f"--lam must be a number or auto, not {self.lam!r}.")
+        if lam is None:
+            raise InputError(f"--lam must be a number, a rule or auto, not {self.lam!r}.")
         request = Request(
             boundary=boundaries(self.boundary),
             method=self.method,

@@ -34,7 +34,7 @@ def solve(
         except (InputError, UserWarning) as error:
             raise InputError(str(error).replace("least_squares=True", "--least-squares")) from error
         residual = np.linalg.norm(A(found.x) - b) / (np.linalg.norm(b) or 1)
-        summary = f"route {found.method}, relative residual {residual:.1e}"
+        summary = f"route {found.route}, relative residual {residual:.1e}"
         if least_squares:
             summary += ", B is consistent" if found.consistent else ", B is not consistent"
         print(summary)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import epsilon, inner, is_inexact, root
 from jaxconv.core.loops import Notify, while_loop
@@ -33,7 +34,7 @@ def length(tree: Any) -> Array:
     return root(sum(inner(leaf, leaf).real for leaf in jax.tree.leaves(tree)))  # type: ignore[arg-type]
 
 
-def _iterate(step: Step, moved: Distance, state: Any, goal: Array, limit: int) -> tuple[Any, Array]:
+def _iterate(step: Step, moved: Distance, state: Any, goal: Array, limit: Any) -> tuple[Any, Array]:
     """Repeat until a step moves the state by at most `goal`. Also return (steps, last move).
 
     Only a step that is measured needs the state before it, so the others can work in place.
@@ -71,11 +72,13 @@ def fixed_point(
     state: Any,
     tol: Array,
     limit: int,
+    count: ArrayLike | None,
     watch: Callable[[Any], Any],
     notify: Notify | None = None,
 ) -> tuple[Any, Array, Array, Any]:
     """Iterate an averaged map until the `distance` of one step is at most `tol`.
 
+    It takes at most `limit` steps, or `count`, which may be traced.
     Returns the state, whether it converged, the steps taken, and what `watch` saw after each. The
     derivative repeats the linearised map in the same way, and leaves out what was seen.
     """
@@ -96,10 +99,11 @@ def fixed_point(
             jnp.zeros((), np.int32),
             jax.tree.map(buffer_for, jax.eval_shape(watch, start)),
         )
-        (last, count, history), report = _iterate(
-            watched, lambda a, b: distance(a[0], b[0]), first, tol, limit
+        most = limit if count is None else count
+        (last, taken, history), report = _iterate(
+            watched, lambda a, b: distance(a[0], b[0]), first, tol, most
         )
-        rows = jnp.minimum(np.arange(limit, dtype=np.int32), count - 1)
+        rows = jnp.minimum(np.arange(limit, dtype=np.int32), taken - 1)
         return last, (report, jax.tree.map(lambda series: series[rows], history))
 
     def invert(linear: Step, y: Any) -> Any:

@@ -67,7 +67,7 @@ def solve_linear(
         lambda jacobian, y: lax.custom_linear_solve(jacobian, y, forward, backward),
         has_aux=True,
     )
-    return Solution(x, report[1] > 0, report[0].astype(np.int32), method="krylov")
+    return Solution(x, report[1] > 0, report[0].astype(np.int32), route="krylov")
 
 
 def improve(

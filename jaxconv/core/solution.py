@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,20 @@ class History(Mapping[str, Array]):
         return cls(*children)
 
 
+class Checkpoint(NamedTuple):
+    """Where a solve stands: what it needs to go on, and what shows whether it should."""
+
+    state: Any  # The method's own.
+    taken: Array  # The steps so far.
+    seen: Array | None = None  # The part of x that the data shows.
+    predicted: Array | None = None  # The data that x explains.
+    ended: Array | None = None  # Whether the method or its stop has ended the steps.
+    change: Array | None = None  # Of x in the last chunk of steps, over its standard deviation.
+
+    def to_resume(self) -> "Checkpoint":
+        return Checkpoint(self.state, self.taken)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
@@ -58,39 +72,47 @@ class Solution:
 
     Attributes:
         x: The solution, of shape `A.input_shape` after any batch axes.
-        converged: Whether x is finite and the stopping rule was met, for the whole batch. If not,
-            raise `iterations`, regularise more, or look for NaN in the data.
+        converged: Whether x is finite, and has reached what its solve aims at, in the whole batch:
+            a limit, the noise's level, or the step that a rule chose. Merely to have taken a count
+            of steps is not that. If not, raise `iterations`, regularise more, or look for NaN.
         iterations: The steps taken, at most over the batch. A direct solve takes 0.
-        residuals: For `cgls`, `gmres` and `richardson_lucy`, ‖Ax − b‖ at the start and after each
-            step, along the last axis. After a stop the last value repeats.
         consistent: For `solve`, whether b lies in the range of A.
-        method: The route that was taken.
-        history: From `iterate`: series by name, with an entry after each step, on the axis after
-            any batch axes. After a stop the last entry repeats.
-        value: From `iterate`: the value of the parameter, if a rule or the method chose it.
+        method: The name of the method.
+        route: How a linear system was solved, such as "eigen", "svd" or "krylov".
+        history: Series by name, with an entry after each step, on the axis after any batch axes.
+            After a stop the last entry repeats.
+        value: The value of the parameter, if a rule or the method chose it.
+        checkpoint: The state from which the library's own loops go on.
 
     >>> s = jc.tikhonov(jc.Convolution([1], (1,)), [1], 3)
-    >>> print(s.x, s.converged, s.iterations, s.method)
-    [0.25] True 0 eigen
+    >>> print(s.x, s.converged, s.iterations, s.method, s.route)
+    [0.25] True 0 tikhonov eigen
     """
 
     x: Array
     converged: Array
     iterations: Array
-    residuals: Array | None = None
+    _: dataclasses.KW_ONLY
     consistent: Array | None = None
     method: str = dataclasses.field(default="", metadata={"static": True})
+    route: str = dataclasses.field(default="", metadata={"static": True})
     history: Mapping[str, Array] | None = None
     value: Array | None = None
+    checkpoint: Checkpoint | None = dataclasses.field(default=None, repr=False)
 
 
-def direct(x: Array, method: str, ndim: int = 0) -> Solution:
+def checkpoint_of(found: Solution) -> Checkpoint:
+    assert found.checkpoint is not None, "The loop was not asked for one."
+    return found.checkpoint
+
+
+def direct(x: Array, route: str, ndim: int = 0) -> Solution:
     """The result of a direct solve.
 
     A transform spreads any NaN over the last `ndim` axes, so one line of them is enough to check.
     """
     line = x[(..., *[n // 2 for n in x.shape[x.ndim - ndim : -1]], slice(None))] if ndim else x
-    return Solution(x, jnp.isfinite(line).all(), jnp.zeros((), np.int32), method=method)
+    return Solution(x, jnp.isfinite(line).all(), jnp.zeros((), np.int32), route=route)
 
 
 def per_item(solve: Callable[..., Solution], ndim: int, b: Array, *others: Any) -> Solution:

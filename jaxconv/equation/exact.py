@@ -61,7 +61,7 @@ def solve(A: LinearOperator, b: ArrayLike, *, least_squares: bool = False) -> So
         found = _solve_last_axes(require_convolution(A, "solve"), b, least_squares)
         x = found.x
     return dataclasses.replace(
-        found, x=x if half is None or jnp.iscomplexobj(x) else x.astype(half)
+        found, method="solve", x=x if half is None or jnp.iscomplexobj(x) else x.astype(half)
     )
 
 
@@ -160,4 +160,5 @@ def _solve(A: Blur, b: Array, forms: Any, route: str, doubt: bool) -> Solution:
     elif route == "transform":
         regular = regular_values(A, spectrum(fixed, half=not jnp.iscomplexobj(b)).values).all()
     x = (x * scales).reshape(shape)
-    return Solution(x, met.all() & regular, passes.astype(np.int32), None, met.all(), route)
+    converged, passes = met.all() & regular, passes.astype(np.int32)
+    return Solution(x, converged, passes, consistent=met.all(), route=route)

@@ -1,5 +1,6 @@
 """The minimum-norm least-squares solution of a singular equation."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -77,6 +78,6 @@ def minimum_norm(A: Blur, b: Array, _: None) -> Solution:
             found = _normal_solve(lambda x: A.H(A(x)), A.H(b))
         size = norm(b) + jnp.abs(A.psf).sum() * norm(found.x)
         consistent = norm(b - A(found.x)) <= (1e-11 if epsilon(b) < 1e-10 else 2e-5) * size
-        return Solution(found.x, found.converged, found.iterations, None, consistent, found.method)
+        return dataclasses.replace(found, consistent=consistent)
 
     return per_item(solve, A.ndim, b)

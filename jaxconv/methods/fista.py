@@ -1,16 +1,15 @@
 """FISTA: accelerated proximal gradient steps, with orthogonal wavelets."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.core.arrays import norm
 from jaxconv.core.linear import Linear
 from jaxconv.core.loops import unit
-from jaxconv.methods.base import Converging
 from jaxconv.methods.iterations.step_size import step_size
+from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives.terms import Space
 from jaxconv.objectives.wavelets import Wavelet
@@ -32,8 +31,8 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class FISTA(Converging):
-    """Minimise ½‖√W (Ax − b)‖² + `priors.Wavelet(λ)`, by Beck and Teboulle's steps.
+class FISTA(Method):
+    """FISTA (Beck and Teboulle, 2009): minimise ½‖√W (Ax − b)‖² + `priors.Wavelet(λ)`.
 
         x⁺ = shrink(y − ω AᴴW (Ay − b), ω λ),  t⁺ = (1 + √(1 + 4t²)) / 2,
         y⁺ = x⁺ + (t − 1) / t⁺ · (x⁺ − x),     with ω = 1 / ‖AᴴWA‖.
@@ -42,25 +41,29 @@ class FISTA(Converging):
     `FISTA`.
 
     Attributes:
+        tol: Stop when a step moves x by less than this, relative to its spread: 1e-4 by default.
+            With 0 every step is taken, and gradients go through the steps.
         wavelet: An orthogonal wavelet of PyWavelets.
         levels: How many times the scene is halved.
     """
 
     name = "fista"
     takes_weight_map = True
-    variance_power = 0.5
+    converges = True
+    default_steps = 1000
 
+    tol: float | None = dataclasses.field(default=None, kw_only=True)
     wavelet: str = "db4"
     levels: int = 4
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        check_numbers(self, tol="not negative")
         self._prior(0)
 
-    def _prior(self, lam: Any) -> Wavelet:
+    def _prior(self, lam: Value) -> Wavelet:
         return Wavelet(lam, self.wavelet, self.levels)
 
-    def prepare(self, observation: Observation, value: Any) -> _Problem:
+    def prepare(self, observation: Observation, value: Value) -> _Problem:
         A, b, w = observation[:3]
         blur, back, scale = A.prepare(b.dtype), A.prepare_adjoint(b.dtype), unit(b)
 
@@ -69,12 +72,12 @@ class FISTA(Converging):
 
         return _Problem(lambda x: weighted_back(blur(x)), weighted_back(b / scale), scale)
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    def init(self, observation: Observation, value: Value) -> _State:
         x = super().init(observation, value) / observation.prepared.scale
         size = step_size(observation, observation.prepared.normal)
         return _State(x, x, jnp.ones_like(size), size)
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         normal, right, scale = observation.prepared
         t, size = lax.stop_gradient(state.t), state.step_size
         size = size if observation.unrolled else lax.stop_gradient(size)
@@ -86,16 +89,10 @@ class FISTA(Converging):
     def result(self, observation: Observation, state: _State) -> Array:
         return state.x * observation.prepared.scale
 
-    def objective(self, observation: Observation, state: _State, value: Any) -> Array:
+    def objective(self, observation: Observation, state: _State, value: Value) -> Array:
         x, A = self.result(observation, state), observation.A
         penalty = self._prior(value).cost(x, Space.of_scene(x.shape, A.boundary, A.scene_axes))
         return super().objective(observation, state, value) + penalty
 
-    def distance(self, observation: Observation, after: _State, before: _State) -> Array:
-        return self.relative(norm(after.x - before.x), after.x)
-
-    def first_guess(self, observation: Observation) -> Any:
-        return 5e-3 * observation.b.std() * observation.A.gain()
-
-    def tuned_for(self, observation: Observation) -> tuple[Self, Any]:
-        return self, self.flat_start(observation)
+    def first_guess(self, observation: Observation) -> Array:
+        return 5e-3 * observation.spread() * observation.A.gain()

@@ -12,9 +12,8 @@ from jax import Array
 
 from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution, direct
-from jaxconv.methods.base import Method, refuse_weights
-from jaxconv.methods.observation import Observation
-from jaxconv.objectives.noise import Gaussian
+from jaxconv.methods.method import Method, Value
+from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.operators.base import LinearOperator
 
 
@@ -53,7 +52,7 @@ class FunctionMethod(Method):
         return asked_for(self.function, 3, ("noise_std", "observed", "key", "likelihood"))
 
     @property
-    def likelihood(self) -> str:  # type: ignore[override]
+    def likelihood(self) -> str:
         return "any" if "likelihood" in self.asks else "gaussian"
 
     def told(self, **known: Any) -> Self:
@@ -61,23 +60,20 @@ class FunctionMethod(Method):
         asked = {name: known[name] for name in self.asks if known.get(name) is not None}
         return dataclasses.replace(self, _told=asked | (self._told or {})) if asked else self
 
-    def solve_whole(self, observation: Observation, value: Any, steps: int | None) -> Solution:
-        method = self.told(noise_std=observation.noise_std, likelihood=observation.noise)
-        return Method.solve_whole(method, observation, value, steps)
-
     def solve(
         self,
         A: LinearOperator,
         b: Array,
-        value: Any,
-        *,
-        weights: Array | None = None,
-        x0: Array | None = None,
-        steps: int | None = None,
+        value: Value,
+        noise_std: Array | None = None,
+        noise: Noise | None = None,
+        **_: Any,
     ) -> Solution:
-        refuse_weights(self, weights)
         key = jax.random.key(0) if "key" in self.asks else None
-        told = self.told(observed=b, key=key, likelihood=Gaussian())._told or {}
+        likelihood = Gaussian() if noise is None else noise
+        told = (
+            self.told(noise_std=noise_std, observed=b, key=key, likelihood=likelihood)._told or {}
+        )
         found = self.function(A, b, value, **told)
         x = found.x if isinstance(found, Solution) else found
         wanted = (*b.shape[: b.ndim - len(A.shape)], *A.input_shape)
@@ -86,4 +82,4 @@ class FunctionMethod(Method):
                 f"The method {self.name} must return a Solution or an array of shape {wanted}, "
                 f"not {getattr(x, 'shape', type(x).__name__)}."
             )
-        return found if isinstance(found, Solution) else direct(jnp.asarray(x), self.name)
+        return found if isinstance(found, Solution) else direct(jnp.asarray(x), "")

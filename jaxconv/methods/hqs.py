@@ -13,7 +13,7 @@ from jaxconv.core.arrays import Shape, abs2, as_parameter, check_map, divide, ke
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import unit
 from jaxconv.core.networks import network_now
-from jaxconv.methods.base import Method
+from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives import framelets
 from jaxconv.operators.base import LinearOperator
@@ -34,12 +34,12 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HQS(Method):
-    """Alternate a data step and a denoiser that is told the level of each step.
+    """Half-quadratic splitting (Geman and Yang, 1995), with a denoiser that is told each level.
 
         x = argmin ‖√W (Ax − b)‖² + μ ‖x − z‖²,   z = denoiser(x, σ),   μ = coupling · (λ / σ)²
 
     λ is the standard deviation of the data's noise, and σ falls to it in equal ratios over the
-    steps. Source: DPIR (Zhang et al.), whose `get_rho_sigma` makes this schedule.
+    steps. Source: DPIR (Zhang and others, 2021), whose `get_rho_sigma` makes this schedule.
 
     Attributes:
         denoiser: `denoiser(x, sigma)`, or with params `denoiser(params, x, sigma)`, written in JAX.
@@ -51,7 +51,6 @@ class HQS(Method):
     """
 
     name = "hqs"
-    default_rule = "noise_level"
 
     denoiser: Callable[..., Array] | None = None
     params: Any = None
@@ -78,7 +77,7 @@ class HQS(Method):
                 )
 
     @property
-    def default_steps(self) -> int:  # type: ignore[override]
+    def default_steps(self) -> int:
         lengths = [len(each) for each in (self.levels, self.coupling) if _is_schedule(each)]
         return min(lengths, default=8 if self.denoiser else 16)
 
@@ -92,11 +91,7 @@ class HQS(Method):
         )
         return dataclasses.replace(self, denoiser=network, params=None)
 
-    def in_units(self, scale: float) -> Self:
-        levels = None if self.levels is None else np.asarray(self.levels) / scale
-        return dataclasses.replace(self, levels=levels)
-
-    def prepare(self, observation: Observation, value: Any) -> tuple[Array, Array]:
+    def prepare(self, observation: Observation, value: Value) -> tuple[Array, Array]:
         """σ and μ for each step."""
         steps, b = observation.most_steps or 0, observation.b
         for name in ("levels", "coupling"):
@@ -112,21 +107,16 @@ class HQS(Method):
             levels = jnp.broadcast_to(jnp.asarray(self.levels, noise.dtype), (steps,))
         return levels, jnp.asarray(self.coupling, noise.dtype) * (noise / levels) ** 2
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    def init(self, observation: Observation, value: Value) -> _State:
         """x0, or else the data, spread over the scene."""
         (A, b, w), z = observation[:3], observation.x0
         if z is None and tuple(A.input_shape) == b.shape and w is None:
             z = divide(b, A.gain().astype(b.real.dtype))
         elif z is None:
-            blur, back = A.prepare(b.dtype), A.prepare_adjoint(b.dtype)
-            w = jnp.ones_like(b.real) if w is None else w
-            ones = jnp.ones_like(b, shape=A.input_shape)
-            light, seen = back(w * b), back(w * blur(ones))
-            faint = 1e-3 * jnp.abs(seen).max()
-            z = divide(light + faint * divide(light.sum(), seen.sum()), jnp.abs(seen) + faint)
+            z = observation.spread_data()
         return _State(z, jnp.zeros((), np.int32))
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         A, b, w = observation[:3]
         sigma, mu = (series[state.taken] for series in observation.prepared)
         if self.coupling_map is not None:
@@ -143,11 +133,11 @@ class HQS(Method):
     def result(self, observation: Observation, state: _State) -> Array:
         return state.z
 
-    def first_guess(self, observation: Observation) -> Any:
-        return 0.03 * observation.b.std()
+    def is_finished(self, observation: Observation, state: _State) -> Array:
+        return state.taken >= len(observation.prepared[0])
 
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 30 + 2 * _LEVELS * 3**ndim
+    def first_guess(self, observation: Observation) -> Array:
+        return 0.03 * observation.spread()
 
 
 def _is_schedule(option: Any) -> bool:

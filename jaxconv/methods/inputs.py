@@ -25,7 +25,7 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives.noise import Noise
-from jaxconv.operators.base import check_operator, conform, promote
+from jaxconv.operators.base import LinearOperator, check_operator, conform, promote
 from jaxconv.operators.layout import AlongAxes, channels_first
 
 
@@ -35,10 +35,10 @@ class Inputs(NamedTuple):
     The operator has the data's precision, and acts on the last axes.
     """
 
-    operator: Any
+    operator: Any  # A `LinearOperator`, of the kind that the solver has checked for.
     b: Array  # It is zero at unusable samples.
     weights: Array | None  # None if all are 1.
-    given: Any  # The user's operator,
+    given: LinearOperator  # The user's operator,
     shape: Shape  # the shape of the user's b,
     half: np.dtype | None  # and its type, if that has half precision.
 
@@ -65,7 +65,7 @@ class Inputs(NamedTuple):
             noise = self._checked_noise(noise)
         if noise_std is not None:
             noise_std = non_negative(noise_std, "noise_std", self.b)
-        start = self.like_x(x0, "x0")
+        start = self.like_x(x0.x if isinstance(x0, Solution) else x0, "x0")
         return Observation(self.operator, self.b, self.weights, noise, noise_std, x0=start)
 
     def _checked_noise(self, noise: Noise) -> Noise:
@@ -104,21 +104,21 @@ def broadcast(value: Any, name: str, shape: Shape, reference: Array) -> Array:
         raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.") from None
 
 
-def _inputs(A: Any, b: Any) -> Inputs:
+def _inputs(A: LinearOperator, b: Any) -> Inputs:
     check_operator(A)
     values = conform(b, A.shape, "b")
     moved = A.to_end(values) if isinstance(A, AlongAxes) else values
     return Inputs(*promote(channels_first(A), moved), None, A, values.shape, half_dtype(b))
 
 
-def observe_all(A: Any, b: Any) -> Inputs:
+def observe_all(A: LinearOperator, b: Any) -> Inputs:
     """For methods that need every sample."""
     data = _inputs(A, b)
     check_finite(data.b, "b", "Use tikhonov, cgls, minimize or deblur, which can mask them.")
     return data
 
 
-def observe(A: Any, b: Any, mask: Any, weights: Any) -> Inputs:
+def observe(A: LinearOperator, b: Any, mask: Any, weights: Any) -> Inputs:
     """For methods that can leave samples out. A masked array's own mask joins `mask`."""
     b, hidden = unmasked(b)
     data = _inputs(A, b)

@@ -1,10 +1,10 @@
-"""`iterate`: run any method, with a history and a callback."""
+"""`iterate`: the one way from a user's call to the loop."""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -12,42 +12,61 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import is_traced
+from jaxconv.core.arrays import MAX_RECORDED, as_count, as_parameter, is_traced
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.core.solution import History, Solution, per_item
-from jaxconv.methods.base import Method
+from jaxconv.core.snapshots import Snapshot, snapshot
+from jaxconv.core.solution import History, Solution
+from jaxconv.methods.admm.variational import GivenPriors
 from jaxconv.methods.inputs import observe
-from jaxconv.methods.loop import STANDARD, Watch
+from jaxconv.methods.loop import STANDARD, Stop, Watch, run
+from jaxconv.methods.method import Method, Value, check_observation
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.table import as_rule
-from jaxconv.methods.solving import checked_value, run_method, with_value
-from jaxconv.methods.table import as_method
+from jaxconv.methods.table import AnyMethod, as_method
 from jaxconv.objectives.noise import Noise
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.planes import Planes
 
 Record = Mapping[str, Callable[[Array], ArrayLike]] | Sequence[str]
+ValueOrRule = ArrayLike | str | Rule | None
+
+
+class Shared(TypedDict, total=False):
+    """The arguments of `iterate` that every solver's function passes on."""
+
+    noise_std: ArrayLike | None
+    mask: ArrayLike | None
+    weights: ArrayLike | None
+    x0: ArrayLike | Solution | None
+    record: Record | None
+    callback: Callable[..., None] | None
+
+
+def passed_on(shared: Shared) -> Shared:
+    """Unless it is asked to, a solver's function records only what is free, under `jit` too."""
+    return {"record": (), **shared}
 
 
 def iterate(
-    method: str | Method | Callable[..., Any],
+    method: AnyMethod,
     A: LinearOperator,
     b: ArrayLike,
-    value: ArrayLike | str | Rule | None = None,
+    value: ValueOrRule = None,
     steps: int | None = None,
     *,
     noise: Noise | None = None,
     noise_std: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Solution | None = None,
     record: Record | None = None,
     callback: Callable[..., None] | None = None,
 ) -> Solution:
     """Run a method's steps on the device, under `jit`, `vmap` and `grad`.
 
     Args:
-        method: A name such as "cgls", a `Method`, or a function `(A, b, lam)`.
+        method: A name such as "cgls", a `Method`, a function `(A, b, lam)`, or a list of priors.
         A: Any operator that the method takes.
         b: The data. Leading axes are a batch, whose items are solved apart.
         value: The method's parameter: λ, a threshold or a count of steps. Or a rule that chooses
@@ -61,15 +80,16 @@ def iterate(
             residual has fallen to that, and `converged` says whether it did.
         mask: True at samples to ignore. NaN samples join it, with a warning.
         weights: The weight of each sample, such as inverse variances.
-        x0: Where to start.
-        record: JAX functions of one item's x, by name. Each is evaluated after every step.
+        x0: Where to start: a scene, or an earlier `Solution`.
+        record: JAX functions of one item's x, by name. Each is evaluated after every step. Or a
+            list of those of "objective" and "residual" to work out in the same run.
         callback: Called on the host after every step, with x, or with the count and x if it takes
             two arguments.
 
     Returns:
         A `Solution`. Its `history` has the series of `record`, and also "objective" and
         "residual", ‖√W (Ax − b)‖. Where those two are not free, they are worked out by a second run
-        when they are first read, unless `record` is a list that names them or the call is traced.
+        when they are first read, so they do not outlive a `jit` if `record` is a list without them.
 
     >>> A, truth = jc.Convolution([0.25, 0.5, 0.25], 4), np.float32([0, 4, 4, 0])
     >>> error = lambda x: abs(x - truth).max()
@@ -77,33 +97,103 @@ def iterate(
     >>> print(found.history["error"].round(1), found.history["residual"].round(1))
     [1.6 0. ] [1.5 0. ]
     """
-    chosen = as_method(method)
     data = observe(A, b, mask, weights)
     observation = data.observation(noise, noise_std, x0)
-    by_rule = isinstance(value, str | Rule | type)
-    if isinstance(value, str | Rule | type):
-        chosen.check_observation(observation)
-        value = chosen.value_by(as_rule(value), observation)
-        observation = chosen.after_choice(observation, value)
-    if chosen.has_steps:
-        value = checked_value(chosen, value)
-        if by_rule and is_traced(value) and chosen.parameter == "iterations":
-            steps = steps or chosen.default_steps
-        found = _by_steps(chosen, observation, value, steps, record, callback)
-    else:
-        found = _whole(chosen, observation, value, steps, record, callback)
-    if by_rule or value is None:
-        found = with_value(chosen, found, value)
+    chosen = as_method(method).resolve(observation.A)
+    check_observation(chosen, observation)
+    if isinstance(chosen, GivenPriors):
+        chosen = chosen.as_of_now(observation)
+    observation, counted = _colours_joined(chosen, observation), chosen.parameter == "iterations"
+    by_rule, most = isinstance(value, str | Rule | type), steps
+    if by_rule:
+        value = as_rule(value).choice_for(chosen, observation).value  # type: ignore[arg-type]
+        if counted and not chosen.traits.solve:  # Any count that it chooses has the same program.
+            most = steps or chosen.traits.default_steps
+    value = _checked(chosen, value)
+    stop = Stop.of(chosen, value, most)
+    by_count = counted and value is not None
+    stop = dataclasses.replace(stop, at_noise=False) if by_rule and by_count else stop
+    watch, later = _watch(chosen, observation, value, record, callback)
+    if watch.standard or watch.record:
+        as_count(stop.limit, "iterations", MAX_RECORDED)
+    found = run(chosen, observation, value, stop, watch)
+    if callback and not is_traced(found.x):
+        jax.effects_barrier()
+
+    series = functools.partial(_series, steps is None and (by_rule or not by_count), observation)
+    wide = jax.enable_x64.value
+
+    def second_run() -> Mapping[str, Array]:
+        with jax.enable_x64(wide):
+            return series(run(chosen, observation, value, stop, Watch(later)))
+
+    found = dataclasses.replace(found, history=History(series(found), later, second_run))
+    if by_rule and by_count:
+        stopped = (value < chosen.traits.default_steps) & (value <= (most or value))
+        converged = (found.converged | stopped) & jnp.isfinite(found.x).all()
+        found = dataclasses.replace(found, converged=converged)
+    if counted and (by_rule or value is None):
+        found = dataclasses.replace(found, value=found.iterations)
+    elif by_rule:
+        found = dataclasses.replace(found, value=jnp.asarray(value))
     return data.finish(found)
 
 
-def _functions(record: Record | None) -> dict[str, Partial]:
+def _checked(method: Method, value: Value) -> Value:
+    """A number that is not negative, or for a method that takes one, a map of them over x."""
+    name, traits = method.parameter, method.traits
+    if value is None and (name == "iterations" or not traits.needs_value):
+        return None
+    if value is None:
+        raise InputError(f"{method.name} needs a value for {name}, or a rule for it.")
+    number = as_parameter(value, name, "not negative", single=not traits.takes_weight_map)
+    return value if name == "iterations" else number
+
+
+def _colours_joined(method: Method, observation: Observation) -> Observation:
+    """With the three planes of a picture as one item, for a method that restores them together."""
+    A, b = observation.A, observation.b
+    has_planes = b.shape[: -len(A.shape)][-1:] == (3,) and len(A.scene_axes) == len(A.input_shape)
+    if has_planes and method.traits.joins_colour:
+        return observation._replace(A=Planes(A, 3))
+    return observation
+
+
+def _watch(
+    method: Method,
+    observation: Observation,
+    value: Value,
+    record: Record | None,
+    callback: Callable[..., None] | None,
+) -> tuple[Watch, tuple[str, ...]]:
+    """What to record in this run, and the standard series that are left to a second one."""
+    functions, named = _functions(record, observation), _named(record)
+    wanted = [name for name in STANDARD if name not in functions]
+    at_once = method.traits.knows_residual
+    if not at_once and (record is None or functions):  # XLA drops a series that is not used.
+        at_once = any(map(is_traced, jax.tree.leaves((observation, value, jax.device_put(0)))))
+    now = tuple(name for name in wanted if at_once or name in named)
+    watch = Watch(now, functions or None, Partial(_Caller(callback)) if callback else None)
+    return watch, tuple(name for name in wanted if name not in now)
+
+
+def _series(open_ended: bool, observation: Observation, found: Solution) -> Mapping[str, Array]:
+    """The history. Where nobody gave a number of steps, it ends with the last that was taken."""
+    history, axis = found.history or {}, observation.b.ndim - len(observation.A.shape)
+    if not (history and open_ended) or is_traced(found.iterations):
+        return history
+    taken = (slice(None),) * axis + (slice(max(int(found.iterations), 1)),)
+    return {name: entries[taken] for name, entries in history.items()}
+
+
+def _functions(record: Record | None, observation: Observation) -> dict[str, Snapshot]:
     if not isinstance(record, Mapping):
         return {}
+    scene = jax.ShapeDtypeStruct(tuple(observation.A.input_shape), observation.b.dtype)
     for name, function in record.items():
         if not callable(function):
             raise InputError(f"record[{name!r}] must be a function of x, not {function!r}.")
-    return {name: f if isinstance(f, Partial) else Partial(f) for name, f in record.items()}
+    return {name: snapshot(f, scene) for name, f in record.items()}
 
 
 def _named(record: Record | None) -> list[str]:
@@ -127,74 +217,3 @@ class _Caller:
         parameters = inspect.signature(self.callback).parameters.values()
         required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
         self.callback(*((int(count), x) if len(required) == 2 else (x,)))
-
-
-def _by_steps(
-    method: Method,
-    observation: Observation,
-    value: Any,
-    steps: int | None,
-    record: Record | None,
-    callback: Callable[..., None] | None,
-) -> Solution:
-    functions, named = _functions(record), _named(record)
-    wanted = tuple(name for name in STANDARD if name not in functions)
-    # Under a transformation a series that is not used is not computed.
-    at_once = method.knows_residual or _any_traced(observation, value, jax.device_put(0))
-    now = wanted if at_once else tuple(name for name in wanted if name in named)
-    to_tolerance = method.stops_at_tolerance(value, steps)
-    run = functools.partial(run_method, method, observation, value, steps)
-    watch = Watch(functions, Partial(_Caller(callback)) if callback else None)
-    found = run(to_tolerance=to_tolerance, standard=now, watch=watch)
-    if callback and not is_traced(found.x):
-        jax.effects_barrier()
-    open_ended = steps is None and (value is None or method.parameter != "iterations")
-    axis = found.x.ndim - len(observation.A.input_shape)
-
-    def series(solution: Solution) -> dict[str, Array]:
-        entries = dict(solution.history or {})
-        if not open_ended or method.is_direct or is_traced(solution.iterations) or not entries:
-            return entries
-        batch = axis - method.couples_planes(observation.A, found.x.shape[:axis])
-        taken = (slice(None),) * batch + (slice(int(solution.iterations)),)
-        return {name: entry[taken] for name, entry in entries.items()}
-
-    wide = jax.enable_x64.value
-
-    def compute() -> dict[str, Array]:
-        with jax.enable_x64(wide):
-            return series(run(to_tolerance=to_tolerance, standard=wanted))
-
-    later = [name for name in wanted if name not in now]
-    return dataclasses.replace(found, history=History(series(found), later, compute))
-
-
-def _any_traced(*trees: Any) -> bool:
-    return any(map(is_traced, jax.tree.leaves(trees)))
-
-
-def _whole(
-    method: Method,
-    observation: Observation,
-    value: Any,
-    steps: int | None,
-    record: Record | None,
-    callback: Callable[..., None] | None,
-) -> Solution:
-    """A method with its own `solve` is one step."""
-    method.check_observation(observation)
-    found = method.resolve(observation.A).solve_whole(observation, value, steps)
-    functions, _ = _functions(record), _named(record)
-
-    def entry(b: Array, weights: Array | None, x: Array) -> Solution:
-        residual = Observation(observation.A, b, weights).residual_norm(observation.A(x))
-        series = {"objective": residual**2 / 2, "residual": residual}
-        series |= {name: jnp.asarray(function(x)) for name, function in functions.items()}
-        history = History({name: a[None] for name, a in series.items()})
-        return Solution(x, jnp.ones((), bool), jnp.ones((), int), history=history)
-
-    if callback:
-        jax.debug.callback(_Caller(callback), 1, jax.lax.stop_gradient(found.x))
-    arrays = observation.b, observation.weights, jnp.asarray(found.x)
-    history = per_item(entry, len(observation.A.shape), *arrays).history
-    return dataclasses.replace(found, history=history)

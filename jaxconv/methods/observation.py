@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import norm, root
-from jaxconv.core.loops import unit
+from jaxconv.core.arrays import divide, inner, root
+from jaxconv.core.loops import safe_norm, unit
 from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.operators.base import LinearOperator
 
@@ -27,7 +29,7 @@ class Observation(NamedTuple):
         contrast: For a tile, the standard deviation of the whole data, so that all tiles take the
             same path.
         origin: For a tile, where it starts in the whole data.
-        warming_up: Whether these are steps that `Method.warm_up_steps` asked for.
+        warming_up: Whether these are steps that a solve which ends early takes first.
         prepared: What `Method.prepare` returned.
         most_steps: The most steps that the loop will take.
         unrolled: Whether gradients go through the steps, and are not taken at their limit.
@@ -42,11 +44,11 @@ class Observation(NamedTuple):
     weights: Array | None = None
     noise: Noise | None = None
     noise_std: Any = None
-    floor: Any = None
+    floor: ArrayLike | None = None
     x0: Array | None = None
     contrast: Any = None
-    origin: Any = None
-    warming_up: Any = None
+    origin: ArrayLike | None = None
+    warming_up: Array | None = None
     prepared: Any = None
     most_steps: int | None = None
     unrolled: bool | None = None
@@ -56,9 +58,37 @@ class Observation(NamedTuple):
         return residual if self.weights is None else root(self.weights) * residual
 
     def residual_norm(self, blurred: Array) -> Array:
-        """‖√W (Ax − b)‖, given Ax."""
-        residual = self.weighted(blurred - self.b)
-        return unit(residual) * norm(residual / unit(residual))
+        """‖√W (Ax − b)‖, given Ax. Any background of the noise model is left out of b."""
+        return safe_norm(self.weighted(blurred - self.likelihood().signal(self.b)))
+
+    def spread(self) -> Array:
+        """The standard deviation of b."""
+        return unit(self.b) * (self.b / unit(self.b)).std()
+
+    def start(self) -> Array | None:
+        """x0, or else None for zero. But an x with margins starts from the data near each sample.
+
+        The data sees so little of the margins that they would stay dark, and the frame would ring.
+        """
+        A, b = self.A, self.b
+        scene = jax.ShapeDtypeStruct(tuple(A.input_shape), b.dtype)
+        if self.x0 is not None or jax.eval_shape(lambda x: A.crop(x), scene).shape == scene.shape:
+            return self.x0
+        return self.spread_data()
+
+    def spread_data(self) -> Array:
+        """A smooth scene that explains the data: AᴴWb over the same for a scene of ones."""
+        A, b, w = self[:3]
+        blur, back = A.prepare(b.dtype), A.prepare_adjoint(b.dtype)
+        flat = blur(jnp.ones_like(b, shape=A.input_shape))
+        w, gain = jnp.ones_like(b.real) if w is None else w / unit(w), unit(flat)
+        light, seen = back(w * b / unit(b)) / gain, back(w * flat / gain) / gain
+        faint = 1e-3 * jnp.abs(seen).max()
+        x = divide(light + faint * divide(light.sum(), seen.sum()), jnp.abs(seen) + faint)
+        # Where the operator nearly cancels a constant, that quotient explains nothing.
+        image = blur(x) / gain
+        share = divide(inner(w * image, b / unit(b)), inner(w * image, image))
+        return x * (share * (unit(b) / gain))
 
     def samples(self) -> Array:
         """How many samples have a weight above zero."""

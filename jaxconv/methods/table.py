@@ -1,17 +1,19 @@
 """The one table of methods, which `deblur`, tiles and sweeps share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxconv.core.errors import check_name
+from jax.typing import ArrayLike
+
+from jaxconv.core.errors import InputError, check_name
 from jaxconv.methods.admm.variational import (
     Colour,
     Framelets,
     GeneralisedVariation,
+    GivenPriors,
     TotalVariation,
     TVHessian,
 )
-from jaxconv.methods.base import Method
 from jaxconv.methods.fista import FISTA
 from jaxconv.methods.function import FunctionMethod
 from jaxconv.methods.hqs import HQS
@@ -22,12 +24,15 @@ from jaxconv.methods.iterations.iterated_tikhonov import IteratedTikhonov
 from jaxconv.methods.iterations.landweber import Landweber
 from jaxconv.methods.iterations.mrnsd import MRNSD
 from jaxconv.methods.iterations.rrgmres import RRGMRES
-from jaxconv.methods.learned.method import LearnedMethod
+from jaxconv.methods.learned.method import LearnedMethod, LearnedPrior
 from jaxconv.methods.lplq import LpLq
+from jaxconv.methods.method import Method, configured
 from jaxconv.methods.poisson.richardson_lucy import RichardsonLucy
 from jaxconv.methods.poisson.sparse import Sparse
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.methods.tsvd import Truncation
+from jaxconv.objectives.learned import Learned
+from jaxconv.objectives.priors import Prior
 
 METHODS: dict[str, Method] = {
     method.name: method
@@ -55,18 +60,34 @@ METHODS: dict[str, Method] = {
         HQS(),
     )
 }
-ALIASES = {"total_variation": "tv", "rl": "richardson_lucy", "richardson-lucy": "richardson_lucy"}
+AnyMethod = str | Method | Callable[..., Any] | Prior | Sequence[Prior]
 
 
-def as_method(method: str | Method | Callable[..., Any]) -> Method:
-    """The method that a name, a `Method` or a function `(A, b, lam)` stands for."""
+def as_method(method: AnyMethod) -> Method:
+    """The method that a name, a `Method`, a function `(A, b, lam)` or some priors stand for."""
     if isinstance(method, type) and issubclass(method, Method):
         return method()
     if isinstance(method, Method):
         return method
+    if isinstance(method, Prior | list | tuple):
+        return for_priors(method)
     if callable(method):
         return FunctionMethod(method)
-    return METHODS[check_name("method", ALIASES.get(str(method), method), METHODS)]
+    return METHODS[check_name("method", method, METHODS)]
+
+
+def for_priors(given: Prior | Sequence[Prior], tol: ArrayLike | None = None) -> Method:
+    """The method that minimises the data term plus these priors."""
+    priors = tuple(given) if isinstance(given, list | tuple) else (given,)
+    for prior in priors:
+        if not isinstance(prior, Prior):
+            raise InputError(
+                f"priors takes objects such as priors.TV(0.01), not {prior!r}. "
+                "Wrap a function in priors.Denoiser, or subclass priors.Prior."
+            )
+    if any(isinstance(prior, Learned) for prior in priors):
+        return LearnedPrior.of(priors)
+    return GivenPriors(given=priors, tol=tol)  # type: ignore[arg-type]
 
 
 def method(name: str, **options: Any) -> Method:
@@ -79,7 +100,7 @@ def method(name: str, **options: Any) -> Method:
     Returns:
         A `Method`.
 
-    >>> jc.method("richardson_lucy", accelerate=True).options()
-    {'accelerate': True, 'background': 0.0}
+    >>> jc.method("tgv", ratio=3).options()
+    {'tol': None, 'nonnegative': False, 'ratio': 3.0}
     """
-    return as_method(name).configured(**options)
+    return configured(as_method(name), **options)

@@ -1,6 +1,7 @@
 """`deblur`: restore data with no options."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,32 +13,39 @@ from jaxconv.core.arrays import Shape, is_traced
 from jaxconv.core.errors import InputError
 from jaxconv.files.dataset import Dataset
 from jaxconv.files.mosaic import check_not_mosaic
-from jaxconv.methods.base import Method
-from jaxconv.operators.base import LinearOperator, check_operator
+from jaxconv.methods.admm.variational import TVHessian
+from jaxconv.methods.method import Method
+from jaxconv.methods.rules.base import Rule
+from jaxconv.methods.rules.held_out import HeldOut
+from jaxconv.operators.base import LinearOperator, check_operator, promote
 from jaxconv.operators.blur import kernel, kernel_center
 from jaxconv.operators.convolution import Center, Convolution, Names
 from jaxconv.operators.layout import AlongAxes
 from jaxconv.restore import checks
 from jaxconv.restore.choosing.estimation import with_region
 from jaxconv.restore.choosing.operators import keeps_frame
+from jaxconv.restore.choosing.parameters import choose_parameter
 from jaxconv.restore.choosing.request import Request
 from jaxconv.restore.datasets.psf_sources import resolve
 from jaxconv.restore.execution.jobs import Job, Progress, Restored
-from jaxconv.restore.execution.running import restore
+from jaxconv.restore.execution.running import restore, solved
 from jaxconv.restore.planning import Order, plan_job
+from jaxconv.restore.policy import in_units
 from jaxconv.restore.quality.figures import Wanted
 from jaxconv.restore.recording.inspection import Hints
+from jaxconv.restore.recording.model import Piece
 from jaxconv.restore.recording.overrides import Overrides
 from jaxconv.restore.recording.stack import (
     Arrays,
     Stack,
     aligned,
     host_dtype,
+    read,
     unwrapped,
     working_dtype,
 )
-from jaxconv.restore.reshaping import restore_reshaped
-from jaxconv.restore.restoration import Restoration, checked, finished
+from jaxconv.restore.restoration import Restoration, checked, described, finished
+from jaxconv.restore.settings import Outcome, Sample, Settings, Subproblem
 
 
 def deblur(
@@ -46,7 +54,7 @@ def deblur(
     *,
     boundary: Names = "auto",
     method: str | Method | Callable[..., Any] = "auto",
-    lam: float | str = "auto",
+    lam: float | str | Rule = "auto",
     channel_axis: int | None = None,
     center: Center = None,
     region: Sequence[slice] | None = None,
@@ -90,10 +98,10 @@ def deblur(
             frames or `Downsample`, the data is not inspected, and `image` has the shape of x.
         boundary: One name, or one per axis.
         method: A name of the table, such as "tv-hessian", "learned", "sparse" or "tikhonov" (the
-            quick one). `deblur` then also picks its start, its floor and when to stop. A `Method`
-            runs as it does in `iterate`. A function `(A, b, lam)` will do too.
+            quick one), a `Method` or a function `(A, b, lam)`. Given its parameter too, it starts
+            and stops as it does in `iterate`.
         lam: λ, or the threshold of "tsvd". It does not depend on the data's units. With no method,
-            it is that of "tv-hessian".
+            it is that of "tv-hessian". Or a rule of `iterate`, such as "gcv", for any parameter.
         channel_axis: An axis not to blur along. With a 2-D PSF, a last axis of 3 or 4 is one.
         center: The index of the PSF's centre. By default its middle.
         region: The part from which to estimate the PSF, as `np.s_[100:600, 200:900]`.
@@ -169,7 +177,7 @@ def deblur(
         _refuse_inspection(
             overrides, surface, memory=memory or lazy, errors=errors, resolution=resolution
         )
-        return restore_reshaped(arrays, psf, request, progress)  # type: ignore[arg-type]
+        return _uninspected(Stack(arrays, axes, data.dtype), blur, request, progress)
     hints = Hints(overrides).about(source) if source else Hints(overrides)
     order = Order(
         request,
@@ -274,6 +282,47 @@ def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Resto
     checks.warn(found.warnings)
     image, sigma, *_ = [a[0] if order.joint else a for a in (image, *error)] + [None]
     return dataclasses.replace(found, image=image, residual=residual, error=sigma)
+
+
+def _uninspected(
+    stack: Stack, A: LinearOperator, request: Request, progress: Progress
+) -> Restoration:
+    """For an x that is not sampled as b is, where no flaw of the data belongs to a sample of x."""
+    asked, raw, rank = request.checked(len(A.shape)), read(stack.arrays), len(A.shape)
+    checks.warn([f"Masked {raw.missing} NaN or infinite sample(s)."] * bool(raw.missing))
+    scale, last = float(np.abs(raw.values[raw.usable]).max(initial=0)) or 1.0, range(-rank, 0)
+    A, b = promote(A, jax.numpy.asarray(raw.usable * raw.values / scale))
+    given = 1 if raw.weights is None else raw.weights / raw.weights[raw.usable].mean()
+    light = np.moveaxis(np.asarray(b), stack.axes, last)
+    weights = np.moveaxis(raw.usable * given, stack.axes, last).astype(light.real.dtype)
+    point = np.ones((1,) * len(A.boundary))
+    problems = [Subproblem(Piece(light[i], weights[i]), point, (), A) for i in stack.items()]
+    method = in_units(asked.method or TVHessian(), scale)
+    floor = 0.0 if asked.nonnegative or method.traits.always_positive else None
+    settings = Settings(method, A.boundary, asked.lam, asked.iterations, floor=floor, as_given=True)
+    if (asked.iterations if method.parameter == "iterations" else asked.lam) is None:
+        sample = Sample(light, point, stack.shape, False, problems, blur=A)
+        report = functools.partial(progress, "choosing")
+        settings = choose_parameter(sample, settings, asked.rule or HeldOut(), report)
+    outcomes: list[Outcome] = []
+    for problem in problems:
+        progress("restoring", len(outcomes) / len(problems))
+        outcomes.append(solved(problem, settings))
+    progress("restoring", 1.0)
+    x, blurred, steps, met = map(np.stack, zip(*outcomes, strict=True))
+    if not np.isfinite(x).all():
+        raise InputError("The result is not finite. Raise lam, or use float64.")
+    left = (weights > 0) * (light - blurred.reshape(light.shape))
+    x, first = x.reshape(light.shape[:-rank] + x.shape[1:]), stack.axes[0]
+    scene = range(light.ndim - rank, x.ndim)
+    return dataclasses.replace(
+        described(settings, scale),
+        image=scale * np.moveaxis(x, scene, range(first, first + len(scene))),
+        residual=scale * np.moveaxis(left, last, stack.axes),
+        iterations=int(steps.max()),
+        converged=settings.settled or bool(met.all()),
+        misfit=float(np.linalg.norm(left) / raw.usable.sum() ** 0.5 / (settings.noise or np.inf)),
+    )
 
 
 def _from_trials(job: Job) -> list[checks.Evidence]:

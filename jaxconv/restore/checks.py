@@ -126,7 +126,7 @@ def ringing(evidence: Evidence, settings: Settings) -> float:
     A second blur takes from a scene about half of what the first took. Points are another matter.
     """
     rounding = evidence.samples * (1e-3 * settings.contrast) ** 2
-    if evidence.blurred_detail <= rounding or settings.method.expects_points:
+    if evidence.blurred_detail <= rounding or settings.policy.expects_points:
         return 0.0
     sharpening = (evidence.restored_detail / evidence.blurred_detail) ** 0.5
     seen, limits = zip(*_MOST_SHARPENING.items(), strict=True)
@@ -149,7 +149,7 @@ def _of_a_free_form_psf(evidence: Evidence, settings: Settings) -> list[str]:
     """The search has said how sure it is. Total variation rings with any misfit that λ left out."""
     if ringing(evidence, settings) > 1:
         return [_ESTIMATE_RINGS]
-    if not (settings.chosen and settings.lam and settings.method.default_rule == "held_out"):
+    if not (settings.chosen and settings.lam and settings.policy.rule == "held_out"):
         return []
     excess = misfit(evidence, settings) / max(settings.least_noise / (settings.noise or np.inf), 1)
     return [_UNEXPLAINED.format(excess, settings.lam * excess**2)] * (excess > _MOST_UNEXPLAINED)
@@ -158,7 +158,7 @@ def _of_a_free_form_psf(evidence: Evidence, settings: Settings) -> list[str]:
 def _of_the_psf(evidence: Evidence, settings: Settings) -> list[str]:
     ratio = misfit(evidence, settings)
     share = (evidence.residual / (evidence.blurred_detail or np.inf)) ** 0.5
-    harmless = _STOPPED_EARLY if settings.method.expects_points else _NEGLIGIBLE
+    harmless = _STOPPED_EARLY if settings.policy.expects_points else _NEGLIGIBLE
     if settings.chosen and ratio > _MOST_MISFIT and share > harmless:
         return [_UNFIT.format(f"the residual is {ratio:.1f} times the noise")]
     on_edges = evidence.on_edges > _MOST_ON_EDGES * evidence.on_flats

@@ -14,9 +14,9 @@ from jaxconv.core.devices import memory_limit
 from jaxconv.core.errors import InputError
 from jaxconv.core.sizes import parse_bytes
 from jaxconv.methods.admm.variational import Variational
-from jaxconv.methods.base import Method
 from jaxconv.methods.learned.method import LearnedMethod
-from jaxconv.methods.runs import takes_instalments
+from jaxconv.methods.loop import is_resumable
+from jaxconv.methods.method import Method
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Center, Convolution
@@ -32,6 +32,7 @@ from jaxconv.restore.choosing.parameters import with_fixed_steps
 from jaxconv.restore.choosing.request import Asked, Request
 from jaxconv.restore.execution.jobs import Bundle, Job, Progress
 from jaxconv.restore.execution.tiling import Tile, TooLarge, bytes_needed, layout
+from jaxconv.restore.policy import policy_of
 from jaxconv.restore.quality.figures import Wanted
 from jaxconv.restore.recording import joint
 from jaxconv.restore.recording.inspection import Hints, Inspection, inspect
@@ -167,7 +168,7 @@ def plan_job(
             raise
         settings, groups, tiles = worked_out(spare[0])
     model = inspection.model
-    if settings.method.likelihood == "gaussian":  # It cannot take "at least this".
+    if settings.method.traits.likelihood == "gaussian":  # It cannot take "at least this".
         model = dataclasses.replace(
             model, ignores_clipped=order.hints.overrides.saturation is not None
         )
@@ -225,16 +226,16 @@ def _candidates(
     planes = sampling.bundles(items, 0 if order.joint else None)
     if asked.method:
         method = asked.method
-        if order.joint and (method.joins_colour or not method.takes_floor):
+        if order.joint and (policy_of(method).joins_colour or not method.traits.takes_floor):
             raise InputError(
                 f"{method.name} cannot solve exposures jointly. Use tv-hessian or sparse."
             )
-        return [_Candidate(method, pictures if method.joins_colour else planes)]
+        return [_Candidate(method, pictures if policy_of(method).joins_colour else planes)]
     colours: Relation = "grey"
     if len(pictures[0]) == 3:
         colours = relation(sampling.trials(stack, inspection, pictures, sample.psf))
     method, why = method_for(inspection, sample, colours, not (order.joint or asked.nonnegative))
-    groups = pictures if method.joins_colour else planes
+    groups = pictures if policy_of(method).joins_colour else planes
     usual = _Candidate(method, groups, (f"method: {method.name} {why}",))
     if len(sample.shape) != 2 or order.joint or not isinstance(method, Variational):
         return [usual]
@@ -257,13 +258,15 @@ def _tiled(
     """The tiles, and settings under which each takes the same steps."""
     method, size = settings.method, planes * stack.dtype.itemsize
     needed = bytes_needed(stack.shape, sample.psf.shape, settings, size)
-    room = budget or (min(_COMFORTABLE, memory_limit() / 2) if method.takes_floor else np.inf)
+    room = budget or (
+        min(_COMFORTABLE, memory_limit() / 2) if method.traits.takes_floor else np.inf
+    )
     tiles = [Tile(stack.whole, stack.whole)]
     # A budget may be shared with another channel, whose tiles this one then takes.
     psf = sample.psf if blur.parts is None else blur.parts.widest
-    open_ended = not settings.iterations and takes_instalments(method, settings.lam)
+    open_ended = not settings.iterations and is_resumable(method)
     may_tile = needed > (room / 2 if budget else room) and not sample.is_blank
-    if may_tile and open_ended and method.reach(1.0):
+    if may_tile and open_ended and settings.policy.reach(method, 1.0):
         settings = with_fixed_steps(sample, settings)
     if budget:
         tiles = layout(stack.shape, psf, settings, budget, size)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxconv.restore import checks
 from jaxconv.restore.execution.jobs import Done, Job
 from jaxconv.restore.quality.resolution import Resolution
+from jaxconv.restore.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,10 +65,8 @@ class Restoration:
     resolution: Resolution = dataclasses.field(default=Resolution(), repr=False)
 
 
-def planned(job: Job) -> Restoration:
-    """What is known before the job has run."""
-    settings, scale = job.settings, job.model.scale
-    findings = {name: finding.value for name, finding in job.findings.items()}
+def described(settings: Settings, scale: float) -> Restoration:
+    """What the settings say, with no result yet."""
     return Restoration(
         image=None,
         boundary=settings.boundary[0] if len(set(settings.boundary)) == 1 else settings.boundary,
@@ -75,14 +74,20 @@ def planned(job: Job) -> Restoration:
         lam=settings.lam,
         scale=scale,
         noise_std=settings.noise * scale,
-        psf_sum=job.psf_sum,
+        psf_sum=1.0,
         nonnegative=settings.floor is not None,
         iterations=settings.iterations or 0,
         converged=None,
         reasons=settings.reasons,
-        findings=findings | ({"correlated": True} if settings.correlated else {}),
-        psf=job.psf,
     )
+
+
+def planned(job: Job) -> Restoration:
+    """What is known before the job has run."""
+    findings = {name: finding.value for name, finding in job.findings.items()}
+    findings |= {"correlated": True} if job.settings.correlated else {}
+    found = described(job.settings, job.model.scale)
+    return dataclasses.replace(found, psf_sum=job.psf_sum, findings=findings, psf=job.psf)
 
 
 def checked(job: Job, evidence: Sequence[checks.Evidence]) -> Restoration:

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxconv.core.arrays import Shape, with_precision
-from jaxconv.methods.base import Method
-from jaxconv.operators.base import LinearOperator
+from jaxconv.core.arrays import Shape
+from jaxconv.methods.method import Method
+from jaxconv.operators.base import LinearOperator, promote
 from jaxconv.operators.blur import without_factors
 from jaxconv.operators.convolution import Convolution
 from jaxconv.operators.planes import Planes
 from jaxconv.operators.stacks import stack
+from jaxconv.restore.policy import Policy, policy_of
 from jaxconv.restore.recording.model import Piece
 from jaxconv.restore.recording.noise import NoiseCurve
 from jaxconv.restore.recording.periodogram import Periodogram
@@ -46,11 +47,15 @@ class Settings:
     chosen: bool = False  # Whether `lam`, or the stop, is `deblur`'s own choice.
     doubts: tuple[str, ...] = ()  # Warnings that arose while choosing.
     reasons: tuple[str, ...] = ()
-    # The user gave a `Method`, which runs as `iterate` would run it. For a name, `deblur` also
-    # picks the start and the options, and ends the steps as soon as the picture has settled.
+    # The user gave the method and its parameter, so it runs as `iterate` would run it. Otherwise
+    # `deblur` also picks the start and the options, and ends once the picture has settled.
     as_given: bool = False
     tiled: bool = False
     shares_code: bool = False  # Whether to pad the data to a size that near ones share.
+
+    @property
+    def policy(self) -> Policy:
+        return policy_of(self.method)
 
     def changed(self, reason: str = "", **fields: Any) -> "Settings":
         reasons = (*self.reasons, reason) if reason else self.reasons
@@ -82,8 +87,8 @@ class Subproblem(NamedTuple):
 
         if self.psf.ndim > ndim:
             return stack(map(blur, self.psf))
-        A = blur(self.psf) if self.blur is None else with_precision(self.blur, light)
-        return Planes(A, len(light)) if light.ndim > ndim else A
+        A = blur(self.psf) if self.blur is None else promote(self.blur, light)[0]  # type: ignore[arg-type]
+        return Planes(A, len(light)) if light.ndim > len(A.shape) else A
 
 
 class Outcome(NamedTuple):

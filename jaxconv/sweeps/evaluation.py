@@ -50,7 +50,7 @@ def _rows(study: Study, group: Group) -> Rows:
 def memory(study: Study, group: Group) -> float:
     """The bytes per device for one call."""
     scenario, solvers = group.scenario, [variant.solver for variant in group.variants]
-    arrays = max(solver.method.arrays(scenario.rank, solver.steps) for solver in solvers)
+    arrays = max(solver.arrays(scenario.rank) for solver in solvers)
     images = _SCORING_IMAGES + arrays + _FRAME_IMAGES * (scenario.imaging.frames - 1)
     width, vectorised = _rows(study, group)
     sides = itertools.zip_longest(scenario.shape[::-1], scenario.taps[::-1], fillvalue=1)
@@ -91,7 +91,7 @@ class Restoring:
             self.programs.append(self._residual)
         # The scores after any count of steps then follow from the history of the longest solve.
         solver = group.variants[0].solver
-        self._from_history = solver.history and solver.counts_steps and solver.method.has_steps
+        self._from_history = solver.history and solver.counts_steps and solver.has_steps
         self._from_history &= set(names) <= scores.OF_DISTANCE and not study.config.run.save
 
     def source(self, draw: int) -> Hashable:

@@ -172,7 +172,7 @@ class _Resolver:
             self.operators[key] = scenario.operator(edges, self.dtype, None, taps)
         A = scenario.operator(edges, self.dtype, draw) if draw else self.operators[key]
         is_batch = scenario.channel_axis == 0 and len(A.input_shape) == scenario.rank
-        return Planes(A, scenario.shape[0]) if is_batch and solver.method.joins_colour else A
+        return Planes(A, scenario.shape[0]) if is_batch and solver.joins_colour else A
 
     def _padded(self, variant: Variant, solver: Solver) -> LinearOperator | None:
         """The same operator with the PSF shape that others have, if that changes only the cost."""

@@ -48,11 +48,11 @@ def _solve(solver: Solver, value: Any, A: LinearOperator, data: Data) -> Restore
     x = found.x.real.astype(data.b.dtype)
     seen = x if x.shape == data.truth.shape else A.crop(x)
     restored = Restored(x, seen, jnp.asarray(chosen, x.dtype), jnp.asarray(found.converged).all())
-    if x.shape[-len(A.input_shape) :] != tuple(A.input_shape) and found.residuals is not None:
-        restored = restored._replace(residual=found.residuals[-1] / norm(data.b))
+    if x.shape[-len(A.input_shape) :] != tuple(A.input_shape) and found.history:
+        restored = restored._replace(residual=found.history["residual"][-1] / norm(data.b))
     if not solver.history:
         return restored
-    if solver.method.has_steps and found.history:
+    if solver.has_steps and found.history:
         return restored._replace(steps=found.iterations, errors=found.history["error"])
     distance, size = (
         norm(image / abs(data.truth).max()) for image in (seen - data.truth, data.truth)

@@ -11,22 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 import pydantic
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxconv import noise as noise_models
 from jaxconv.core.arrays import abs2
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.solution import History, Solution
-from jaxconv.methods.base import Converging, Method
 from jaxconv.methods.function import FunctionMethod
 from jaxconv.methods.iterate import iterate
+from jaxconv.methods.loop import Stop
+from jaxconv.methods.method import Method, check_observation, configured
 from jaxconv.methods.observation import Observation
-from jaxconv.methods.rules.table import RULES
+from jaxconv.methods.rules.table import RULES, rules_for
 from jaxconv.methods.table import METHODS, as_method
+from jaxconv.methods.tikhonov import Tikhonov
+from jaxconv.methods.tsvd import Truncation
 from jaxconv.objectives.noise import Noise
 from jaxconv.operators.base import LinearOperator
 from jaxconv.psf.units import read_quantity
 from jaxconv.restore.automatic import deblur
+from jaxconv.restore.policy import arrays_needed, policy_of
 from jaxconv.sweeps.filters import Filter
 from jaxconv.sweeps.plugins import METHOD_STREAM, Plugins, random_key
 from jaxconv.sweeps.schema import DEFAULT, LIKELIHOOD, SHARED_OPTIONS
@@ -63,21 +66,16 @@ class Automatic(Method):
     nonnegative: bool | None = None
     _picks_boundary: bool = True  # Else it is given the operator, and not just its PSF.
 
-    def solve_by_rule(
-        self, A: Any, b: Array, rule: str, noise_std: Any, steps: int | None = None
-    ) -> tuple[Solution, Any]:
+    def restore(self, A: Any, b: Array, steps: int | None) -> Solution:
         blur: Any = A.psf if self._picks_boundary else A
         channel_axis = 0 if b.ndim == len(A.shape) + 1 else None
         found = deblur(b, blur, channel_axis=channel_axis, iterations=steps, **self.options())
         # `deblur` keeps the data's units, and the truth is in the scene's.
         x: Any = found.image / found.psf_sum
-        misfit = np.array([np.linalg.norm(found.residual)])  # For an x that lacks its margins.
-        outcome: Any = np.asarray(found.converged), np.asarray(found.iterations), misfit
-        solution = Solution(x, *outcome)
-        return solution, found.lam or 0.0
-
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return max(method.arrays(ndim) for method in METHODS.values())
+        misfit: Any = np.array([np.linalg.norm(found.residual)])  # For an x that lacks its margins.
+        status: Any = np.asarray(found.converged), np.asarray(found.iterations)
+        value: Any = found.lam or 0.0
+        return Solution(x, *status, history=History({"residual": misfit}), value=value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,12 +97,22 @@ class Solver:
 
     @property
     def rules(self) -> tuple[str, ...]:
-        return self.method.rules
+        return rules_for(self.method)
 
     @property
-    def declares_rules(self) -> bool:
-        """Whether it is a plugin's `Method` that lists its rules itself."""
-        return not self.built_in and isinstance(type(self.method).rules, tuple)
+    def has_steps(self) -> bool:
+        """Whether the loop runs it, so that it can have a history."""
+        return not (self.method.traits.solve or isinstance(self.method, Automatic))
+
+    @property
+    def joins_colour(self) -> bool:
+        return policy_of(self.method).joins_colour
+
+    def arrays(self, ndim: int) -> int:
+        """An upper estimate of a solve's peak memory, in arrays of the size of x."""
+        if isinstance(self.method, Automatic):
+            return max(arrays_needed(method, ndim) for method in METHODS.values())
+        return arrays_needed(self.method, ndim, self.steps)
 
     @property
     def counts_steps(self) -> bool:
@@ -179,7 +187,7 @@ class Solver:
         own = {k: v for k, v in options.items() if not (k in SHARED_OPTIONS and v == AUTO)}
         steps = None if _STEP_LIMIT in self.method.options() else own.pop(_STEP_LIMIT, None)
         return dataclasses.replace(
-            self, method=self.method.configured(**own), rule=rule, steps=steps
+            self, method=configured(self.method, **own), rule=rule, steps=steps
         )
 
     def given_the_operator(self) -> Self:
@@ -197,8 +205,9 @@ class Solver:
         method, found = self.method.resolve(A), None
         if self.noise:
             b: Any = np.broadcast_to(np.ones((), A.dtype), A.shape)
-            method.check_observation(Observation(A, b, None, self.noise))
-        if self.built_in and self.rule == FIXED and (plan := method.direct_plan()):
+            check_observation(method, Observation(A, b, None, self.noise))
+        plan = method.plan() if isinstance(method, Tikhonov | Truncation) else None
+        if self.built_in and self.rule == FIXED and plan and plan.route != "krylov":
             found = Filter(self.parameter == "threshold", plan)
         return dataclasses.replace(
             self, method=method, steps=most_steps or self.steps, filter=found
@@ -211,11 +220,11 @@ class Solver:
         return self.method.told(key=key, noise_std=data.noise_std if self.knows_noise else None)
 
     def _iterated(self, method: Method, A: LinearOperator, data: Data, value: Any) -> Solution:
-        """With a likelihood or a history, which `Method.solve` does not take."""
-        if self.steps and isinstance(method, Converging):  # So that they are only the most.
-            method = method.configured(tol=method.tolerance())
+        if self.steps and method.traits.has_limit:  # So that they are only the most.
+            method = configured(method, tol=Stop.of(method, value).tol)
+        history = self.history and self.has_steps
         size = abs(data.truth).max()  # Dividing by it keeps the squares from overflowing.
-        distances = Partial(_squared_distances, A, data.truth, 1 / size)
+        distances = functools.partial(_squared_distances, A, data.truth, 1 / size)
         found = iterate(
             method,
             A,
@@ -224,9 +233,9 @@ class Solver:
             self.steps,
             noise=self.noise,
             noise_std=data.noise_rms if self.rule != FIXED and self.knows_noise else None,
-            record={"error": distances} if self.history else None,
+            record={"error": distances} if history else (),
         )
-        if not self.history or found.history is None:
+        if not history or found.history is None:
             return dataclasses.replace(found, history=None)
         # Items of a batch record their distances to every item's truth, and their own count.
         pairs = found.history["error"]
@@ -237,19 +246,15 @@ class Solver:
 
     def solve(self, A: LinearOperator, data: Data, value: Any) -> tuple[Solution, Any]:
         """The solution, and the value of the parameter that gave it."""
-        method, sigma = self._told(data), data.noise_rms if self.knows_noise else None
-        if self.noise or (self.history and method.has_steps and self.parameter):
-            found = self._iterated(method, A, data, value)
-            value = value if self.rule == FIXED else found.value
-        elif self.rule == FIXED:
-            found = method.solve(A, data.b, value, steps=self.steps)
+        if isinstance(self.method, Automatic):
+            found = self.method.restore(A, data.b, self.steps)
         else:
-            found, value = method.solve_by_rule(A, data.b, self.rule, sigma, self.steps)
+            found = self._iterated(self._told(data), A, data, value)
         if self.rule == "discrepancy" and self.parameter != "iterations":
             residual = jnp.sqrt(abs2(A(found.x) - data.b).mean())
             met = abs(residual - data.noise_rms) <= _DISCREPANCY_SLACK * data.noise_rms
             found = dataclasses.replace(found, converged=found.converged & met)
-        return found, value
+        return found, value if self.rule == FIXED else found.value
 
 
 def _squared_distances(A: LinearOperator, truth: Array, scale: Array, x: Array) -> Array:

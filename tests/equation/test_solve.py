@@ -57,7 +57,7 @@ def test_each_route_and_its_transpose(psf, boundary, route, rng, monkeypatch):
     b, y = rng.normal(size=(2, 2, 9, 8)).astype(A.psf.dtype)
     inverse = np.linalg.inv(dense(A.psf, A.shape, boundary))
     x, pull, found = jax.vjp(lambda b: ((s := jc.solve(A, b)).x, s), b, has_aux=True)
-    assert found.method == route and found.converged
+    assert (found.method, found.route) == ("solve", route) and found.converged
     close(x.reshape(2, -1), b.reshape(2, -1) @ inverse.T, 1e-10)
     close(pull(y)[0].reshape(2, -1), y.reshape(2, -1) @ inverse, 1e-10)
 

@@ -22,10 +22,35 @@ def distance(x):
 
 def test_a_history_equals_separate_runs():
     found = jc.iterate("cgls", A, B, 8, record={"error": distance})
-    separate = [jc.cgls(A, B, 8, stop_at=jnp.int32(k)).x for k in range(1, 9)]
+    separate = [jc.iterate("cgls", A, B, jnp.int32(k), steps=8).x for k in range(1, 9)]
     close(found.history["error"], list(map(distance, separate)), 1e-5)
     close(found.history["residual"], [np.linalg.norm(A(x) - B) for x in separate], 1e-5)
     close(found.history["objective"], found.history["residual"] ** 2 / 2, 1e-6)
+
+
+def test_a_function_of_record_is_read_anew():
+    def distance_now(x):
+        return jnp.linalg.norm(x - truth)
+
+    for truth in TRUTH, B:
+        found = jc.cgls(A, B, 8, record={"error": distance_now})
+        close(found.history["error"][-1], np.linalg.norm(found.x - truth), 1e-5)
+
+
+def test_a_traced_count_has_the_gradient_of_so_many_steps():
+    def loss(b, count, steps):
+        return distance(jc.iterate("landweber", A, b, count, steps).x)
+
+    traced = jax.jit(jax.grad(loss), static_argnums=2)(B, 3, 10)
+    close(traced, jax.grad(loss)(B, 3, None), 1e-5)
+
+
+def test_priors_are_a_method_whose_value_is_a_factor_on_them():
+    scaled = jc.iterate([jc.priors.TV(0.001)], A, B, 3.0, record=["objective"])
+    whole = jc.total_variation(A, B, 0.003, record=["objective"])
+    assert (scaled.method, whole.method) == ("admm", "tv")
+    close(scaled.x, whole.x, 1e-4)
+    close(scaled.history["objective"][-1], whole.history["objective"][-1], 1e-4)
 
 
 def test_a_solve_to_its_tolerance_has_a_history_and_needs_no_asking():
@@ -68,6 +93,20 @@ class Descent(jc.Method):
 class Halved(type(jc.method("cgls"))):
     def result(self, observation, state):
         return super().result(observation, state) / 2
+
+
+class Crawl(Descent):
+    name, parameter = "crawl", "lam"
+
+    def step(self, observation, x, lam):
+        return super().step(observation, x, lam) - self.rate * lam * x
+
+
+def test_converged_means_the_same_for_a_method_of_ones_own():
+    assert not jc.iterate(Descent(), A, B, 4).converged
+    assert not jc.iterate(Crawl(1e-3), A, B, 0.3).converged
+    found = jc.iterate(Crawl(1.0), A, B, 0.3)
+    assert found.converged and error(found.x, jc.tikhonov(A, B, 0.3).x) < 1e-4
 
 
 class Doubled(type(jc.method("tv"))):

@@ -35,7 +35,7 @@ def best_in(basis, matrix, right, lam=0.0):
 
 def solved(name, A, steps, weights=None, noise_std=None, **options):
     method = jc.method(name, **options)
-    return jc.iterate(method, A, B, steps, weights=weights, noise_std=noise_std).x.ravel()
+    return jc.iterate(method, A, B, steps, weights=weights, noise_std=noise_std, x0=0).x.ravel()
 
 
 @pytest.mark.parametrize("boundary, strategy", [("unknown", None), ("antireflective", "reblur")])

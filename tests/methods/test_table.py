@@ -1,4 +1,4 @@
-"""Every method of the table is the same in `iterate`, in a sweep and in `deblur`."""
+"""Every method is the same in its function, in `iterate`, in a sweep and in `deblur`."""
 
 import dataclasses
 
@@ -8,6 +8,7 @@ from reference import close, error, photograph, scene
 from studies import config, rows
 
 import jaxconv as jc
+from jaxconv.methods.method import configured
 from jaxconv.methods.table import METHODS
 
 H = np.float32(jc.psf.gaussian(1.2))
@@ -20,12 +21,14 @@ NOT_THE_DEFAULTS = {
     "fista": {"wavelet": "haar", "levels": 2, "tol": 0.01},  # Long momentum amplifies rounding.
     "cgls": {"preconditioner": 0.1},
 }
+FUNCTIONS = {name: getattr(jc, name) for name in METHODS if hasattr(jc, name)}
+FUNCTIONS["tv"] = jc.total_variation
 NO_INSPECTION = dict.fromkeys(["background", "gain", "saturation", "tone", "no_data"], "off")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", METHODS)
-def test_iterate_a_sweep_and_deblur_agree(name, tmp_path):
+def test_a_function_iterate_a_sweep_and_deblur_agree(name, tmp_path):
     options = NOT_THE_DEFAULTS.get(name, {})
     method, x = jc.method(name, **options), np.float32(0.3 + scene((28, 28)))
     value = VALUES[method.parameter]
@@ -39,7 +42,14 @@ def test_iterate_a_sweep_and_deblur_agree(name, tmp_path):
 
     A = jc.Convolution(H, x.shape, "periodic")
     b = np.float32(jc.make_problem(np.pad(x, len(H) // 2, "wrap"), H, 0.002).observed)
-    found = np.asarray(jc.iterate(method, A, b, value).x)
+    solution = jc.iterate(method, A, b, value)
+    found = np.asarray(solution.x)
+    assert solution.method == name
+    if name in FUNCTIONS:
+        called = FUNCTIONS[name](A, b, value, **options)
+        assert (called.method, called.converged) == (name, solution.converged)
+        np.testing.assert_array_equal(called.x, found)
+        np.testing.assert_array_equal(called.history["residual"], solution.history["residual"])
     # `deblur` states λ for data with a peak of 1.
     relative = value if name in ("tikhonov", "tsvd") else value / b.max()
     stated = {"iterations": value} if method.parameter == "iterations" else {"lam": relative}
@@ -69,6 +79,7 @@ ALTERNATIVES = {
     "decay": 0.2,
     "denoiser": halve,
     "gain": 1e-4,
+    "hessian": 0.1,
     "hessian_share": 5.0,
     "levels": 2,
     "neighbourhood": (1, 1),
@@ -90,19 +101,21 @@ ALTERNATIVES = {
 @pytest.mark.parametrize("name", METHODS)
 def test_each_option_changes_the_result_or_is_refused(name, rng):
     h, method = np.float32([[0.1, 0.2], [0.4, 0.3]]), METHODS[name]
-    method = method.configured(levels=1) if name == "fista" else method
+    method = configured(method, levels=1) if name == "fista" else method
     boundary = "periodic" if name in ("learned", "tsvd", "colour", "tv-hessian") else "replicate"
     A, b = jc.Convolution(h, (10, 10), boundary), np.float32(rng.random((3, 10, 10)) - 0.2)
-    b = b if method.joins_colour else b[0]
+    b = b if name in ("colour", "learned") else b[0]
     value = {"lam": 0.03, "threshold": 0.3, "iterations": 12}[method.parameter]
-    usual = method.solve(A, b, value).x
+    usual = jc.iterate(method, A, b, value).x
     with pytest.raises(jc.InputError, match=f"{name} has no flavour"):
-        method.configured(flavour=1)
-    for option in method.options():
+        jc.method(name, flavour=1)
+    # One preconditioner changes only the speed, and one `tol` only judges the result.
+    spared = {"tikhonov": {"preconditioner"}, "richardson_lucy": {"tol"}}.get(name, set())
+    for option in sorted(method.options().keys() - spared):
         other = "reblur" if name != "tsvd" else "homogeneous"
         changed = other if option == "strategy" else ALTERNATIVES[option]
         try:
-            x = method.configured(**{option: changed}).solve(A, b, value).x
+            x = jc.iterate(configured(method, **{option: changed}), A, b, value).x
         except jc.InputError:
             assert option in ("basis", "params") or (name, option) == ("tsvd", "strategy")
             continue
@@ -116,6 +129,18 @@ def test_a_picard_plot_shows_the_singular_values(rng):
     close(found.values, s, 1e-5)
     close(found.ratios, np.abs(b @ u) / s, 1e-4)
     close(found.plot().lines[1].get_ydata(), np.abs(b @ u), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["cgls", "tikhonov"])
+def test_a_name_and_its_object_restore_alike(name):
+    by_name, by_object = (jc.deblur(B, H, method=m) for m in (name, jc.method(name)))
+    np.testing.assert_array_equal(by_name.image, by_object.image)
+
+
+@pytest.mark.parametrize("rule", ["gcv", "upre"])
+def test_deblur_takes_a_rule(rule):
+    found = jc.deblur(B, H, method="tikhonov", lam=rule, boundary="unknown")
+    assert f"λ: by the {rule} rule" in found.reasons and error(found.image, TRUTH) < error(B, TRUTH)
 
 
 def smooth(A, b, lam):

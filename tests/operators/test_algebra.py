@@ -178,7 +178,7 @@ def test_channels_last_keeps_the_direct_solve_and_each_channel_apart(rng):
     last, first = (
         jc.Convolution(H, s, "periodic", axes=a) for s, a in [(b.shape, (1, 2)), (SHAPE, (0, 1))]
     )
-    assert type(first) is jc.Convolution and jc.tikhonov(last, b, 0.1).method == "eigen"
+    assert type(first) is jc.Convolution and jc.tikhonov(last, b, 0.1).route == "eigen"
     close(jc.convolve(b, H, "periodic", axes=(1, 2))[1, ..., 2], blur(b[1, ..., 2], H, "periodic"))
     found = jc.tikhonov(last, b, 0.1, "gradient", mask=mask).x[1, ..., 2]
     matrix = dense(H, SHAPE, "periodic") * ~mask.reshape(-1, 1)

@@ -17,7 +17,6 @@ import jaxconv as jc
 from experiments import recordings
 from experiments.recordings import blur, shaped
 from jaxconv.cli import main
-from jaxconv.methods.poisson.sparse import Sparse
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DISK, MOFFAT = shaped("disk", 7), shaped("moffat", 3.5)
@@ -123,7 +122,7 @@ def test_sparse_is_a_pure_method_too(rng):
     points[[20, 24, 45]] = 4000, 3000, 500
     A = jc.Convolution(jc.psf.gaussian(2.0, ndim=1), 64)
     b = rng.poisson(np.asarray(A(points)).clip(0)).astype("f")
-    x = np.asarray(Sparse().solve(A, jnp.asarray(b), 100).x)
+    x = np.asarray(jc.iterate("sparse", A, b, 100).x)
     assert x.sum() == pytest.approx(b.sum(), rel=0.03) and x[22] < 0.3 * min(x[20], x[24])
 
 

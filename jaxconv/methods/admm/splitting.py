@@ -57,7 +57,11 @@ def typical_curvature(noise: Noise, b: Array, weights: Array | None) -> Array:
 class Splitting:
     """An objective scaled to unit size and laid out on its grid, with the iteration on it."""
 
-    def __init__(self, observation: Observation, priors: Sequence[Prior]) -> None:
+    def __init__(
+        self, observation: Observation, priors: Sequence[Prior], factor: Any = 1.0
+    ) -> None:
+        """`factor` multiplies all the priors."""
+        self.factor = factor
         (A, b, weights), noise = observation[:3], observation.likelihood()
         self.priors, unrolled, contrast = priors, bool(observation.unrolled), observation.contrast
         self.data_unit, b, noise = noise.rescaled(b)
@@ -79,8 +83,8 @@ class Splitting:
             contrast = contrast / (self.scale * self.data_unit)
         self.units = Units(
             self.data_unit * self.scale / gain,
-            self.data_unit / (self.scale * curvature * gain),
-            self.data_unit**2 / (curvature * gain**2),
+            factor * self.data_unit / (self.scale * curvature * gain),
+            factor * self.data_unit**2 / (curvature * gain**2),
             contrast + 5 * epsilon(b),
         )
 

@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import Shape, as_parameter, shared_size
 from jaxconv.methods.admm.splitting import Splitting, State
-from jaxconv.methods.base import Converging, Reach
+from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives.colour import InColour
 from jaxconv.objectives.framelets import Framelet
@@ -18,15 +18,11 @@ from jaxconv.objectives.generalised_variation import TGV
 from jaxconv.objectives.priors import NonNegative, Prior
 from jaxconv.objectives.roughness import TV, Hessian
 from jaxconv.objectives.terms import Space
-from jaxconv.operators.base import LinearOperator
 
-# Total variation at λ smooths about as far as a gradient penalty this many times as heavy, and an
-# edge can carry a cut's influence a few samples further. Tiles then match the whole to 1e-6.
-_REACH_FACTOR = 20
-_REACH_MARGIN = 4
 # Only the prior holds the scene beyond the frame in place. Below this λ over the contrast, that
 # takes the longer warm-up.
 _WEAK_PRIOR, _WARM_UP, _LONG_WARM_UP = 1.5e-4, 60, 160
+_DENOISER_STEPS = 30  # The default count, where there is no limit to stop at.
 
 
 class _Progress(NamedTuple):
@@ -35,65 +31,68 @@ class _Progress(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Variational(Converging):
-    """Minimise Σ w · noise.loss(Ax, b) + Σ priors(λ), under any noise model.
+class Variational(Method):
+    """Minimise Σ w · noise.loss(Ax, b) + Σ priors(λ), under any noise model, by ADMM.
+
+    That is the alternating direction method of multipliers (Boyd and others, 2011). The frame is a
+    mask on a larger grid, as in Almeida and Figueiredo (2013).
 
     Attributes:
+        tol: Stop when a step moves the state by less than this, relative to the data's spread. It
+            is 1e-4 by default. Gradients are taken at the limit, so their memory does not grow with
+            the steps. With 0 every step is taken, and gradients go through the steps.
         nonnegative: Whether to add x ≥ 0.
     """
 
+    converges = True
+    default_steps = 1000
     likelihood = "any"
     takes_floor = True
     takes_weight_map = True
-    # One λ serves dark and bright parts, while a scene's contrast grows with its noise. These
-    # weights make λ act as it would on values whose noise is even, such as a picture's stored ones.
-    variance_power = 0.5
     lam_factor: ClassVar[float] = 1.0  # What its best λ is to that of total variation.
 
+    tol: float | None = dataclasses.field(default=None, kw_only=True)
     nonnegative: bool = False
 
-    def priors(self, lam: Any) -> Sequence[Prior]:
+    def __post_init__(self) -> None:
+        check_numbers(self, tol="not negative")
+
+    def priors(self, lam: Value) -> Sequence[Prior]:
         """The priors, without any constraint."""
         raise NotImplementedError
 
-    def check_observation(self, observation: Observation) -> None:
-        super().check_observation(observation)
+    def prepare(self, observation: Observation, value: Value) -> Splitting:
         if self.nonnegative:
             NonNegative().check(observation.b)
-
-    def prepare(self, observation: Observation, value: Any) -> Splitting:
         floor = 0.0 if observation.floor is None and self.nonnegative else observation.floor
         constraints = [] if floor is None else [NonNegative(floor)]
         return Splitting(observation, [*self.priors(value), *constraints])
 
-    def init(self, observation: Observation, value: Any) -> _Progress:
+    def init(self, observation: Observation, value: Value) -> _Progress:
         admm: Splitting = observation.prepared
         return _Progress(admm.start(observation.x0), admm.usual_rho)
 
-    def step(self, observation: Observation, state: _Progress, value: Any) -> _Progress:
+    def step(self, observation: Observation, state: _Progress, value: Value) -> _Progress:
         admm: Splitting = observation.prepared
         return _Progress(admm.step(state.variables), admm.data_rho)
 
     def result(self, observation: Observation, state: _Progress) -> Array:
         return observation.prepared.solution(state.variables)[0]
 
-    def blurred(self, observation: Observation, state: _Progress) -> Array:
+    def predicted(self, observation: Observation, state: _Progress) -> Array:
         """It is that of x before any constraint was enforced exactly."""
         return observation.prepared.solution(state.variables)[1]
 
-    def residual_norm(self, observation: Observation, state: _Progress) -> Array:
-        background = observation.b - observation.likelihood().signal(observation.b)
-        return observation.residual_norm(self.blurred(observation, state) + background)
-
-    def objective(self, observation: Observation, state: _Progress, value: Any) -> Array:
+    def objective(self, observation: Observation, state: _Progress, value: Value) -> Array:
         """It leaves out a prior, such as a denoiser, that is known only by its proximal map."""
-        x, blurred = observation.prepared.solution(state.variables)
+        admm: Splitting = observation.prepared
+        x, blurred = admm.solution(state.variables)
         try:
             total = observation.likelihood().value(blurred, observation.b, observation.weights)
         except NotImplementedError:
             total = jnp.zeros((), x.real.dtype)
         space = Space.of_scene(x.shape, observation.A.boundary, observation.A.scene_axes)
-        return sum((prior.cost(x, space) for prior in observation.prepared.priors), total)
+        return total + admm.factor * sum(prior.cost(x, space) for prior in admm.priors)
 
     def distance(self, observation: Observation, after: _Progress, before: _Progress) -> Array:
         admm: Splitting = observation.prepared
@@ -104,37 +103,40 @@ class Variational(Converging):
         admm: Splitting = observation.prepared
         return _Progress(admm.adopt(*state), admm.data_rho)
 
-    def warm_up_steps(self, value: Any, contrast: Any) -> Array:
+    def warm_up_steps(self, value: Value, contrast: Array) -> Array:
         return jnp.where(jnp.mean(value) > _WEAK_PRIOR * contrast, _WARM_UP, _LONG_WARM_UP)
 
-    def first_guess(self, observation: Observation) -> Any:
+    def first_guess(self, observation: Observation) -> Array:
         noise, b = observation.likelihood(), observation.b
-        slope = b.std() / jnp.maximum(noise.variance(b).mean(), np.finfo(b.dtype).tiny)
+        slope = observation.spread() / jnp.maximum(noise.variance(b).mean(), np.finfo(b.dtype).tiny)
         return 5e-3 * self.lam_factor * slope * observation.A.gain()
-
-    def longest_scene(self, length: int) -> int:
-        return shared_size(length)
-
-    def reach(self, value: float) -> Reach | None:
-        return Reach(_REACH_FACTOR * value, 1, _REACH_MARGIN)
 
 
 @dataclasses.dataclass(frozen=True)
 class TotalVariation(Variational):
-    """Penalise λ · Σ|∇x|."""
+    """Total variation (Rudin, Osher and Fatemi, 1992): penalise λ · Σ|∇x|.
+
+    Attributes:
+        hessian: The weight of a further penalty Σ|∇²x|, which removes staircases.
+    """
 
     name = "tv"
 
-    def priors(self, lam: Any) -> Sequence[Prior]:
-        return [TV(lam)]
+    hessian: float | None = None
 
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 36
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_numbers(self, hessian="not negative")
+
+    def priors(self, lam: Value) -> Sequence[Prior]:
+        return [TV(lam)] if self.hessian is None else [TV(lam), Hessian(self.hessian)]
 
 
 @dataclasses.dataclass(frozen=True)
 class TVHessian(Variational):
-    """Penalise λ · (Σ|∇x| + hessian_share · Σ|∇²x|).
+    """First- and second-order total variation (Papafitsoros and Schönlieb, 2014).
+
+    It penalises λ · (Σ|∇x| + hessian_share · Σ|∇²x|).
 
     Attributes:
         hessian_share: More smooths shading, and less keeps edges sharper.
@@ -146,20 +148,18 @@ class TVHessian(Variational):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        as_parameter(self.hessian_share, "hessian_share", "not negative", single=True)
+        check_numbers(self, hessian_share="not negative")
 
-    def priors(self, lam: Any) -> Sequence[Prior]:
+    def priors(self, lam: Value) -> Sequence[Prior]:
         return [TV(lam), Hessian(self.hessian_share * lam)]
-
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 26 + 10 * ndim
 
 
 @dataclasses.dataclass(frozen=True)
-class Colour(TVHessian):
+class Colour(Variational):
     """`tv-hessian` on the colours of a picture together, which are the last batch axis, of 3.
 
     Attributes:
+        hessian_share: More smooths shading, and less keeps edges sharper.
         chroma: The further weight on the differences between the colours.
     """
 
@@ -167,24 +167,22 @@ class Colour(TVHessian):
     joins_colour = True
     lam_factor = 1.5
 
+    hessian_share: float = 0.5
     chroma: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        as_parameter(self.chroma, "chroma", "not negative", single=True)
+        check_numbers(self, hessian_share="not negative", chroma="not negative")
 
-    def priors(self, lam: Any) -> Sequence[Prior]:
+    def priors(self, lam: Value) -> Sequence[Prior]:
         return [
             InColour(prior, self.chroma) for prior in (TV(lam), Hessian(self.hessian_share * lam))
         ]
 
-    def couples_planes(self, A: LinearOperator, batch: Shape) -> bool:
-        return batch[-1:] == (3,) and len(A.scene_axes) == len(A.input_shape)
-
 
 @dataclasses.dataclass(frozen=True)
 class GeneralisedVariation(Variational):
-    """Penalise `priors.TGV(λ, ratio)`."""
+    """Total generalised variation (Bredies, Kunisch and Pock, 2010): `priors.TGV(λ, ratio)`."""
 
     name = "tgv"
     lam_factor = 1.5
@@ -195,16 +193,13 @@ class GeneralisedVariation(Variational):
         super().__post_init__()
         vars(self).update(ratio=TGV(0, self.ratio).ratio)
 
-    def priors(self, lam: Any) -> Sequence[Prior]:
+    def priors(self, lam: Value) -> Sequence[Prior]:
         return [TGV(lam, self.ratio)]
-
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 30 + 20 * ndim
 
 
 @dataclasses.dataclass(frozen=True)
 class Framelets(Variational):
-    """Penalise `priors.Framelet(λ, levels)`."""
+    """Framelet analysis (Cai, Osher and Shen, 2010): `priors.Framelet(λ, levels)`."""
 
     name = "framelet"
 
@@ -214,8 +209,37 @@ class Framelets(Variational):
         super().__post_init__()
         Framelet(0, self.levels)
 
-    def priors(self, lam: Any) -> Sequence[Prior]:
+    def priors(self, lam: Value) -> Sequence[Prior]:
         return [Framelet(lam, self.levels)]
 
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 24 + 4 * self.levels * 3**ndim
+
+@dataclasses.dataclass(frozen=True)
+class GivenPriors(Variational):
+    """The method of `minimize`. Its λ is a factor on all the priors, which is 1 by default."""
+
+    name = "admm"
+    needs_value = False
+    takes_weight_map = False
+
+    given: tuple[Prior, ...] = ()
+
+    @property
+    def converges(self) -> bool:  # type: ignore[override]
+        return all(prior.convex for prior in self.given)
+
+    @property
+    def default_steps(self) -> int:  # type: ignore[override]
+        return Variational.default_steps if self.converges else _DENOISER_STEPS
+
+    def as_of_now(self, observation: Observation) -> Self:
+        """With its priors checked, and out of reach of later changes to the user's objects."""
+        scene = jax.ShapeDtypeStruct(tuple(observation.A.input_shape), observation.b.dtype)
+        for prior in self.given:
+            prior.check(observation.b)
+        return dataclasses.replace(self, given=tuple(p.as_of_now(scene) for p in self.given))
+
+    def prepare(self, observation: Observation, value: Value) -> Splitting:
+        return Splitting(observation, self.given, 1.0 if value is None else value)
+
+    def first_guess(self, observation: Observation) -> Array:
+        return jnp.ones((), observation.b.real.dtype)

@@ -10,19 +10,27 @@ Source: `findomega` of HyBR (Chung, Nagy and O'Leary), for that choice of ω.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import EXACT, abs2, as_parameter, divide, epsilon, keep, norm
+from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, keep, norm
 from jaxconv.core.linear import Arnoldi, arnoldi_start
 from jaxconv.core.solution import Solution
-from jaxconv.methods.iterations.gmres import OnArnoldi, capacity, extended, is_full
-from jaxconv.methods.iterations.stopped import Stopped, System
+from jaxconv.methods.iterations.arnoldi import (
+    arnoldi_system,
+    capacity,
+    extended,
+    for_square,
+    is_full,
+)
+from jaxconv.methods.iterations.least_squares import System, system_of
+from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation
+from jaxconv.operators.base import LinearOperator
 
 _STILL = 2e-3  # A step that changes x by less than this, relatively, is the last.
 _EXPONENTS = np.arange(-9, 1.01, 0.125)  # Of the trial λ over the largest squared singular value.
@@ -42,10 +50,6 @@ class _State(NamedTuple):
     space: Any
     fit: _Fit
 
-    @property
-    def residual_norm(self) -> Array:
-        return self.fit.residual_norm
-
 
 class _Projected(NamedTuple):
     """H's singular values squared, and g in its left vectors. Unused modes have no energy."""
@@ -63,22 +67,26 @@ class _Projected(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Hybrid(Stopped):
+class _Hybrid(Method):
     """The part that is the same for any Krylov space.
 
     Attributes:
         damping: A fixed λ, in the place of the one that is chosen at each step.
     """
 
-    default_steps = 100
+    parameter = "iterations"
+    stops_at_noise = False  # λ keeps the residual at the noise, while x goes on improving.
+    knows_residual = True
     stores_steps = True
 
     damping: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.damping is not None:
-            lam = as_parameter(self.damping, "damping", "not negative", single=True)
-            vars(self).update(damping=lam)
+        check_numbers(self, damping="not negative")
+
+    def matrix_gain(self, system: System) -> Array:
+        """What the system's units have divided the projected matrix by."""
+        return system.gain
 
     def first_fit(self, observation: Observation) -> _Fit:
         r = observation.prepared.residual
@@ -109,7 +117,8 @@ class _Hybrid(Stopped):
     ) -> tuple[Any, Any]:
         """λ, and whether the space is large enough for its rule."""
         if self.damping is not None:
-            return self.damping, True
+            gain = self.matrix_gain(observation.prepared)
+            return self.damping / gain / gain, True
         largest = lax.stop_gradient(keep(problem.used, problem.powers).max()) + epsilon(rows)
         grid = jnp.asarray(_EXPONENTS.astype(rows.dtype))
         if observation.noise_std is None:
@@ -130,26 +139,20 @@ class _Hybrid(Stopped):
         reached = problem.outside < goal
         return keep(reached, largest * 10 ** _zero_near(excess, start)), reached
 
-    def stops_at_noise(self, observation: Observation) -> bool:
-        return False  # λ keeps the residual at the noise, while x goes on improving.
-
     def is_finished(self, observation: Observation, state: _State) -> Array:
         full = is_full(observation, state.space)
         open_ended = observation.prepared.open_ended or observation.noise_std is not None
         return full | state.fit.has_settled if open_ended else full
 
-    def conclude(self, observation: Observation, state: _State, found: Solution) -> Solution:
+    def postprocess(self, observation: Observation, state: _State, found: Solution) -> Solution:
         exact = is_full(observation, state.space) & (observation.noise_std is None)
         at_noise = observation.noise_std is not None and is_full(observation, state.space) & (
             self.residual_norm(observation, state) <= 1.01 * observation.noise_norm()
         )
         return dataclasses.replace(found, converged=state.fit.has_settled | exact | at_noise)
 
-    def prepare(self, observation: Observation, value: Any) -> System:
-        return super().prepare(observation, value)._replace(open_ended=value is None)
-
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 30 + 2 * (steps or self.default_steps)
+    def residual_norm(self, observation: Observation, state: _State) -> Array:
+        return state.fit.residual_norm * observation.prepared.scale
 
 
 def _zero_near(function: Any, start: Array) -> Array:
@@ -184,14 +187,18 @@ class _Bidiagonal(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HybridLSQR(_Hybrid):
-    """Tikhonov on the Krylov space of AᴴWA and AᴴWb, from Golub-Kahan bidiagonalisation.
+    """Hybrid LSQR (O'Leary and Simmons, 1981; Chung, Nagy and O'Leary, 2008).
 
+    It is Tikhonov on the Krylov space of AᴴWA and AᴴWb, from Golub-Kahan bidiagonalisation.
     Its vectors are kept orthogonal. It rests on the true adjoint, so it has no reblurring.
     """
 
     name = "hybrid_lsqr"
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    def prepare(self, observation: Observation, value: Value) -> System:
+        return system_of(observation, observation.start())._replace(open_ended=value is None)
+
+    def init(self, observation: Observation, value: Value) -> _State:
         r, count = observation.prepared.residual, capacity(observation)
         basis = jnp.zeros((count, np.prod(observation.A.input_shape)), r.dtype)
         matrix = jnp.zeros((count + 1, count), r.dtype)
@@ -200,7 +207,7 @@ class HybridLSQR(_Hybrid):
         )
         return _State(space, self.first_fit(observation))
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         system: System = observation.prepared
         basis, u, matrix, k, _ = state.space
         v = system.back(u).ravel()
@@ -219,26 +226,38 @@ class HybridLSQR(_Hybrid):
         g = jnp.zeros(len(matrix), v.dtype).at[0].set(norm(system.residual).astype(v.dtype))
         return _State(space, self.fitted(observation, state.fit, matrix, g, size))
 
-    def change(self, observation: Observation, state: _State) -> Array:
+    def result(self, observation: Observation, state: _State) -> Array:
         z = jnp.matmul(state.fit.y, state.space.basis, precision=EXACT)
-        return z.reshape(observation.A.input_shape)
+        return observation.prepared.scene(z.reshape(observation.A.input_shape))
 
 
 @dataclasses.dataclass(frozen=True)
-class HybridGMRES(_Hybrid, OnArnoldi):
-    """Tikhonov on the span of b, Ab, A²b, …, from Arnoldi's process.
+class HybridGMRES(_Hybrid):
+    """Arnoldi-Tikhonov (Calvetti, Morigi, Reichel and Sgallari, 2000).
 
+    It is Tikhonov on the span of b, Ab, A²b, ….
     With reblurring the space is that of AA′, and the penalty is on the z of x = A′z.
     """
 
     name = "hybrid_gmres"
     default_steps = 50
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    strategy: str | None = None
+
+    def resolve(self, A: LinearOperator) -> Self:
+        return for_square(self, A)
+
+    def prepare(self, observation: Observation, value: Value) -> System:
+        return arnoldi_system(observation, self.strategy)._replace(open_ended=value is None)
+
+    def matrix_gain(self, system: System) -> Array:
+        return system.gain**2 if self.strategy == "reblur" else system.operator_gain
+
+    def init(self, observation: Observation, value: Value) -> _State:
         space = arnoldi_start(observation.prepared.residual, capacity(observation))
         return _State(space, self.first_fit(observation))
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         space: Arnoldi = extended(observation, state.space)
         # The rotations change no norm, so the triangle stands for the Hessenberg matrix.
         used = jnp.arange(len(space.triangle), dtype=np.int32) < space.size
@@ -246,6 +265,6 @@ class HybridGMRES(_Hybrid, OnArnoldi):
         g = space.initial * space.rotation[:, 0]
         return _State(space, self.fitted(observation, state.fit, H, g, space.size))
 
-    def change(self, observation: Observation, state: _State) -> Array:
+    def result(self, observation: Observation, state: _State) -> Array:
         z = jnp.matmul(state.fit.y, state.space.basis[:-1], precision=EXACT)
-        return observation.prepared.back(z)
+        return observation.prepared.scene(observation.prepared.back(z))

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.core.arrays import abs2, as_parameter, divide, epsilon, is_traced, norm
+from jaxconv.core.arrays import abs2, divide, epsilon, is_traced, norm
 from jaxconv.core.errors import InputError
-from jaxconv.methods.iterations.stopped import Stopped, System, zeros
+from jaxconv.methods.iterations.least_squares import LeastSquares, System
+from jaxconv.methods.method import Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.solves.filtered_inverse import BlurInverse, filtered_inverse
 
@@ -25,21 +26,16 @@ class _State(NamedTuple):
     broke_down: Array
 
 
-class _Prepared(NamedTuple):
-    forward: Any
-    inverse: Any
-    residual: Array
-    scale: Array
-
-
 @dataclasses.dataclass(frozen=True)
-class IteratedTikhonov(Stopped):
-    """Repeat x ← x + Cᴴ(CCᴴ + αI)⁻¹ (b − Ax), with a falling α and a fast approximation C of A.
+class IteratedTikhonov(LeastSquares):
+    """Nonstationary iterated Tikhonov (Hanke and Groetsch, 1998).
+
+    Repeat x ← x + Cᴴ(CCᴴ + αI)⁻¹ (b − Ax), with a falling α and a fast approximation C of A.
 
     For a convolution the step is one filtering under the operator's own boundary. Given the noise's
     level, and no `alpha`, each α is the one at which the step would leave the share
     max(decay, 2ρ + (1 + ρ) δ / ‖r‖) of the residual r, where δ is the noise's norm and ρ = 0.001
-    (Donatelli and Hanke). A step that raises the residual is not taken, and ends the solve.
+    (Donatelli and Hanke, 2013). A step that raises the residual is not taken, and ends the solve.
 
     Attributes:
         alpha: The first α, of a geometric sequence. By default half of ‖A‖².
@@ -53,36 +49,34 @@ class IteratedTikhonov(Stopped):
     decay: float = 0.7
 
     def __post_init__(self) -> None:
-        decay = as_parameter(self.decay, "decay", "positive", single=True)
-        if not is_traced(decay) and decay > 1:
-            raise InputError(f"decay must be at most 1, not {decay}.")
-        alpha = self.alpha
-        alpha = None if alpha is None else as_parameter(alpha, "alpha", "positive", single=True)
-        vars(self).update(alpha=alpha, decay=decay)
+        check_numbers(self, alpha="positive", decay="positive")
+        if not is_traced(self.decay) and self.decay > 1:
+            raise InputError(f"decay must be at most 1, not {self.decay}.")
 
-    def prepare(self, observation: Observation, value: Any) -> Any:
-        system: System = super().prepare(observation, value)
-        inverse = filtered_inverse(observation.A, observation.b.dtype)
-        return _Prepared(system.forward, inverse, system.residual, system.scale)
+    def prepare(self, observation: Observation, value: Value) -> System:
+        """Its `back` is the filter, before α is set."""
+        system = super().prepare(observation, value)
+        inverse: Any = filtered_inverse(system.scaled.A, observation.b.dtype)
+        return system._replace(back=inverse)
 
-    def init(self, observation: Observation, value: Any) -> _State:
-        r = observation.prepared.residual
-        alpha = _FIRST_ALPHA * observation.A.gain() ** 2 if self.alpha is None else self.alpha
-        alpha = jnp.asarray(alpha, r.real.dtype)
-        return _State(zeros(observation), r, norm(r), alpha, jnp.zeros((), bool))
+    def init(self, observation: Observation, value: Value) -> _State:
+        system: System = observation.prepared
+        r, gain = system.residual, system.operator_gain
+        usual = _FIRST_ALPHA * system.scaled.A.gain() ** 2
+        alpha = jnp.asarray(usual if self.alpha is None else self.alpha / gain / gain, gain.dtype)
+        return _State(system.zeros(), r, norm(r), alpha, jnp.zeros((), bool))
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
-        forward, inverse, data, scale = observation.prepared
-        r, alpha, weights = state.residual, state.alpha, observation.weights
-        r = r if weights is None else observation.weighted(r) / weights.max()
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
+        system, inverse = observation.prepared, observation.prepared.back
+        r, alpha = system.scaled.weighted(state.residual), state.alpha
         adapts = self.alpha is None and observation.noise_std is not None
         if adapts and isinstance(inverse, BlurInverse):
-            noise = observation.noise_std * jnp.sqrt(observation.samples()) / scale
+            noise = observation.noise_std / system.scale * jnp.sqrt(observation.samples())
             share = 2 * _MODEL_ERROR + (1 + _MODEL_ERROR) * divide(noise, state.residual_norm)
             share = jnp.clip(share, self.decay, 1 - _MODEL_ERROR)
             alpha = _alpha_that_leaves(share, inverse.energies(r), abs2(inverse.values), alpha)
         z = state.z + inverse.at(alpha)(r)
-        r = data - forward(z)
+        r = system.residual - system.forward(z)
         new = _State(z, r, norm(r), self.decay * alpha, jnp.zeros((), bool))
         old = state._replace(broke_down=jnp.ones((), bool))
         return lax.cond(new.residual_norm <= state.residual_norm, lambda: new, lambda: old)

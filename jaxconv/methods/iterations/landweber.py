@@ -1,15 +1,16 @@
 """Landweber's iteration: gradient descent on the least squares, with a fixed step."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.core.arrays import as_parameter, norm
+from jaxconv.core.arrays import norm
+from jaxconv.methods.iterations.least_squares import LeastSquares, System, with_strategy
 from jaxconv.methods.iterations.step_size import step_size
-from jaxconv.methods.iterations.stopped import Reblurrable, System, zeros
+from jaxconv.methods.method import Value, check_numbers
 from jaxconv.methods.observation import Observation
+from jaxconv.operators.base import LinearOperator
 
 
 class _State(NamedTuple):
@@ -20,32 +21,38 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Landweber(Reblurrable):
-    """Repeat x ← x + ω AᴴW (b − Ax). Source: `landweber` of AIR Tools (Hansen and others).
+class Landweber(LeastSquares):
+    """Landweber's iteration (1951): repeat x ← x + ω AᴴW (b − Ax).
+
+    Source: `landweber` of AIR Tools (Hansen and others).
 
     Attributes:
+        strategy: "reblur" puts a convolution's flipped operator in the place of the transpose.
         step_size: ω. By default 1 / ‖AᴴWA‖. Past twice that, the steps diverge.
     """
 
     name = "landweber"
     default_steps = 2000
 
+    strategy: str | None = None
     step_size: float | None = None
 
     def __post_init__(self) -> None:
-        if self.step_size is not None:
-            size = as_parameter(self.step_size, "step_size", "positive", single=True)
-            vars(self).update(step_size=size)
+        check_numbers(self, step_size="positive")
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    def resolve(self, A: LinearOperator) -> Self:
+        return with_strategy(self, A)
+
+    def init(self, observation: Observation, value: Value) -> _State:
         system: System = observation.prepared
         r = system.residual
-        size: Any = self.step_size
-        if size is None:
-            size = step_size(observation, lambda z: system.back(system.forward(z)))
-        return _State(zeros(observation), r, norm(r), jnp.asarray(size, r.real.dtype))
+        if self.step_size is None:
+            size = step_size(system.scaled, lambda z: system.back(system.forward(z)))
+        else:
+            size = self.step_size * system.gain * system.gain
+        return _State(system.zeros(), r, norm(r), size)
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         system: System = observation.prepared
         z = state.z + state.step_size * system.back(state.residual)
         r = system.residual - system.forward(z)

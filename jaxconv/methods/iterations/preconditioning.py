@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxconv.core.arrays import as_parameter
 from jaxconv.core.errors import InputError
 from jaxconv.core.linear import Linear
-from jaxconv.methods.observation import Observation
+from jaxconv.methods.iterations.least_squares import System
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.solves.filtered_inverse import filtered_inverse
 
@@ -31,7 +29,7 @@ def checked_preconditioner(given: Any, A: LinearOperator) -> Any:
     return given
 
 
-def fast_filter(observation: Observation, alpha: Any) -> Linear:
+def fast_filter(system: System, alpha: Any) -> Linear:
     """From a residual that is weighted by W to a scene."""
-    inverse = filtered_inverse(observation.A, observation.b.dtype)
-    return inverse.at(jnp.asarray(alpha, observation.b.real.dtype))
+    inverse = filtered_inverse(system.scaled.A, system.residual.dtype)
+    return inverse.at(alpha / system.operator_gain / system.operator_gain)

@@ -1,15 +1,24 @@
 """Range-restricted GMRES."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxconv.core.arrays import EXACT, abs2, inner, norm, root
 from jaxconv.core.linear import Arnoldi, arnoldi_solution, arnoldi_start
-from jaxconv.methods.iterations.gmres import OnArnoldi, capacity, extended, is_full
+from jaxconv.methods.iterations.arnoldi import (
+    arnoldi_system,
+    capacity,
+    extended,
+    for_square,
+    is_full,
+)
+from jaxconv.methods.iterations.least_squares import LeastSquares, System
+from jaxconv.methods.method import Value
 from jaxconv.methods.observation import Observation
+from jaxconv.operators.base import LinearOperator
 
 
 class _State(NamedTuple):
@@ -27,22 +36,36 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class RRGMRES(OnArnoldi):
-    """The least ‖√W (Ax − b)‖ over the span of Ab, A²b, …, Aᵏb.
+class RRGMRES(LeastSquares):
+    """Range-restricted GMRES (Calvetti, Lewis and Reichel, 2000).
 
+    It finds the least ‖√W (Ax − b)‖ over the span of Ab, A²b, …, Aᵏb.
     Unlike GMRES it leaves b itself out, and with it the unblurred noise. Source: `IRrrgmres` of IR
     Tools (Gazzola, Hansen and Nagy).
+
+    Attributes:
+        strategy: As in `gmres`.
     """
 
     name = "rrgmres"
+    default_steps = 50
+    stores_steps = True
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    strategy: str | None = None
+
+    def resolve(self, A: LinearOperator) -> Self:
+        return for_square(self, A)
+
+    def prepare(self, observation: Observation, value: Value) -> System:
+        return arnoldi_system(observation, self.strategy)
+
+    def init(self, observation: Observation, value: Value) -> _State:
         system = observation.prepared
         b = system.residual.ravel()
         space = arnoldi_start(system.forward(system.back(b)), capacity(observation))
         return _with_last_vector(_State(space, jnp.zeros(len(space.basis), b.dtype), b))
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         return _with_last_vector(state._replace(space=extended(observation, state.space)))
 
     def change(self, observation: Observation, state: _State) -> Array:

@@ -2,33 +2,29 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
-import jax
 from jax import Array
 
-from jaxconv.core.arrays import Shape, check_real, shared_size
+from jaxconv.core.arrays import check_real
 from jaxconv.core.errors import InputError
-from jaxconv.core.solution import Solution
-from jaxconv.kernels.native import library
-from jaxconv.methods.base import Method, Reach
 from jaxconv.methods.learned import evidence
-from jaxconv.methods.learned.data_steps import GAP, longest_scene
 from jaxconv.methods.learned.stages import State
+from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
-from jaxconv.methods.solving import run_method
 from jaxconv.objectives.learned import Learned
 from jaxconv.objectives.learned_network import STAGES
 from jaxconv.objectives.priors import NonNegative, Prior
 from jaxconv.operators.base import LinearOperator
 
-_REACH_MARGIN = 24  # What the network sees of a cut, beyond what the data steps carry.
-_FIXED_STAGES = f"Learned takes {STAGES} fixed stages. Leave out x0 and iterations."
+_FIXED_STAGES = f"Learned takes {STAGES} fixed stages. Leave out x0, lam and iterations."
 
 
 @dataclasses.dataclass(frozen=True)
 class LearnedMethod(Method):
     """The prior `Learned`, for photographs. Its λ is the noise's standard deviation.
+
+    It unrolls half-quadratic splitting, as USRNet does (Zhang, Van Gool and Timofte, 2020).
 
     Attributes:
         nonnegative: Whether to clip each stage's result at zero.
@@ -37,14 +33,10 @@ class LearnedMethod(Method):
     """
 
     name = "learned"
-    default_rule = "noise_level"
     default_steps = STAGES
     has_fixed_steps = True
     likelihood = "any"
     takes_floor = True
-    joins_colour = True
-    variance_power = 1.0
-    block = 2  # The network works on blocks of 2×2.
 
     nonnegative: bool = False
     correlated: bool = False
@@ -62,67 +54,65 @@ class LearnedMethod(Method):
     def _in_colour(self, A: LinearOperator) -> bool:
         return self.colour or len(A.scene_axes) < len(A.input_shape)
 
-    def check_observation(self, observation: Observation) -> None:
-        A, b = observation.A, observation.b
-        check_real(b, "The learned prior")
+    @property
+    def joins_colour(self) -> bool:
+        return self.colour
+
+    def _priors(
+        self, observation: Observation, value: Value
+    ) -> tuple[Learned, Sequence[NonNegative]]:
+        colour = len(observation.A.input_shape) == 3
+        floor = 0.0 if observation.floor is None and self.nonnegative else observation.floor
+        constraints = [] if floor is None else [NonNegative(floor)]
+        return Learned(value, colour, self.correlated, observation.contrast), constraints
+
+    def prepare(self, observation: Observation, value: Value) -> evidence.Prepared:
+        check_real(observation.b, "The learned prior")
         if observation.x0 is not None:
             raise InputError(_FIXED_STAGES)
-        if self.colour and len(A.input_shape) == 2 and b.shape[: -len(A.shape)][-1:] != (3,):
+        if self.colour and len(observation.A.input_shape) != 3:
             raise InputError(
-                f"colour=True needs red, green and blue on the last batch axis, but b has the "
-                f"shape {b.shape}. Put the colours first, or give Convolution axes=(0, 1)."
+                "colour=True needs red, green and blue on the last batch axis. Put the colours "
+                "first, or give Convolution axes=(0, 1)."
             )
+        return evidence.prepare(observation, *self._priors(observation, value))
 
-    def couples_planes(self, A: LinearOperator, batch: Shape) -> bool:
-        return self.colour and len(A.input_shape) == 2
-
-    def prepare(self, observation: Observation, value: Any) -> evidence.Prepared:
-        colour = len(observation.A.input_shape) == 3
-        prior = Learned(value, colour, self.correlated, observation.contrast)
-        floor = 0.0 if observation.floor is None and self.nonnegative else observation.floor
-        return evidence.prepare(observation, prior, [] if floor is None else [NonNegative(floor)])
-
-    def init(self, observation: Observation, value: Any) -> State:
+    def init(self, observation: Observation, value: Value) -> State:
         return observation.prepared.stages.start()
 
-    def step(self, observation: Observation, state: State, value: Any) -> State:
+    def step(self, observation: Observation, state: State, value: Value) -> State:
         return observation.prepared.stages.advance(state)
 
     def result(self, observation: Observation, state: State) -> Array:
         return observation.prepared.scene(state.scene)
 
-    def first_guess(self, observation: Observation) -> Any:
-        return 0.03 * observation.b.std()
-
-    def longest_scene(self, length: int) -> int:
-        return longest_scene(shared_size(longest_scene(length) + GAP) - GAP)
-
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        """For one plane. The native network, in float32, keeps its features in the cache."""
-        return 50 if library.is_in_use() and not jax.enable_x64.value else 150
-
-    def reach(self, value: float) -> Reach | None:
-        return Reach(100 * value**2, 1, _REACH_MARGIN)
+    def first_guess(self, observation: Observation) -> Array:
+        return 0.03 * observation.spread()
 
 
 @dataclasses.dataclass(frozen=True)
-class _GivenPriors(LearnedMethod):
-    """Its value is the prior itself, and the constraints."""
+class LearnedPrior(LearnedMethod):
+    """The method of `minimize` for priors among which is `Learned`, which has its own level."""
 
-    def prepare(self, observation: Observation, value: Any) -> evidence.Prepared:
-        return evidence.prepare(observation, *value)
+    parameter = ""
+    needs_value = False
 
+    prior: Learned | None = None
+    constraints: tuple[NonNegative, ...] = ()
 
-def minimize_learned(
-    observation: Observation, priors: Sequence[Prior], iterations: int | None
-) -> Solution:
-    """`minimize`, for priors among which is `Learned`."""
-    learned = next(prior for prior in priors if isinstance(prior, Learned))
-    constraints = [prior for prior in priors if isinstance(prior, NonNegative)]
-    others = [type(prior).__name__ for prior in priors if not isinstance(prior, NonNegative)]
-    others.remove(type(learned).__name__)
-    if others:
-        raise InputError(f"Learned is a whole prior. Leave out {others[0]}.")
-    if iterations is not None:
-        raise InputError(_FIXED_STAGES)
-    return run_method(_GivenPriors(colour=learned.colour), observation, (learned, constraints))
+    @classmethod
+    def of(cls, priors: Sequence[Prior]) -> Self:
+        learned = next(prior for prior in priors if isinstance(prior, Learned))
+        constraints = tuple(prior for prior in priors if isinstance(prior, NonNegative))
+        others = [type(prior).__name__ for prior in priors if not isinstance(prior, NonNegative)]
+        others.remove(type(learned).__name__)
+        if others:
+            raise InputError(f"Learned is a whole prior. Leave out {others[0]}.")
+        return cls(colour=learned.colour, prior=learned, constraints=constraints)
+
+    def _priors(
+        self, observation: Observation, value: Value
+    ) -> tuple[Learned, Sequence[NonNegative]]:
+        if value is not None or observation.most_steps != STAGES:
+            raise InputError(_FIXED_STAGES)
+        return self.prior, self.constraints  # type: ignore[return-value]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import Shape, as_parameter, divide, is_traced, norm, root
+from jaxconv.core.arrays import Shape, divide, is_traced, norm, root
 from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution
-from jaxconv.methods.base import Reach
+from jaxconv.methods.method import Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.poisson.update import (
     LEAST_FACTOR,
@@ -28,8 +28,7 @@ from jaxconv.objectives.noise import Poisson
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution
 
-_SETTLED = 0.05  # The progress in one stretch of steps below which x counts as converged.
-_REACH = 0.8  # n accelerated steps reach about as far as a gradient penalty of this over n².
+_SETTLED = 0.05  # The progress in one segment of steps below which x counts as converged.
 _USUAL_NEIGHBOURHOOD = 6
 # A change is taken whole below the first share of noise, and not at all above the second. On the
 # stacks of experiments/study.py that beats the best single stop by a tenth.
@@ -63,13 +62,13 @@ def _psf_of(A: Any) -> Any:
 
 
 class _Kept(NamedTuple):
-    """What the stretches so far have left."""
+    """What the segments so far have left."""
 
     runs: Array  # Where both runs stood at the end of the last one.
     x: Array  # The changes, each as far as it passed the gate.
     gate: Array
     progress: Array  # The last change that passed the gate, relative to x.
-    end: Array  # The count of steps at which the last stretch ended.
+    end: Array  # The count of steps at which the last segment ended.
 
 
 class _State(NamedTuple):
@@ -97,20 +96,22 @@ class Sparse(Counting):
     """
 
     name = "sparse"
-    default_rule = "own"
+    stops_at_noise = False
     default_steps = 420
     refused_rules = ("discrepancy", "twin")  # It is its own twin rule.
 
-    gain: float = 1.0
-    read_noise: float = 0.0
+    gain: float | None = None
+    read_noise: float | None = None
     neighbourhood: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            gain=as_parameter(self.gain, "gain", "positive", single=True),
-            read_noise=as_parameter(self.read_noise, "read_noise", "not negative", single=True),
-            neighbourhood=self.neighbourhood and tuple(self.neighbourhood),
-        )
+        check_numbers(self, gain="positive", read_noise="not negative")
+        vars(self).update(neighbourhood=self.neighbourhood and tuple(self.neighbourhood))
+
+    @property
+    def knows_noise(self) -> bool:
+        """Whether its options describe the noise."""
+        return self.gain is not None or self.read_noise is not None
 
     def resolve(self, A: LinearOperator) -> Self:
         super().resolve(A)
@@ -120,21 +121,15 @@ class Sparse(Counting):
         reach = usual if psf is None or is_traced(psf) else neighbourhood(np.asarray(psf))
         return dataclasses.replace(self, neighbourhood=reach)
 
-    def check_observation(self, observation: Observation) -> None:
-        super().check_observation(observation)
-        described = observation.noise is not None or observation.noise_std is not None
-        numbers = self.gain, self.read_noise
-        if described and not any(map(is_traced, numbers)) and numbers != (1, 0):
+    def prepare(self, observation: Observation, value: Value) -> _Twins:
+        b, noise, spread = observation.b, observation.noise, observation.noise_std
+        if self.knows_noise and (noise is not None or spread is not None):
             raise InputError(
                 "sparse was given gain or read_noise, and also noise or noise_std. Give only one."
             )
-
-    def in_units(self, scale: float) -> Self:
-        return dataclasses.replace(self, gain=self.gain / scale, read_noise=self.read_noise / scale)
-
-    def prepare(self, observation: Observation, value: Any) -> _Twins:
-        b, noise, spread = observation.b, observation.noise, observation.noise_std
-        noise = noise if isinstance(noise, Poisson) else Poisson(0.0, self.gain, self.read_noise)
+        if not isinstance(noise, Poisson):
+            gain = 1.0 if self.gain is None else self.gain
+            noise = Poisson(0.0, gain, 0.0 if self.read_noise is None else self.read_noise)
         if spread is None:
             level = _local_mean(b, (1,) * len(self.neighbourhood or ()))
             spread = root(noise.gain * jnp.maximum(level + noise.shift, 0))
@@ -143,14 +138,14 @@ class Sparse(Counting):
         twins.stops_itself = value is None
         return twins
 
-    def init(self, observation: Observation, value: Any) -> _State:
+    def init(self, observation: Observation, value: Value) -> _State:
         twins, level = observation.prepared, observation.contrast
         x = twins.start((jnp.abs(observation.b).mean() if level is None else level) / twins.scale)
         runs, zero = jnp.stack([x, x]), jnp.zeros((), np.int32)
         kept = _Kept(runs, x, jnp.ones_like(x), jnp.ones_like(twins.scale), zero)
         return _State(runs, runs, zero, kept)
 
-    def step(self, observation: Observation, state: _State, value: Any) -> _State:
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
         momentum = nesterov_momentum(state.taken, state.runs.dtype)
         runs, _ = observation.prepared(extrapolated(state.runs, state.before, momentum))
         new = _State(runs, state.runs, state.taken + 1, state.kept)
@@ -159,7 +154,7 @@ class Sparse(Counting):
         return new._replace(kept=kept)
 
     def _judged(self, observation: Observation, state: _State) -> _Kept:
-        """End a stretch here: take its change where that is not mostly noise."""
+        """End a segment here: take its change where that is not mostly noise."""
         kept, crop = state.kept, observation.A.crop
         change = state.runs - kept.runs
         powers = jnp.stack([((change[1] - change[0]) / NUDGE) ** 2, change[0] ** 2])
@@ -176,17 +171,8 @@ class Sparse(Counting):
     def is_finished(self, observation: Observation, state: _State) -> Array | None:
         return _has_settled(state) if observation.prepared.stops_itself else None
 
-    def conclude(self, observation: Observation, state: _State, found: Solution) -> Solution:
+    def postprocess(self, observation: Observation, state: _State, found: Solution) -> Solution:
         return dataclasses.replace(found, converged=_has_settled(state))
-
-    def stops_at_noise(self, observation: Observation) -> bool:
-        return False
-
-    def arrays(self, ndim: int, steps: int | None = None) -> int:
-        return 44
-
-    def reach(self, value: float) -> Reach:
-        return Reach(_REACH / max(value, 1) ** 2, 1, max(self.neighbourhood or (0,)))
 
 
 def _has_settled(state: _State) -> Array:

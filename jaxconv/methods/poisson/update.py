@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.core.arrays import check_real, divide, epsilon, keep
+from jaxconv.core.arrays import divide, epsilon, keep
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import unit
-from jaxconv.methods.base import Method
+from jaxconv.methods.method import Method, State, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.poisson.ratios import ratio_and_misfit
 from jaxconv.operators.base import LinearOperator
@@ -36,23 +36,14 @@ class Counting(Method):
     likelihood = "poisson"
     takes_floor = True  # It is zero, and always there.
     always_positive = True
-    expects_points = True
 
     def resolve(self, A: LinearOperator) -> Self:
         refuse_negative(A)
         return self
 
-    def check_observation(self, observation: Observation) -> None:
-        super().check_observation(observation)
-        check_real(observation.b, "Richardson-Lucy")
-
-    def residual_norm(self, observation: Observation, state: Any) -> Array:
-        background = observation.prepared.background
-        return observation.residual_norm(self.blurred(observation, state) + background)
-
-    def objective(self, observation: Observation, state: Any, value: Any) -> Array:
+    def objective(self, observation: Observation, state: State, value: Value) -> Array:
         """The negative log-likelihood."""
-        return observation.prepared.loss(self.blurred(observation, state))
+        return observation.prepared.loss(super().predicted(observation, state))
 
 
 class Update:

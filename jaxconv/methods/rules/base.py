@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import is_traced, real_dtype
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import fetched, loop_anywhere
-from jaxconv.methods import runs
+from jaxconv.core.solution import Checkpoint, checkpoint_of
+from jaxconv.methods.loop import ROUGHLY_SETTLED, Report, Stop, Watch, blank, is_resumable, run
+from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
-from jaxconv.methods.stepper import Stepper
 
 STRIDE = 0.35  # Decades between trial values. The error of x is flat over about that much.
 MOST_TRIALS = 24
-Checkpoints = list[runs.Checkpoint | None]
+_LOOK = Watch(checkpoint=True)
+Checkpoints = list[Checkpoint | None]
 
 
 class Choice(NamedTuple):
@@ -31,8 +34,8 @@ class Choice(NamedTuple):
     0.01
     """
 
-    value: Any
-    noise_std: Any = None
+    value: Value
+    noise_std: Array | float | None = None
 
 
 class Rule:
@@ -50,12 +53,12 @@ class Rule:
     name: ClassVar[str] = "rule"
     needs_noise_std: ClassVar[bool] = False
 
-    def suits(self, method: Stepper) -> bool:
+    def suits(self, method: Method) -> bool:
         """Whether it can choose this method's parameter."""
-        return self.name not in method.refused_rules
+        return bool(method.parameter) and self.name not in method.traits.refused_rules
 
     def choose(
-        self, method: Stepper, observations: Sequence[Observation], start: Any, report: runs.Report
+        self, method: Method, observations: Sequence[Observation], start: Value, report: Report
     ) -> Choice:
         """One value for all the observations. `start` is a rough guess of it.
 
@@ -63,12 +66,51 @@ class Rule:
         """
         raise NotImplementedError(f"{type(self).__name__} must define choose.")
 
-    def check(self, method: Stepper, noise_std: Any) -> None:
+    def choice_for(
+        self, method: Method, observation: Observation, report: Report = lambda share: None
+    ) -> Choice:
+        """Its choice for a resolved method and a whole batch. No gradient goes through it."""
+        self.check(method, observation)
+        if any(map(is_traced, jax.tree.leaves((method, observation)))):
+            method, observation = jax.lax.stop_gradient((method, observation))
+        if not (items := items_of(observation)):
+            raise InputError(f"The {self.name} rule has no data to choose by: the batch is empty.")
+        value, noise_std = self.choose(method, items, first_guess(method, items[0]), report)
+        is_count = method.parameter == "iterations" and value is not None
+        return Choice(whole_steps(value) if is_count else value, noise_std)
+
+    def check(self, method: Method, observation: Observation) -> None:
         """Refuse a method that it does not suit, or the lack of a noise level that it needs."""
         if not self.suits(method):
             raise InputError(f"The {self.name} rule does not apply to {method.name}.")
-        if self.needs_noise_std and noise_std is None:
+        if self.needs_noise_std and observation.noise_std is None:
             raise InputError(f"The {self.name} rule needs noise_std=. If it is not known, use gcv.")
+
+
+def items_of(observation: Observation) -> list[Observation]:
+    """Each item of a batch on its own."""
+    batch = observation.b.shape[: -len(observation.A.shape)]
+    parts = {name: getattr(observation, name) for name in ("b", "weights", "x0", "noise")}
+
+    def item(index: tuple[int, ...]) -> Observation:
+        return observation._replace(**jax.tree.map(lambda a: a[index] if np.ndim(a) else a, parts))
+
+    return [item(index) for index in np.ndindex(batch)] if batch else [observation]
+
+
+def first_guess(method: Method, observation: Observation) -> Value:
+    """The value at which a search starts."""
+    if own := method.traits.first_guess:
+        return own(observation)
+    return {"iterations": 16.0, "threshold": 0.03}.get(method.parameter, 1e-3)
+
+
+def take_steps(
+    method: Method, observation: Observation, count: ArrayLike, start: Checkpoint | None = None
+) -> Checkpoint:
+    """Take so many steps, or so many more, whatever the residual. All counts share one program."""
+    stop = Stop(method.traits.default_steps, count) if is_resumable(method) else Stop()
+    return checkpoint_of(run(method, observation, count, stop, _LOOK, start=start))
 
 
 def whole_steps(count: Any) -> Any:
@@ -76,20 +118,16 @@ def whole_steps(count: Any) -> Any:
 
 
 def try_value(
-    method: Stepper, observations: Sequence[Observation], value: Any, checkpoints: Checkpoints
+    method: Method, observations: Sequence[Observation], value: Value, checkpoints: Checkpoints
 ) -> tuple[list[Array], Checkpoints]:
     """Ax for each observation. A method that converges goes on from its last trial."""
 
-    def trial(observation: Observation, checkpoint: runs.Checkpoint | None) -> tuple:
+    def trial(observation: Observation, start: Checkpoint | None) -> tuple:
         if method.parameter == "iterations":
-            count = whole_steps(value)
-            plain = observation._replace(noise_std=None)
-            quiet = plain if method.stops_at_noise(observation) else observation
-            return runs.run(method, quiet, count, count).blurred, None
-        found = runs.run(
-            method, observation, value, settled=runs.ROUGHLY_SETTLED, checkpoint=checkpoint
-        )
-        return found.blurred, found.checkpoint
+            return take_steps(method, observation, whole_steps(value)).predicted, None
+        stop = Stop.early(method, value, settled=ROUGHLY_SETTLED)
+        last = checkpoint_of(run(method, observation, value, stop, _LOOK, start=start))
+        return last.predicted, last.to_resume() if is_resumable(method) else None
 
     pairs = list(zip(observations, checkpoints, strict=True))
     if not is_traced(value):
@@ -132,11 +170,11 @@ def _walked(walk: _Walk, score: Any, note: Any, values: Any) -> _Walk:
 
 
 def search(
-    method: Stepper,
+    method: Method,
     observations: Sequence[Observation],
     score: Callable[[list[Array]], tuple[Array, Array]],
-    start: Any,
-    report: runs.Report,
+    start: Value,
+    report: Report,
     trials: int = MOST_TRIALS,
     stride: float = STRIDE,
 ) -> tuple[Any, Any]:
@@ -152,14 +190,15 @@ def search(
         dtype
     )
     if method.parameter == "iterations":
-        values = values.clip(None, method.default_steps)
+        values = values.clip(None, method.traits.default_steps)
     unknown = np.full(len(values), np.nan, dtype)
     walk = _Walk(unknown, unknown, np.int32(trials + 1), values[trials + 1])  # type: ignore[arg-type]
     checkpoints: Checkpoints = [None] * len(observations)
     if any(map(is_traced, jax.tree.leaves((observations, start, jax.device_put(0))))):
         walk = jax.tree.map(jnp.asarray, walk)
-        if method.parameter != "iterations" and runs.takes_instalments(method, walk.value):
-            checkpoints = [runs.begin(method, each, walk.value) for each in observations]
+        if method.traits.has_limit:
+            stop = Stop.early(method, walk.value, settled=ROUGHLY_SETTLED)
+            checkpoints = [blank(method, each, walk.value, stop) for each in observations]
     tried = 0
 
     def attempt(carry: tuple[_Walk, Checkpoints]) -> tuple[_Walk, Checkpoints]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +9,36 @@ import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import divide, inner, root
+from jaxconv.core.errors import InputError
 from jaxconv.core.loops import unit
+from jaxconv.methods.loop import Report
+from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.rules.base import MOST_TRIALS, STRIDE, Choice, Rule, search
-from jaxconv.methods.runs import Report
-from jaxconv.methods.stepper import Stepper
+from jaxconv.methods.rules.spectral import best_lambda
+from jaxconv.methods.tikhonov import Tikhonov
+from jaxconv.operators.base import LinearOperator
 
 # Where the noise is not known, the probe is this share of the data's standard deviation. A smaller
 # one drowns in the error of a solve that ends early, and a larger one does not act linearly.
 _PROBE = 0.01
 
 
+class _Classical(Rule):
+    """For Tikhonov its curve has a closed form, through which gradients go."""
+
+    def choice_for(
+        self, method: Method, observation: Observation, report: Report = lambda share: None
+    ) -> Choice:
+        plan = method.plan() if type(method) is Tikhonov else None
+        if plan is None or observation.weights is not None or type(self).__module__ != __name__:
+            return super().choice_for(method, observation, report)
+        self.check(method, observation)
+        return Choice(best_lambda(observation, self.name, plan))
+
+
 @dataclasses.dataclass(frozen=True)
-class _PredictiveRisk(Rule):
+class _PredictiveRisk(_Classical):
     """A score of the residual and of the degrees of freedom, the trace of ∂Ax/∂b.
 
     The trace comes from a second solve, of the data plus a random probe.
@@ -31,11 +47,11 @@ class _PredictiveRisk(Rule):
     trials: int = MOST_TRIALS
 
     def choose(
-        self, method: Stepper, observations: Sequence[Observation], start: Any, report: Report
+        self, method: Method, observations: Sequence[Observation], start: Value, report: Report
     ) -> Choice:
         rng, twins = np.random.default_rng(0), []
         for each in observations:
-            size = _PROBE * each.b.std() if each.noise_std is None else each.noise_std
+            size = _PROBE * each.spread() if each.noise_std is None else each.noise_std
             probe = size * rng.standard_normal(each.b.shape).astype(each.b.real.dtype)
             twins.append(each._replace(b=each.b + probe))
         both = [*observations, *twins]
@@ -53,7 +69,7 @@ def _risk(rule: str, both: Sequence[Observation], blurred: Sequence[Array]) -> t
     for i, (each, twin) in enumerate(zip(both[:count], both[count:], strict=True)):
         probe = (twin.b - each.b) / scale
         probe = probe if each.weights is None else probe * (each.weights > 0)
-        residual = each.residual_norm(blurred[i] + each.b - each.likelihood().signal(each.b))
+        residual = each.residual_norm(blurred[i])
         response = inner(probe, (blurred[count + i] - blurred[i]) / scale).real
         parts = (residual / scale) ** 2, each.samples(), response, inner(probe, probe).real
         sums += jnp.stack(parts)
@@ -98,7 +114,7 @@ class UPRE(_PredictiveRisk):
 
 
 @dataclasses.dataclass(frozen=True)
-class Discrepancy(Rule):
+class Discrepancy(_Classical):
     """The discrepancy principle: the residual is as large as the noise, ‖Ax − b‖² = Nσ².
 
     A method whose parameter is its count of steps stops just above that level.
@@ -117,7 +133,7 @@ class Discrepancy(Rule):
     trials: int = MOST_TRIALS
 
     def choose(
-        self, method: Stepper, observations: Sequence[Observation], start: Any, report: Report
+        self, method: Method, observations: Sequence[Observation], start: Value, report: Report
     ) -> Choice:
         if method.parameter == "iterations":
             return Choice(None)
@@ -136,12 +152,12 @@ def _excess(observations: Sequence[Observation], blurred: Sequence[Array]) -> tu
     """The squared log of the residual over the noise, and that ratio."""
     squares = samples = jnp.zeros((), observations[0].b.real.dtype)
     for each, model in zip(observations, blurred, strict=True):
-        residual = each.residual_norm(model + each.b - each.likelihood().signal(each.b))
+        residual = each.residual_norm(model)
         squares, samples = squares + (residual / each.noise_std) ** 2, samples + each.samples()
     return jnp.log(squares / samples) ** 2, root(squares / samples)
 
 
-class LCurve(Rule):
+class LCurve(_Classical):
     """The corner of the curve of log ‖Ax − b‖² against the log of the penalty, for Tikhonov.
 
     >>> A = jc.Convolution([1, 2, 1], 4, "periodic")
@@ -151,5 +167,10 @@ class LCurve(Rule):
 
     name = "lcurve"
 
-    def suits(self, method: Stepper) -> bool:
-        return False  # A method that has the curve in closed form says so itself.
+    def suits(self, method: Method) -> bool:
+        return type(method) is Tikhonov and not isinstance(method.penalty, LinearOperator)
+
+    def choose(
+        self, method: Method, observations: Sequence[Observation], start: Value, report: Report
+    ) -> Choice:
+        raise InputError("The lcurve rule takes no mask, weights or NaN. Use gcv or held_out.")

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import real_dtype
 from jaxconv.core.loops import fetched
+from jaxconv.methods.loop import Report
+from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.rules.base import MOST_TRIALS, Choice, Rule, library_for, search
-from jaxconv.methods.runs import Report
-from jaxconv.methods.stepper import Stepper
 from jaxconv.objectives.noise import Gaussian, Poisson
 
 _FOLDS = 10  # One sample in this many is held out at a time,
@@ -47,11 +47,11 @@ class HeldOut(Rule):
     trials: int = MOST_TRIALS
     precisions: Sequence[ArrayLike] | None = None
 
-    def suits(self, method: Stepper) -> bool:
-        return method.takes_weights and super().suits(method)
+    def suits(self, method: Method) -> bool:
+        return method.traits.takes_weights and super().suits(method)
 
     def choose(
-        self, method: Stepper, observations: Sequence[Observation], start: Any, report: Report
+        self, method: Method, observations: Sequence[Observation], start: Value, report: Report
     ) -> Choice:
         size, rng = sum(each.b.size for each in observations), np.random.default_rng(0)
         folds: list[Observation] = []

@@ -8,69 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import abs2, divide, epsilon, inner, keep, lift, non_negative
-from jaxconv.core.errors import InputError, check_name
+from jaxconv.core.arrays import abs2, divide, epsilon, inner, keep, lift, real_dtype
 from jaxconv.core.loops import unit
 from jaxconv.core.sharding import compiled_over_batch
-from jaxconv.methods.inputs import observe_all
+from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Convolution
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, as_solution, laplacian
-from jaxconv.operators.solves.strategies import Plan, penalty_values, plan
+from jaxconv.operators.solves.strategies import Plan, penalty_values
 from jaxconv.operators.spectrum import spectrum, squared_norm
 
-SPECTRAL_RULES = ("gcv", "discrepancy", "upre", "lcurve")
 # λ ↦ per sample: ‖Ax − b‖², the penalty ⟨x, Px⟩, and the trace of I − (the map from b to Ax).
 Curve = Callable[[Array], Array]
 
 
-def choose_lambda(
-    A: LinearOperator,
-    b: ArrayLike,
-    rule: str = "gcv",
-    *,
-    noise_std: ArrayLike | None = None,
-    penalty: str = "identity",
-    strategy: str | None = None,
-    basis: str = "auto",
-) -> Array:
-    """Choose `tikhonov`'s λ from the data. A batch gets one λ.
-
-    With r = Ax − b over N samples, and filter factors φ:
-
-    - "gcv" minimises ‖r‖² / (N − Σφ)².
-    - "discrepancy" solves ‖r‖² = Nσ², where σ is `noise_std`.
-    - "upre" minimises ‖r‖² + 2σ² Σφ.
-    - "lcurve" takes the point of greatest curvature of (log ‖r‖², log ⟨x, Px⟩).
-
-    The norms are those of images, also where the transform is not orthogonal. Without a direct
-    route, each trial λ costs two Krylov solves and Σφ is a randomised estimate. These rules trust
-    the model: for real data, `deblur` makes a safer choice.
-
-    Args:
-        A: Any operator.
-        b: The data, with no sample missing.
-        rule: One of the four names above.
-        noise_std: σ, which "discrepancy" and "upre" need.
-        penalty: "identity", "gradient" or "laplacian": the P of the solve that λ is for.
-        strategy: That solve's strategy: "transpose", "reblur" or "homogeneous".
-        basis: That solve's route: "eigen", "svd" or "auto".
-
-    Returns:
-        λ.
-
-    >>> A = jc.Convolution([1], (4,))
-    >>> print(f"{jc.choose_lambda(A, [2, 2, -2, 2], 'discrepancy', noise_std=1):.3f}")
-    1.000
-    """
-    chosen = plan(A, penalty, strategy, basis)
-    if check_name("rule", rule, SPECTRAL_RULES) in ("discrepancy", "upre") and noise_std is None:
-        raise InputError(f"The {rule} rule needs noise_std=. If it is not known, use rule='gcv'.")
-    data = observe_all(A, b)
-    sigma = non_negative(0 if noise_std is None else noise_std, "noise_std", data.b)
-    return _choose(data.operator, data.b, sigma, rule=rule, chosen=chosen)
+def best_lambda(observation: Observation, rule: str, chosen: Plan) -> Array:
+    """One λ for a whole batch with no weights, by "gcv", "discrepancy", "upre" or "lcurve"."""
+    A, b, sigma = observation.A, observation.b, observation.noise_std
+    sigma = np.zeros((), real_dtype(b)) if sigma is None else sigma
+    return _choose(A, b, sigma, rule=rule, chosen=chosen)
 
 
 def spectral_curve(A: Convolution, b: Array, chosen: Plan) -> Curve:

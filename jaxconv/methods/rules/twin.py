@@ -1,7 +1,7 @@
 """The twin rule: stop when further steps would change mostly the noise.
 
 A method is run twice, the second time with a little more noise. The two runs part by the noise's
-effect on x. So each stretch of steps shows what share of its change to x is noise, with no truth
+effect on x. So each segment of steps shows what share of its change to x is noise, with no truth
 needed. When that share nears one half, the steps do more harm than good.
 """
 
@@ -16,21 +16,22 @@ from jax import Array
 
 from jaxconv.core.arrays import Shape, divide, is_traced, norm
 from jaxconv.core.loops import fetched, loop_anywhere, unit
-from jaxconv.methods import runs
+from jaxconv.core.solution import Checkpoint
+from jaxconv.methods.loop import Report, Stop, blank, is_resumable
+from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
-from jaxconv.methods.rules.base import Choice, Rule
-from jaxconv.methods.stepper import Stepper
+from jaxconv.methods.rules.base import Choice, Rule, take_steps
 
 NUDGE = 0.2  # The extra noise, in standard deviations: small, so that it acts linearly.
 FIRST_STEPS = 4  # These are always taken.
 LEAST_STEPS = 16  # From a flat start, the first changes are small.
-_BEST_SHARE = 0.35  # The share of noise in a stretch's change at which the error is about least.
-_STILL = 1e-3  # A stretch that changes x by less than this, relatively, is the last.
+_BEST_SHARE = 0.35  # The share of noise in a segment's change at which the error is about least.
+_STILL = 1e-3  # A segment that changes x by less than this, relatively, is the last.
 _NOISE_PERIOD = {1: 65521, 2: 509, 3: 61}  # The draw repeats, so that every tile can make its part.
 
 
 def next_stop(taken: Any) -> Any:
-    """Each stretch takes the count of steps up by about √2."""
+    """Each segment takes the count of steps up by about √2."""
     return taken * 17 // 12 + 1
 
 
@@ -46,11 +47,11 @@ def standard_noise(shape: Shape, origin: Any, dtype: np.dtype) -> Array:
     return draw.astype(dtype)
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
     scenes: list[Array]  # Of both runs.
-    checkpoints: list[Any]
+    checkpoints: list[Checkpoint]
     taken: Array
-    share: Array  # Of noise in the last stretch's change.
+    share: Array  # Of noise in the last segment's change.
     stop: Array  # The best count of steps, once it is known, and before that 0.
 
 
@@ -69,12 +70,12 @@ class Twin(Rule):
     name = "twin"
     needs_noise_std = True
 
-    def suits(self, method: Stepper) -> bool:
-        counted = method.parameter == "iterations" and runs.takes_instalments(method, None)
+    def suits(self, method: Method) -> bool:
+        counted = method.parameter == "iterations" and is_resumable(method)
         return counted and super().suits(method)
 
     def choose(
-        self, method: Stepper, observations: Sequence[Observation], start: Any, report: runs.Report
+        self, method: Method, observations: Sequence[Observation], start: Value, report: Report
     ) -> Choice:
         stops = [_best_count(method, each, report) for each in observations]
         if is_traced(stops[0]):
@@ -82,33 +83,33 @@ class Twin(Rule):
         return Choice(round(float(np.median(stops))))
 
 
-def _best_count(method: Stepper, observation: Observation, report: runs.Report) -> Array:
-    most, plain = method.default_steps, observation._replace(noise_std=None)
+def _best_count(method: Method, observation: Observation, report: Report) -> Array:
+    most, plain = method.traits.default_steps, observation._replace(noise_std=None)
     pair = plain, plain._replace(b=_nudged(observation))
 
-    def stretch(last: _Stretch) -> _Stretch:
+    def segment(last: _Segment) -> _Segment:
         taken = fetched(last.taken)
         end = next_stop(taken).clip(FIRST_STEPS, most)
         found = [
-            runs.run(method, each, end - taken, end - taken, checkpoint=checkpoint)
+            take_steps(method, each, end - taken, checkpoint)
             for each, checkpoint in zip(pair, last.checkpoints, strict=True)
         ]
         if not is_traced(end):
             report(math.log(end) / math.log(most))
-        scenes = [outcome.seen for outcome in found]
+        scenes: list[Any] = [outcome.seen for outcome in found]
         share, stop = _judge(last._replace(checkpoints=[]), scenes, end, most)
-        return _Stretch(scenes, [outcome.checkpoint for outcome in found], end, share, stop)
+        return _Segment(scenes, [outcome.to_resume() for outcome in found], end, share, stop)
 
-    begun = [runs.begin(method, each, np.int32(most)) for each in pair]
+    begun = [blank(method, each, np.int32(most), Stop(most)) for each in pair]
     scene = jax.ShapeDtypeStruct(tuple(observation.A.input_shape), observation.b.dtype)
     scenes = [
         np.zeros(jax.eval_shape(lambda x: observation.A.crop(x), scene).shape, scene.dtype)
     ] * 2
     zero = np.zeros((), observation.b.real.dtype)
-    first: Any = _Stretch(scenes, begun, np.int32(0), zero, zero)  # type: ignore[arg-type]
+    first: Any = _Segment(scenes, begun, np.int32(0), zero, zero)  # type: ignore[arg-type]
     if is_traced(pair[1].b):
         first = jax.tree.map(jnp.asarray, first)
-    return loop_anywhere(lambda last: fetched(last.stop) == 0, stretch, first).stop
+    return loop_anywhere(lambda last: fetched(last.stop) == 0, segment, first).stop
 
 
 @jax.jit
@@ -118,7 +119,7 @@ def _nudged(observation: Observation) -> Array:
 
 
 @jax.jit
-def _judge(last: _Stretch, scenes: list[Array], end: Any, most: int) -> tuple[Array, Array]:
+def _judge(last: _Segment, scenes: list[Array], end: Any, most: int) -> tuple[Array, Array]:
     scale = unit(scenes[0])
     change, other = ((x - y) / scale for x, y in zip(scenes, last.scenes, strict=True))
     share = divide(norm(other - change) / NUDGE, norm(change)) ** 2

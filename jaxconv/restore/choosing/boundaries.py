@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxconv.core.errors import InputError
-from jaxconv.methods.base import Method
+from jaxconv.methods.method import Method
 from jaxconv.operators.convolution import Convolution
 from jaxconv.operators.solves.strategies import PENALTIES
 from jaxconv.restore.choosing.extension import best_extension
@@ -22,7 +22,7 @@ def choose_boundary(sample: Sample, settings: Settings) -> Settings:
     if _takes_unknown(sample, method) and not _is_one_filter(sample, settings):
         why = "boundary: the scene goes on past the frame, so that part is solved for"
         return settings.changed(why, boundary=("unknown",) * ndim)
-    if method.default_rule not in ("spectral", "discrepancy"):  # It is nothing like a filter.
+    if settings.policy.rule not in ("spectral", "discrepancy"):  # It is nothing like a filter.
         why = "boundary: the method cannot solve for the scene past the frame"
         return settings.changed(why, boundary=("reflexive",) * ndim)
     options = [(name,) * ndim for name in _EXTENSIONS]
@@ -40,7 +40,7 @@ def _takes_unknown(sample: Sample, method: Method) -> bool:
 
 def _is_one_filter(sample: Sample, settings: Settings) -> bool:
     """Whether a known boundary makes the solve direct, or is needed for it to have one answer."""
-    if settings.method.default_rule != "spectral":
+    if settings.policy.rule != "spectral":
         return False
     symmetric = "symmetric" in Convolution(sample.psf, sample.shape).structure
     unweighted = all((trial.piece.weights == 1).all() for trial in sample.trials)

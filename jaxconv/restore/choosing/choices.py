@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from jaxconv.methods.runs import Report
+from jaxconv.methods.loop import Report
+from jaxconv.methods.method import configured
 from jaxconv.restore.checks import TOO_SMALL
 from jaxconv.restore.choosing.boundaries import choose_boundary
 from jaxconv.restore.choosing.parameters import choose_parameter
 from jaxconv.restore.choosing.request import Asked
 from jaxconv.restore.execution.observing import detail
+from jaxconv.restore.policy import in_units
 from jaxconv.restore.recording.inspection import Inspection
 from jaxconv.restore.settings import ENOUGH_SAMPLES, Sample, Settings
 
 _USUAL_LAM = 1e-3
+# Of the data's span. Above it a floor binds nowhere, and only alters the path of a given solve.
+_FAR_ABOVE_ZERO = 0.1
 
 
 def choose(
@@ -20,10 +24,10 @@ def choose(
     """Complete settings that hold only the method."""
     method, counted = settings.method, settings.method.parameter == "iterations"
     settings = settings.changed(
-        method=method.in_units(inspection.model.scale) if asked.as_given else method,
+        method=in_units(method, inspection.model.scale),
         as_given=asked.as_given,
         # Data that is no larger than a trial shares the trials' code instead.
-        shares_code=method.likelihood == "any" and not asked.as_given and sample.is_cut,
+        shares_code=method.traits.likelihood == "any" and not asked.as_given and sample.is_cut,
         boundary=asked.boundary or ("reflexive",) * len(sample.shape),
         lam=asked.lam,
         iterations=asked.iterations,
@@ -47,12 +51,12 @@ def choose(
         settings = settings.changed(doubts=(TOO_SMALL.format(sample.windows.size),))
     if asked.boundary is None:
         settings = choose_boundary(sample, settings)
-    if method.takes_floor and asked.nonnegative is not False:
+    if method.traits.takes_floor and asked.nonnegative is not False:
         settings = _with_floor(inspection, sample, asked, settings)
     is_inexact = settings.correlated or settings.psf_error
-    if is_inexact and "correlated" in method.options() and not asked.as_given:
-        settings = settings.changed(method=method.configured(correlated=True))
-    return choose_parameter(sample, settings, report) if is_open else settings
+    if is_inexact and "correlated" in method.options():
+        settings = settings.changed(method=configured(settings.method, correlated=True))
+    return choose_parameter(sample, settings, asked.rule, report) if is_open else settings
 
 
 def _with_noise(inspection: Inspection, sample: Sample, settings: Settings) -> Settings:
@@ -84,9 +88,11 @@ def _with_floor(
     # Zero light, in the terms of a piece, from which a pedestal may have been taken.
     pedestal = inspection.findings.get("pedestal")
     zero = -pedestal.value / inspection.model.scale if pedestal else 0.0
-    if asked.nonnegative or settings.method.always_positive:
+    if asked.nonnegative or settings.method.traits.always_positive:
         return settings.changed(floor=zero)
     light, noise = sample.windows - zero, settings.noise
+    if settings.as_given and light.min() > _FAR_ABOVE_ZERO * sample.span:
+        return settings
     lowest, low = np.quantile(light, [0.001, 0.1])
     if light.min() >= 0 or (lowest > -3.5 * noise and low > -1.5 * noise and light.mean() > noise):
         return settings.changed(

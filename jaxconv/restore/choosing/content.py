@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxconv.core.host import convolved
 from jaxconv.methods.admm.variational import Colour, TVHessian
-from jaxconv.methods.base import Method
+from jaxconv.methods.method import Method
 from jaxconv.methods.poisson.sparse import Sparse, neighbourhood
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.psf.preparing import without_dents

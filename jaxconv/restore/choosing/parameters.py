@@ -1,5 +1,6 @@
-"""How `deblur` sets a method's parameter: its `default_rule`, with safeguards for real data."""
+"""How `deblur` sets a method's parameter: its policy's rule, with safeguards for real data."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.methods.admm.variational import TVHessian
-from jaxconv.methods.base import Method
+from jaxconv.methods.loop import Report
+from jaxconv.methods.method import Method
 from jaxconv.methods.observation import Observation
+from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.classical import GCV
 from jaxconv.methods.rules.held_out import HeldOut
 from jaxconv.methods.rules.twin import Twin
-from jaxconv.methods.runs import Report
 from jaxconv.restore import checks
 from jaxconv.restore.choosing.boundaries import best_edges, penalty_power
 from jaxconv.restore.execution.observing import noise_map, observed
@@ -32,8 +34,12 @@ _CORRELATED_FACTOR = 1.3
 _CORRELATED = "the noise is correlated, so λ follows its level where the PSF passes nothing"
 
 
-def choose_parameter(sample: Sample, settings: Settings, report: Report) -> Settings:
-    return _RULES[settings.method.default_rule](sample, settings, report)
+def choose_parameter(
+    sample: Sample, settings: Settings, rule: Rule | None, report: Report
+) -> Settings:
+    """By the user's rule, or else by the method's policy."""
+    choose = _RULES[settings.policy.rule] if rule is None else functools.partial(_by_rule, rule)
+    return choose(sample, settings, report)
 
 
 def _trials(sample: Sample, settings: Settings) -> tuple[Method, Sequence[Observation]]:
@@ -42,14 +48,15 @@ def _trials(sample: Sample, settings: Settings) -> tuple[Method, Sequence[Observ
     return methods[0], observations
 
 
-def _by_gcv(sample: Sample, settings: Settings, report: Report) -> Settings:
+def _by_rule(rule: Rule, sample: Sample, settings: Settings, report: Report) -> Settings:
     method, (observation, *_) = _trials(sample, settings)
-    noisy = observation._replace(noise_std=settings.noise)
-    value = float(GCV(_TRIALS).choose(method, [noisy], method.first_guess(noisy), report).value)
+    noisy = observation._replace(noise_std=settings.noise or None)
+    value, noise = rule.choice_for(method, noisy, report)
+    settings = settings.changed(noise=settings.noise or (0.0 if noise is None else float(noise)))
     if method.parameter == "iterations":
-        why = "iterations: generalised cross-validation"
-        return settings.changed(why, iterations=math.ceil(value), settled=True)
-    return settings.changed("λ: generalised cross-validation", lam=value)
+        why = f"iterations: by the {rule.name} rule"
+        return settings.changed(why, iterations=value, settled=value is not None)
+    return settings.changed(f"λ: by the {rule.name} rule", lam=float(value))
 
 
 def _by_spectrum(sample: Sample, settings: Settings, report: Report) -> Settings:
@@ -74,7 +81,7 @@ def _by_twin(sample: Sample, settings: Settings, report: Report) -> Settings:
     ]
     steps = Twin().choose(method, noisy, None, report).value
     why = "iterations: further ones would change mostly the noise"
-    return settings.changed(why, iterations=steps, settled=steps < method.default_steps)
+    return settings.changed(why, iterations=steps, settled=steps < method.traits.default_steps)
 
 
 def _spectral_guess(sample: Sample, settings: Settings) -> float:
@@ -89,7 +96,7 @@ def _held_out(sample: Sample, settings: Settings, report: Report) -> tuple[float
     rule = HeldOut(_TRIALS, [trial.piece.precision for trial in sample.trials])
     lam, noise = rule.choose(method, observations, np.float32(start), report)
     # This estimate and the spectrum's both err upwards, where the scene passes for noise.
-    noise = min(float(noise), settings.noise)
+    noise = min(float(noise or 0), settings.noise)
     raised = max(settings.least_noise / (noise or np.inf), 1)
     return float(lam) * raised**2, noise * raised
 
@@ -141,8 +148,8 @@ def _left_to_the_loop(why: str) -> Callable[[Sample, Settings, Report], Settings
     return lambda sample, settings, report: settings.changed(f"iterations: {why}")
 
 
-_RULES = {
-    "gcv": _by_gcv,
+_RULES: dict[str, Callable[[Sample, Settings, Report], Settings]] = {
+    "gcv": functools.partial(_by_rule, GCV(_TRIALS)),
     "spectral": _by_spectrum,
     "twin": _by_twin,
     "held_out": _by_held_out,

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxconv.core.devices import chosen_device, on_device
 from jaxconv.core.errors import require
-from jaxconv.methods.runs import Report
+from jaxconv.methods.loop import Report
 from jaxconv.operators.base import LinearOperator
 from jaxconv.restore.checks import Evidence, gather
 from jaxconv.restore.execution.flux import without_holes
@@ -75,7 +75,7 @@ class Job:
     def settings_for(self, shape: Sequence[int]) -> Settings:
         """A periodic axis that is cut no longer wraps within a tile."""
         settings = self.settings.changed(tiled=tuple(shape) != self.stack.shape)
-        if settings.method.is_direct and settings.method.has_steps:  # A filter needs its basis.
+        if settings.method.traits.is_direct:  # A filter needs its basis.
             return settings
         sides = zip(settings.boundary, shape, self.stack.shape, strict=True)
         names = ("unknown" if name == "periodic" and m < n else name for name, m, n in sides)

@@ -1,16 +1,17 @@
 """Restore one piece, once the settings are fixed."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import numpy as np
 
 from jaxconv.core.errors import InputError
-from jaxconv.methods import runs
-from jaxconv.methods.runs import Report
+from jaxconv.core.solution import checkpoint_of
+from jaxconv.methods.loop import Report, Stop, Watch, run
+from jaxconv.methods.poisson.sparse import Sparse
 from jaxconv.psf.preparing import without_dents
 from jaxconv.restore.execution.flux import flux_correction
-from jaxconv.restore.execution.observing import noise_map, observed
+from jaxconv.restore.execution.observing import nearest_data, noise_map, observed
 from jaxconv.restore.recording.correlation import stopband_level
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
@@ -43,33 +44,35 @@ def solved(
     from_data: bool = False,
 ) -> Outcome:
     """Run the method's steps."""
-    if settings.method.always_positive and not settings.as_given:
+    if settings.method.traits.always_positive:
         problem = problem._replace(psf=without_dents(problem.psf))
     method, observation = observed(problem, settings)
-    if from_data and not method.has_fixed_steps:
-        observation = observation._replace(x0=jax.device_put(method.nearest_data(observation)))
-    steps, rule = settings.iterations, method.default_rule
-    value: Any = settings.lam or 0.0
-    if method.parameter == "iterations":
-        value = steps = steps or (None if rule in ("discrepancy", "own") else _USUAL_STEPS)
-    if rule == "discrepancy" and steps is None:
-        observation = observation._replace(noise_std=settings.noise)
-    elif rule == "own" and not settings.as_given:
-        noise = noise_map(problem.piece, settings)
-        if problem.psf.ndim == 1:  # Steps that chase what the PSF cannot fit would split lines.
+    traits, steps = method.traits, settings.iterations
+    if from_data and not traits.has_fixed_steps:
+        observation = observation._replace(x0=jax.device_put(nearest_data(observation)))
+    counted, noise = method.parameter == "iterations", None
+    if isinstance(settings.method, Sparse):
+        if settings.noise and not settings.method.knows_noise:
+            noise = noise_map(problem.piece, settings)
+        # Steps that chase what the PSF cannot fit would split lines.
+        if noise is not None and problem.psf.ndim == 1:
             noise = np.maximum(noise, stopband_level(problem.piece.light, problem.psf))
-        observation = observation._replace(noise_std=noise)
-    if settings.as_given or not method.has_steps:
-        found = runs.in_one_go(method, observation, value, settings.iterations)
-    else:
-        found = runs.run(method, observation, value, steps, most=steps, report=report)
+    elif counted and steps is None and settings.noise:
+        noise = settings.noise
+    elif counted and steps is None:
+        steps = _USUAL_STEPS
+    value = steps if counted else settings.lam or 0.0
+    stop = Stop.of(method, value, steps)
+    if stop.tol is None or not (settings.as_given or traits.tol is not None):
+        stop = dataclasses.replace(Stop.early(method, value, steps), warms_up=not settings.as_given)
+    observation = observation._replace(noise_std=noise)
+    found = run(method, observation, value, stop, Watch(checkpoint=True), report=report)
     x = jax.block_until_ready(found.x)  # Unlike a plain read, this wait can be interrupted.
     # ADMM's Ax is from before the floor moved x, and on a sky the residual must show that light.
     moved = settings.has_sky and observation.floor is not None
-    blurred = observation.A(x) if moved else found.blurred
-    return Outcome(
-        np.asarray(found.seen), np.asarray(blurred), int(found.iterations), bool(found.converged)
-    )
+    last = checkpoint_of(found)
+    blurred = np.asarray(observation.A(x) if moved else last.predicted)
+    return Outcome(np.asarray(last.seen), blurred, int(found.iterations), bool(found.converged))
 
 
 def _padded(problem: Subproblem, settings: Settings, report: Report) -> Outcome:
@@ -78,15 +81,15 @@ def _padded(problem: Subproblem, settings: Settings, report: Report) -> Outcome:
     Those before a tile make a method's blocks those of the whole. Those after it fill the grid that
     the solve has anyway, so that near sizes share their compiled code.
     """
-    method, shape, ndim = settings.method, problem.piece.light.shape, len(problem.origin)
+    policy, shape, ndim = settings.policy, problem.piece.light.shape, len(problem.origin)
     if problem.blur is not None or not (settings.tiled or settings.shares_code):
         return solved(problem, settings, report)
-    block, widths = method.block if settings.tiled else 1, [(0, 0)] * (len(shape) - ndim)
+    block, widths = policy.block if settings.tiled else 1, [(0, 0)] * (len(shape) - ndim)
     axes = problem.origin, shape[-ndim:], problem.psf.shape[-ndim:], settings.boundary
     for start, n, taps, name in zip(*axes, strict=True):
         length = n + block - 1
         length = (
-            method.longest_scene(length + taps - 1) - taps + 1 if settings.shares_code else length
+            policy.longest_scene(length + taps - 1) - taps + 1 if settings.shares_code else length
         )
         widths.append((start % block, length - n - start % block) if name == "unknown" else (0, 0))
     piece = jax.tree.map(lambda array: np.pad(array, widths, "edge"), problem.piece)

@@ -11,6 +11,7 @@ from jaxconv.core.arrays import Shape, fast_size
 from jaxconv.core.errors import InputError
 from jaxconv.kernels.symbol import second_difference_symbol
 from jaxconv.operators.convolution import Convolution
+from jaxconv.restore.policy import arrays_needed
 from jaxconv.restore.recording.stack import Window
 from jaxconv.restore.recording.windows import outer
 from jaxconv.restore.settings import Settings
@@ -32,8 +33,8 @@ class Tile(NamedTuple):
 
 def bytes_needed(shape: Sequence[int], taps: Shape, settings: Settings, itemsize: int) -> float:
     """An upper estimate of one solve's peak, from the arrays that its method keeps."""
-    arrays = settings.method.arrays(len(taps), settings.iterations) + _HOST_ARRAYS
-    if settings.method.takes_floor or "unknown" in settings.boundary:
+    arrays = arrays_needed(settings.method, len(taps), settings.iterations) + _HOST_ARRAYS
+    if settings.method.traits.takes_floor or "unknown" in settings.boundary:
         shape = [fast_size(n + k - 1) for n, k in zip(shape, taps, strict=True)]
     return arrays * itemsize * float(math.prod(shape))
 
@@ -42,7 +43,8 @@ def overlaps(psf: np.ndarray, shape: Shape, settings: Settings) -> list[int]:
     """On each axis, the distance at which a cut edge no longer disturbs the result."""
     method = settings.method.resolve(Convolution(psf, shape, settings.boundary))
     counted = method.parameter == "iterations"
-    reach = method.reach((settings.iterations or 1) if counted else settings.lam or 0.0)
+    value = (settings.iterations or 1) if counted else settings.lam or 0.0
+    reach = settings.policy.reach(method, value)
     if reach is None:
         raise InputError(f"{method.name} is not local, so it cannot be tiled. Use tikhonov or tv.")
     lam, power, margin = reach

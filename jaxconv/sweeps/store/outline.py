@@ -144,7 +144,7 @@ def _series(variant: Variant) -> Series:
         variant.definition,
         solver.parameter,
         solver.counts_steps,
-        solver.method.has_steps,
+        solver.has_steps,
         is_spectral=solver.filter is not None,
         options={key: str(value) for key, value in solver.options().items() if value != ""},
     )

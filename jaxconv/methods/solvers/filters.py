@@ -1,5 +1,6 @@
 """A spectral filter of the user's own."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -64,6 +65,7 @@ def spectral_filter(
 
     def solve(_: LinearOperator, b: Array, __: None) -> Solution:
         x = apply_gain(S, gain, b)
-        return direct(x if jnp.iscomplexobj(b) else x.real, chosen.route)
+        found = direct(x if jnp.iscomplexobj(b) else x.real, chosen.route)
+        return dataclasses.replace(found, method="spectral_filter")
 
     return data.finish(over_batch(solve, data.operator, data.b, None))

@@ -234,3 +234,11 @@ def test_deblur_refuses_what_the_method_cannot_do():
         jc.deblur(NOISY[1], PSF, method="learned", iterations=9)
     with pytest.raises(jc.InputError, match="two blurred axes"):
         jc.deblur(NOISY[1, 9], [1, 2, 1], method="learned")
+
+
+def test_the_shipped_weights_restore_no_worse_than_those_of_0_1_1():
+    rng = np.random.default_rng(0)
+    scene = 0.2 + 0.6 * (ndimage.gaussian_filter(rng.normal(size=(40, 40)), 3) > 0)
+    b = ndimage.gaussian_filter(scene, 1.2) + rng.normal(0, 0.005, scene.shape)
+    A = jc.Convolution("gaussian:sigma=1.2", b.shape, "unknown")
+    assert np.linalg.norm(A.crop(jc.minimize(A, b, Learned(0.005)).x) - scene) <= 2.059

@@ -27,7 +27,7 @@ def test_direct_solves_match_dense(boundary, strategy, penalty, rng):
     h = h + 1j * h.T if penalty == "gradient" else h
     h = h if boundary == "periodic" else symmetric(h)
     found = jc.tikhonov(jc.Convolution(h, SHAPE, boundary), b, 0.3, penalty)
-    assert found.method == "eigen" and found.converged
+    assert found.route == "eigen" and found.converged
     close(found.x, reference.tikhonov(h, b, boundary, 0.3, penalty, strategy), 1e-10)
 
 

@@ -53,7 +53,8 @@ def test_scaling_the_data_scales_the_result_alone(method):
     close(scaled.image / 3e-17, plain.image, 2e-3)
     assert scaled.lam == pytest.approx(plain.lam, 0.01) and scaled.psf_sum == pytest.approx(5)
     again = jc.deblur(b, DISK, method=plain.method, boundary=plain.boundary, lam=plain.lam)
-    close(again.image, plain.image, 1e-5)
+    # Given its λ, an iteration goes on to its tolerance, past where the picture has settled.
+    assert error(again.image, plain.image) < (5e-3 if method == "auto" else 1e-6)
 
 
 @pytest.mark.parametrize("method", ["tv", "tikhonov", "tsvd", "richardson_lucy", "cgls", "gmres"])

@@ -64,7 +64,7 @@ def test_iterates_match_scipy(x64, rng):
         ),
     ]:
         close(found.x.ravel(), expected, 1e-9)
-        close(found.residuals[-1], np.linalg.norm(matrix @ expected - b.ravel()), 1e-9)
+        close(found.history["residual"][-1], np.linalg.norm(matrix @ expected - b.ravel()), 1e-9)
 
 
 @pytest.mark.parametrize("solver", [jc.cgls, jc.gmres])
@@ -73,8 +73,8 @@ def test_discrepancy_stops_at_the_first_step_below_the_noise(solver):
     _, b = photograph(h, (32, 32), 0.05)
     noise = 0.05 * np.linalg.norm(b)
     found = solver(jc.Convolution(h, b.shape), b, 40, noise_std=noise / 32)
-    k = int(found.iterations)
-    assert found.converged and found.residuals[k] <= 1.01 * noise < found.residuals[k - 1]
+    k, residuals = int(found.iterations), found.history["residual"]
+    assert found.converged and residuals[k - 1] <= 1.01 * noise < residuals[k - 2]
 
 
 @pytest.mark.parametrize("solver", [jc.cgls, jc.gmres])
@@ -110,8 +110,8 @@ def test_acceleration_saves_steps():
     h = jc.psf.gaussian(1.5)
     _, b = photograph(h, (32, 32), 0)
     A = jc.Convolution(h, b.shape, "unknown")
-    fast = jc.richardson_lucy(A, b, 30, accelerate=True)
-    assert fast.residuals[-1] < jc.richardson_lucy(A, b, 90).residuals[-1]
+    fast, plain = jc.richardson_lucy(A, b, 30, accelerate=True), jc.richardson_lucy(A, b, 90)
+    assert error(A(fast.x), b) < error(A(plain.x), b)
 
 
 def test_richardson_lucy_refuses_negatives():
