@@ -41,10 +41,6 @@ class Snapshot:
     def __call__(self, *inputs: Any) -> Any:
         return self.code.run(self.arrays, *inputs)
 
-    def fingerprint(self) -> Hashable:
-        """Equal only for the same operations on the same values."""
-        return self.code.key, _key(self.arrays)
-
 
 def snapshot(function: Callable[..., Any], *inputs: Any) -> Snapshot:
     """The function as it now is, for inputs of these shapes. Others are cast to these dtypes.
@@ -64,6 +60,25 @@ def snapshot(function: Callable[..., Any], *inputs: Any) -> Snapshot:
         return result.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*values))
 
     return Snapshot(arrays, _Code((_jaxpr_key(jaxpr, rules=True), result), run))
+
+
+@dataclasses.dataclass(frozen=True)
+class Fingerprint:
+    """Equal only for the same operations on the same values. It is no container to a pytree."""
+
+    key: Hashable = dataclasses.field(repr=False)
+
+    def __deepcopy__(self, _: object) -> "Fingerprint":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fingerprint, (object(),)  # JAX's operations cannot be pickled.
+
+
+def fingerprint(function: Callable[..., Any], *inputs: Any) -> Fingerprint:
+    """For the static part of an object that holds the function, so that any `jit` sees a change."""
+    taken = snapshot(function, *inputs)
+    return Fingerprint((taken.code.key, _key(taken.arrays)))
 
 
 def _typed(value: Any, variable: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxconv.core.arrays import Shape
 from jaxconv.kernels.boundaries import line_entries, rule_of
 from jaxconv.operators.structure import centering
+from jaxconv.transforms.bases import BASES
 
 
 def integer_multiple(values: np.ndarray) -> np.ndarray | None:
@@ -74,9 +75,13 @@ class Problem:
         for axis, (name, k) in enumerate(zip(self.boundary, self.taps.shape, strict=True)):
             rule = rule_of("periodic" if k == 1 else name)
             even = self._equal(self.taps, np.flip(self.taps, axis))
-            if not rule.basis or k > (rule.max_taps or k) or not (even or rule.basis == "fft"):
+            if (
+                rule.basis not in BASES
+                or k > (rule.max_taps or k)
+                or not (even or rule.basis == "fft")
+            ):
                 return None
-            names.append(rule.basis)
+            names.append(str(rule.basis))
         return names
 
     def lines(self) -> list["Problem"] | None:

@@ -75,8 +75,13 @@ def _no_terms(t: np.ndarray, n: int) -> Terms:
 
 
 def rule_of(name: str) -> Rule:
-    """What is known of a boundary. Of a user's own that is little: it is only ever applied."""
-    return Rule(_no_terms, has_laplacian=False) if isinstance(name, Boundary) else BOUNDARIES[name]
+    """What is known of a boundary. A user's own is only ever applied, unless it has a basis."""
+    if not isinstance(name, Boundary):
+        return BOUNDARIES[name]
+    if (basis := name.own_basis) is None:
+        return Rule(_no_terms, has_laplacian=False)
+    is_orthogonal = not basis.gram[0].size
+    return Rule(basis.terms, basis, None, is_orthogonal, bool((basis.weights >= 0).all()))
 
 
 def parse_boundary(boundary: Any, ndim: int) -> tuple[str, ...]:
@@ -176,6 +181,7 @@ def line_entries(name: str, n: int, offset: int) -> tuple[np.ndarray, np.ndarray
     rows = np.arange(n)
     inside = (rows + offset >= 0) & (rows + offset < n)
     parts = [(rows[inside], rows[inside] + offset, np.ones(inside.sum()))]
-    parts += [(rows[~inside], *term) for term in rule_of(name).rule(rows[~inside] + offset, n)]
+    rule = _no_terms if isinstance(name, Boundary) else BOUNDARIES[name].rule
+    parts += [(rows[~inside], *term) for term in rule(rows[~inside] + offset, n)]
     i, j, weights = (np.concatenate(column).astype(int) for column in zip(*parts, strict=True))
     return i, j, weights

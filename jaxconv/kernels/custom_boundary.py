@@ -1,20 +1,17 @@
 """`Boundary`: a rule of one's own for the samples beyond the edges."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import Shape, as_count, as_float, check_finite, is_traced, part
+from jaxconv.core.arrays import as_count, as_float, check_finite
 from jaxconv.core.errors import InputError
-from jaxconv.kernels.synthetic import patch_sources
+from jaxconv.kernels import quadratic
+from jaxconv.kernels.own_basis import Eigenvectors, OwnBasis
+from jaxconv.kernels.synthetic import Patches
 
-Extend = Callable[[Array, int, int], Array]
 Widths = Sequence[tuple[int, int]]
 
 
@@ -22,13 +19,18 @@ class Boundary(str):
     """A boundary condition of your own. Give it wherever a boundary's name goes.
 
     It is a string too, its name, so that records and tables can show it. Two are equal if they
-    have the same function. Code is compiled once for each, so make it once.
+    have the same functions.
 
     Args:
         extend: `extend(x, before, after)` returns x with that many more samples along its last
-            axis. It is linear in x and written in JAX, and its transpose is derived. It may close
-            over arrays, and traced ones get gradients.
+            axis. It is linear in x and written in JAX, and its transpose is derived. Each use
+            reads what it then closes over, and traced arrays there get gradients.
         name: What records call it.
+        joint: If true, it is `extend(x, widths)`, and extends all the blurred axes at once.
+            They are the last ones, and `widths` has a pair (before, after) for each.
+        basis: `basis(n)` returns an n×n matrix and n frequencies, in radians per sample. Each
+            column is a sinusoid of its frequency that `extend` continues. A symmetric PSF then
+            gets the direct solves, by products with that matrix.
 
     >>> def fading(x, before, after):
     ...     widths = [(0, 0)] * (x.ndim - 1) + [(before, after)]
@@ -37,19 +39,37 @@ class Boundary(str):
     [ 7. 14. 16.]
     """
 
-    extend: Extend
+    extend: Callable[..., Array]
+    joint: bool
+    basis: Eigenvectors | None
+    own_basis: OwnBasis | None = None  # An operator's copy has `basis` for its axis, checked.
 
-    def __new__(cls, extend: Extend, name: str = "custom") -> Self:
+    def __new__(
+        cls,
+        extend: Callable[..., Array],
+        name: str = "custom",
+        *,
+        joint: bool = False,
+        basis: Eigenvectors | None = None,
+    ) -> Self:
         if not callable(extend):
             raise InputError(
                 f"Boundary needs a function extend(x, before, after), not {type(extend).__name__}."
             )
+        if basis is not None and (joint or not callable(basis)):
+            raise InputError("basis must be a function of one axis's length, and cannot be joint.")
         boundary = super().__new__(cls, name)
-        boundary.extend = extend
+        boundary.extend, boundary.joint, boundary.basis = extend, bool(joint), basis
         return boundary
 
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.extend, str(self)
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.extend, self.joint, self.basis
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Boundary) and self.extend == other.extend
+        return isinstance(other, Boundary) and self._identity() == other._identity()
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -57,11 +77,21 @@ class Boundary(str):
     def __hash__(self) -> int:
         return hash(self.extend) if callable(type(self.extend).__hash__) else 0
 
-    def __reduce__(self) -> tuple:
-        return Boundary, (self.extend, str(self))
-
     def __repr__(self) -> str:
         return f"Boundary({str(self)!r})"
+
+    @staticmethod
+    def quadratic() -> "Boundary":
+        """The quadratic one of Donatelli's high-order boundaries, with its basis.
+
+        It mirrors x between the last two samples, and adds back their slope. So a parabola goes
+        on as one, and the noise of that slope grows with the distance: it suits clean, smooth data.
+
+        >>> squares = np.arange(1.0, 101) ** 2
+        >>> print(jc.convolve(squares, [0, 0, 1], jc.Boundary.quadratic())[:3].round(2) + 0)
+        [0. 1. 4.]
+        """
+        return Boundary(quadratic.extend, "quadratic", basis=quadratic.basis)
 
     @staticmethod
     def synthetic(b: ArrayLike, patch: int = 2, context: int = 4, search: int = 12) -> "Boundary":
@@ -86,95 +116,4 @@ class Boundary(str):
         sizes = {"patch": patch, "context": context, "search": search}
         if not all(as_count(value, name) for name, value in sizes.items()):
             raise InputError(f"patch, context and search must be at least 1, not {sizes}.")
-        return Boundary(_Patches(data, patch, context, search), "synthetic")
-
-    def check(self, n: int, widths: tuple[int, int]) -> None:
-        """Refuse a function that does not extend n samples linearly."""
-        if isinstance(self.extend, _Patches):
-            return
-        line = jax.ShapeDtypeStruct((2, n), jax.dtypes.canonicalize_dtype(float))
-        wanted = (2, n + sum(widths))
-
-        def extend(x: Array) -> Array:
-            return self.extend(x, *widths)
-
-        try:
-            wide = jax.eval_shape(extend, line)
-        except jax.errors.JAXTypeError as error:
-            raise InputError("JAX cannot trace extend. Write it with jax.numpy.") from error
-        if getattr(wide, "shape", None) != wanted:
-            raise InputError(
-                f"extend(x, {widths[0]}, {widths[1]}) must turn the shape {line.shape} into "
-                f"{wanted}, not {getattr(wide, 'shape', wide)}. Extend the last axis alone."
-            )
-        remedy = "Remove any constant term, and any product, abs or maximum of x."
-        try:
-            jax.eval_shape(jax.linear_transpose(extend, line), wide)
-        except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
-            raise InputError(f"extend is not linear: JAX cannot transpose it. {remedy}") from error
-        at_zero = extend(jnp.zeros(line.shape, line.dtype))
-        if not is_traced(at_zero) and np.asarray(at_zero).any():
-            raise InputError(f"extend is not linear: it does not extend 0 by 0. {remedy}")
-
-    def has_negative_weights(self, n: int, widths: tuple[int, int]) -> bool:
-        """False if that cannot be told, because the weights are traced."""
-        if isinstance(self.extend, _Patches):
-            return False
-        with jax.ensure_compile_time_eval():
-            outside = np.r_[: widths[0], n + widths[0] : n + sum(widths)]
-            lines = jnp.zeros((len(outside), n))
-            pull = jax.linear_transpose(lambda x: self.extend(x, *widths), lines)
-            [weights] = pull(jax.nn.one_hot(outside, n + sum(widths), dtype=lines.dtype))
-        return not is_traced(weights) and bool((np.asarray(weights) < 0).any())
-
-
-class _Patches:
-    """The rule of a synthetic boundary, which is no rule for one line at a time."""
-
-    def __init__(self, data: Array, patch: int, context: int, search: int) -> None:
-        self.data, self.sizes = data, (patch, context, search)
-        self._found: dict[tuple, list[Array]] = {}
-
-    def __call__(self, x: Array, before: int, after: int) -> Array:
-        return self.prepare(x.shape[-1:], [(before, after)])(x)
-
-    def prepare(self, shape: Shape, widths: Widths) -> Callable[[Array], Array]:
-        if self.data.shape[-len(shape) :] != shape:
-            raise InputError(
-                f"This synthetic boundary was made from data of shape {self.data.shape}, and "
-                f"cannot extend {shape}. Make it from the data, with the blurred axes last."
-            )
-        sources = self._found.get(key := tuple(widths))
-        if sources is None:
-            with jax.ensure_compile_time_eval():
-                sources = patch_sources(jax.lax.stop_gradient(self.data), key, *self.sizes)
-            if not any(map(is_traced, sources)):
-                self._found[key] = sources
-
-        def extend(x: Array) -> Array:
-            flat = x.reshape(*x.shape[: -len(shape)], -1)
-            for axis, source in enumerate(sources, -len(shape)):
-                halo, low = flat.at[..., source].get(mode="promise_in_bounds"), widths[axis][0]
-                sides = part(halo, 0, low, axis), x, part(halo, low, halo.shape[axis], axis)
-                x = jnp.concatenate(sides, axis)
-            return x
-
-        return extend
-
-
-def prepare_extension(
-    boundary: Sequence[str], shape: Shape, widths: Widths
-) -> Callable[[Array], Array]:
-    """Extend those of the trailing axes whose boundary is a `Boundary`. Call it outside loops."""
-    own = {i: rule for i, rule in enumerate(boundary, -len(shape)) if isinstance(rule, Boundary)}
-    for rule in own.values():
-        if isinstance(rule.extend, _Patches):
-            if any(other != rule for other in boundary):
-                raise InputError("A synthetic boundary serves all axes. Give it alone.")
-            return rule.extend.prepare(shape, widths)
-
-    def along(x: Array, axis: int) -> Array:
-        wide = own[axis].extend(jnp.moveaxis(x, axis, -1), *widths[axis])
-        return jnp.moveaxis(wide.astype(x.dtype), -1, axis)
-
-    return lambda x: functools.reduce(along, [axis for axis in own if any(widths[axis])], x)
+        return Boundary(Patches(data, patch, context, search), "synthetic", joint=True)

@@ -44,7 +44,8 @@ def wrap(h: Array, center: int, period: int, axis: int) -> Array:
 
 def _along_axis(h: Array, center: int, grid: Grid, axis: int, even: bool) -> Array:
     taps, count = h.shape[axis], len(grid.indices)
-    if taps <= 128 and taps * count <= 2**18:  # A thin matrix beats a transform of mostly zeros.
+    is_thin = taps <= 128 and taps * count <= 2**18  # Then it beats a transform of mostly zeros.
+    if is_thin or grid.indices.dtype.kind == "f":  # No transform samples between whole indices.
         turns = np.outer(grid.indices, np.arange(taps) - center) % grid.period
         angle = 2 * np.pi * turns / grid.period
         cos, sin = np.cos(angle), np.sin(angle)

@@ -1,4 +1,4 @@
-"""The search behind the synthetic boundary: which sample within stands for each one beyond."""
+"""The synthetic boundary, and its search: which sample within stands for each one beyond."""
 
 import functools
 import itertools
@@ -9,7 +9,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import abs2
+from jaxconv.core.arrays import abs2, is_traced, part
+from jaxconv.core.errors import InputError
+
+
+class Patches:
+    """The joint rule of a synthetic boundary."""
+
+    def __init__(self, data: Array, patch: int, context: int, search: int) -> None:
+        self.data, self.sizes = data, (patch, context, search)
+        self._found: dict[tuple, list[Array]] = {}
+
+    def __call__(self, x: Array, widths: tuple[tuple[int, int], ...]) -> Array:
+        shape = x.shape[-len(widths) :]
+        if self.data.shape[-len(shape) :] != shape:
+            raise InputError(
+                f"This synthetic boundary was made from data of shape {self.data.shape}, and "
+                f"cannot extend {shape}. Make it from the data, with the blurred axes last."
+            )
+        flat = x.reshape(*x.shape[: -len(shape)], -1)
+        for axis, source in enumerate(self._sources(widths), -len(shape)):
+            halo, low = flat.at[..., source].get(mode="promise_in_bounds"), widths[axis][0]
+            sides = part(halo, 0, low, axis), x, part(halo, low, halo.shape[axis], axis)
+            x = jnp.concatenate(sides, axis)
+        return x
+
+    def _sources(self, widths: tuple[tuple[int, int], ...]) -> list[Array]:
+        if widths in self._found:
+            return self._found[widths]
+        with jax.ensure_compile_time_eval():
+            sources = patch_sources(lax.stop_gradient(self.data), widths, *self.sizes)
+        if not any(map(is_traced, sources)):
+            self._found[widths] = sources
+        return sources
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

@@ -65,7 +65,8 @@ class LinearOperator(LinearMap):
             del cls.__call__
 
     def __call__(self, x: ArrayLike) -> Array:
-        y = _applied(self, conform(x, self.input_shape, "x"))
+        scene = conform(x, self.input_shape, "x")
+        y = _applied(self.as_of_now(scene.dtype, to_solve=False), scene)
         return y if (half := half_dtype(x)) is None or y.dtype.kind == "c" else y.astype(half)
 
     @property
@@ -176,7 +177,7 @@ class LinearOperator(LinearMap):
         rows, columns = math.prod(self.shape), math.prod(self.input_shape)
         if columns * max(rows, columns) > _MAX_DENSE:
             raise InputError(f"A {rows}×{columns} matrix is too large. Apply A(x) instead.")
-        return _dense(self)
+        return _dense(self.as_of_now(self.dtype, to_solve=False))
 
 
 def conform(x: Any, shape: Sequence[int], name: str) -> Array:
@@ -208,8 +209,8 @@ def no_diagonal_form(A: LinearOperator, what: str) -> InputError:
 
 
 def promote(A: Operator, x: Array) -> tuple[Operator, Array]:
-    """Give the operator the data's precision, and make the data complex if the operator is."""
-    A = with_precision(A, x)
+    """The operator as of now, in the data's precision, and the data complex if the operator is."""
+    A = with_precision(A.as_of_now(x.dtype), x)
     return A, x.astype(np.result_type(x.dtype, np.complex64)) if A.is_complex else x
 
 
@@ -263,6 +264,10 @@ class Combination(LinearOperator):
         """A bound on the norm of the whole, from bounds on those of the parts."""
         return norms[0]
 
+    @property
+    def has_real_scene(self) -> bool:
+        return all(part.has_real_scene for part in self.parts)
+
     def why_negative(self) -> str | None:
         return next(filter(None, (part.why_negative() for part in self.parts)), None)
 
@@ -308,6 +313,10 @@ class Transposed(Combination):
 
     def prepare(self, dtype: np.dtype, transposed: bool = False) -> Map:
         return self.operator.prepare(dtype, not transposed)
+
+    @property
+    def has_real_scene(self) -> bool:
+        return False
 
     def to_dense(self) -> Array:
         return self.operator.to_dense().T
@@ -476,3 +485,9 @@ class Product(Combination):
     @property
     def boundary(self) -> tuple[str, ...]:
         return self.inner.boundary
+
+    @property
+    def has_real_scene(self) -> bool:
+        return self.inner.has_real_scene or (
+            self.outer.has_real_scene and not self.inner.is_complex
+        )

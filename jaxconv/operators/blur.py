@@ -1,7 +1,7 @@
 """`Blur`: the definition of a convolution, and what is derived from its PSF and boundary."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -23,11 +23,25 @@ from jaxconv.core.sharding import varying_alike
 from jaxconv.kernels import backends
 from jaxconv.kernels.application import Pass, prepare_kernel
 from jaxconv.kernels.boundaries import rule_of, trim
-from jaxconv.kernels.custom_boundary import Boundary, prepare_extension
+from jaxconv.kernels.custom_boundary import Boundary
+from jaxconv.kernels.extension import (
+    Snapshots,
+    extend_by_rules,
+    take_snapshots,
+    with_negative_weights,
+)
 from jaxconv.kernels.symbol import Grid, symbol
 from jaxconv.operators.base import LinearOperator, Map, check_operator, conform, no_diagonal_form
 from jaxconv.operators.layout import AlongAxes
-from jaxconv.operators.structure import centering, outer, rank_one_factors, symmetrize
+from jaxconv.operators.structure import (
+    centering,
+    is_differentiated,
+    outer,
+    rank_one_factors,
+    resolve_structure,
+    symmetrize,
+    vouched,
+)
 from jaxconv.operators.tiles import Slices, parse_slices, tile_shape
 
 SomeBlur = TypeVar("SomeBlur", bound="Blur")
@@ -40,6 +54,10 @@ class Description(NamedTuple):
     backend: str
     structure: tuple[str, ...]
     psf_shape: Shape
+    is_detected: bool = (
+        False  # Whether the structure is only that of the PSF that it was made with.
+    )
+    found: Hashable = None  # What a `Boundary` closed over then, for a `jit` of the user's.
 
 
 class Blur(LinearOperator):
@@ -47,6 +65,7 @@ class Blur(LinearOperator):
 
     psf: Array
     _static: Description
+    _snapshots: Snapshots | None = None  # Of its `Boundary`'s rules, in a solve.
 
     @property
     def shape(self) -> Shape:  # type: ignore[override]
@@ -76,7 +95,20 @@ class Blur(LinearOperator):
     @property
     def structure(self) -> tuple[str, ...]:
         """Those of "separable" and "symmetric" that hold, else ("general",)."""
-        return self._static.structure or ("general",)
+        static, psf = self._static, self.psf
+        found = static.structure
+        if static.is_detected and is_differentiated(psf):
+            found = ()
+        elif static.is_detected and _is_at_hand(psf, static.psf_shape):
+            found = resolve_structure("auto", psf, static.center, "unknown" in static.boundary)
+        return found or ("general",)
+
+    def as_of_now(self, dtype: np.dtype, to_solve: bool = True) -> Self:
+        A = settled(self, to_solve)
+        if A._snapshots is not None or not has_custom_boundary(A):
+            return A
+        boundary, snapshots = take_snapshots(A.boundary, A.input_shape, halo(A), dtype)
+        return replaced(replace(A, boundary=boundary, found=None), _snapshots=snapshots)
 
     @property
     def backend(self) -> str:
@@ -105,10 +137,11 @@ class Blur(LinearOperator):
 
     def prepare(self, dtype: np.dtype, transposed: bool = False) -> Map:
         """valid convolution ∘ extend, or if `transposed`, fold ∘ full correlation."""
-        if has_custom_boundary(self):
-            inner = without_custom_boundary(self).prepare(dtype, transposed)
-            return around_extension(self, inner, transposed)
-        A = replace(self, like(self.psf, np.zeros((), dtype)))
+        A = settled(self, to_solve=False)
+        if has_custom_boundary(A):
+            inner = without_custom_boundary(A).prepare(dtype, transposed)
+            return around_extension(A, inner, transposed)
+        A = replace(A, like(A.psf, np.zeros((), dtype)))
         shape, steps = self.shape if transposed else self.input_shape, []
         for taps, widths in _passes(A):
             settings = Pass(A.boundary, widths, A.backend == "fft", transposed)
@@ -152,11 +185,11 @@ class Blur(LinearOperator):
         return pad(jnp.abs(self.psf), centering(self.psf.shape, self.center))
 
     def why_negative(self) -> str | None:
-        for name, n, widths in zip(self.boundary, self.shape, halo(self), strict=True):
-            is_custom = isinstance(name, Boundary) and any(widths)
-            negative = is_custom and name.has_negative_weights(n, widths)  # type: ignore[attr-defined]
-            if negative or (any(widths) and not rule_of(name).positive):
-                return f"the {name} boundary gives the operator negative entries"
+        axes = zip(self.boundary, halo(self), strict=True)
+        skewed = (name for name, widths in axes if any(widths) and not rule_of(name).positive)
+        name = next(skewed, None) or with_negative_weights(self.boundary, self.shape, halo(self))
+        if name:
+            return f"the {name} boundary gives the operator negative entries"
         if not is_traced(self.psf) and not self.is_complex:
             low, high = np.asarray(self.psf).min(), np.asarray(self.psf).max()
             if low < -1e-6 * high:  # A PSF made by an FFT goes this far below zero.
@@ -197,7 +230,7 @@ def require_convolution(A: Any, what: str) -> Blur:
         )
     if not isinstance(A, Blur):
         raise no_diagonal_form(A, what)
-    return A
+    return A.as_of_now(A.dtype)
 
 
 def refuse_unknown(A: Blur, what: str) -> None:
@@ -209,12 +242,37 @@ def refuse_unknown(A: Blur, what: str) -> None:
 
 
 def replace(A: SomeBlur, psf: Array | None = None, **static: Any) -> SomeBlur:
-    """A copy with some fields changed, unchecked."""
+    """A copy with some fields changed, unchecked. A PSF that is given must have A's structure."""
+    if "structure" in static:
+        static["is_detected"] = False
+    elif A._static.is_detected and is_traced(psf) and not is_traced(A.psf):
+        A = settled(A)
     return replaced(A, psf=A.psf if psf is None else psf, _static=A._static._replace(**static))
+
+
+def _is_at_hand(psf: Any, shape: Shape) -> bool:
+    """False for a tracer, and for what JAX puts in a leaf's place, such as a stack of PSFs."""
+    return isinstance(psf, jax.Array | np.ndarray) and not is_traced(psf) and psf.shape == shape
+
+
+def settled(A: SomeBlur, to_solve: bool = True) -> SomeBlur:
+    """With the structure of the PSF that it has now, as if that had been named.
+
+    A traced PSF cannot be inspected. It is applied as it is, but a solve needs the structure.
+    """
+    if not A._static.is_detected:
+        return A
+    structure = tuple(name for name in A.structure if name != "general")
+    if not (is_traced(A.psf) and structure):
+        return replace(A, structure=structure)
+    if not to_solve:
+        return replace(A, structure=())
+    return replace(A, vouched(A.psf, A.center, structure), structure=structure)
 
 
 def without_factors(A: SomeBlur) -> SomeBlur:
     """Forget that the PSF is separable. An eigenbasis has no use for it, and compiles sooner."""
+    A = settled(A)
     return replace(A, structure=tuple(name for name in A._static.structure if name != "separable"))
 
 
@@ -271,7 +329,7 @@ def without_custom_boundary(A: SomeBlur) -> SomeBlur:
 
 def around_extension(A: Blur, inner: Map, transposed: bool) -> Map:
     """inner ∘ extend by A's `Boundary`, or if `transposed`, fold ∘ inner."""
-    extend = prepare_extension(A.boundary, A.input_shape, halo(A))
+    extend = functools.partial(extend_by_rules, A.boundary, halo(A), A._snapshots or {})
 
     def fold(y: Array) -> Array:
         x = varying_alike(jnp.zeros((*y.shape[: -A.ndim], *A.input_shape), y.dtype), y)

@@ -21,9 +21,9 @@ from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.pytrees import replaced
 from jaxconv.kernels import backends
 from jaxconv.kernels.boundaries import parse_boundary
-from jaxconv.kernels.custom_boundary import Boundary
+from jaxconv.kernels.extension import check_rules, with_bases
 from jaxconv.operators.base import LinearOperator
-from jaxconv.operators.blur import Blur, Description, halo, margins, replace
+from jaxconv.operators.blur import Blur, Description, halo, has_custom_boundary, margins, replace
 from jaxconv.operators.interface import Embedding
 from jaxconv.operators.layout import AlongAxes, parse_axes
 from jaxconv.operators.solves.embedding import embed
@@ -56,8 +56,8 @@ class Convolution(Blur):
         structure: "symmetric" defines the operator by the symmetrised PSF, and "separable" by
             its rank-one part. Give one, both as a tuple, or "general". "auto" inspects a concrete
             PSF and takes a traced one as general, so name the structure when you trace the PSF.
-            The structure stays when the leaf changes: a PSF that is swapped in, by
-            `jax.tree.map` or an optimiser, is projected onto it.
+            A structure that is named stays when the leaf changes, and confines its gradient. One
+            that was detected does neither.
         axes: The axes of `shape` to blur, if not the last ones: (1, 2) for NHWC. The operator's
             shapes then start at the first of them, and solvers take each channel on its own.
 
@@ -94,33 +94,33 @@ class Convolution(Blur):
             )
         names = parse_boundary(boundary, psf.ndim)
         center = _parse_center(center, psf.shape)
-        static = Description(
-            shape[-psf.ndim :],
-            names,
-            center,
-            check_name("backend", backend, backends.BACKENDS),
-            resolve_structure(structure, psf, center, fixed="unknown" in names),
-            psf.shape,
-        )
+        found = resolve_structure(structure, psf, center, fixed="unknown" in names)
+        binds = "symmetric" in found or ("separable" in found and psf.ndim > 1)
+        backend = check_name("backend", backend, backends.BACKENDS)
+        static = Description(shape[-psf.ndim :], names, center, backend, found, psf.shape)
         self.__dict__.update(psf=psf, _static=static)
-        for name, n, widths in zip(names, self.shape, halo(self), strict=True):
-            if isinstance(name, Boundary) and any(widths):
-                name.check(n, widths)
+        if has_custom_boundary(self):
+            rules = names, self.input_shape, halo(self)
+            static = static._replace(found=check_rules(*rules), boundary=with_bases(*rules))
+        self.__dict__.update(_static=static._replace(is_detected=binds and structure == "auto"))
 
-    def tree_flatten(self) -> tuple[tuple[Array], Description]:
-        return (self.psf,), self._static
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Description]:
+        return (self.psf, self._snapshots), self._static
 
-    def tree_flatten_with_keys(self) -> tuple[tuple[tuple[Any, Array]], Description]:
-        return ((jax.tree_util.GetAttrKey("psf"), self.psf),), self._static
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Description]:
+        names = "psf", "_snapshots"
+        return [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in names], self._static
 
     @classmethod
     def tree_unflatten(cls, static: Description, leaves: Sequence[Any]) -> "Convolution":
         operator = object.__new__(cls)
-        operator.__dict__.update(psf=leaves[0], _static=static)
+        operator.__dict__.update(psf=leaves[0], _snapshots=leaves[1], _static=static)
         return operator
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{key}={value!r}" for key, value in self._static._asdict().items())
+        shown = self._static._asdict()
+        del shown["is_detected"], shown["found"]
+        fields = ", ".join(f"{key}={value!r}" for key, value in shown.items())
         return f"Convolution({fields})"
 
     def plan(self, power: int, strategy: str | None, basis: str, direct: bool) -> Plan:

@@ -1,28 +1,53 @@
 """`linear_operator`: any linear JAX function as an operator."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import Shape, as_shape, is_traced
+from jaxconv.core.arrays import Shape, as_shape
 from jaxconv.core.errors import InputError
+from jaxconv.core.linearity import by_parts, check_linear
+from jaxconv.core.networks import with_params
+from jaxconv.core.pytrees import replaced
+from jaxconv.core.snapshots import Snapshot, fingerprint, snapshot
 from jaxconv.operators.base import LinearOperator
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FunctionOperator(LinearOperator):
-    function: jax.tree_util.Partial
+    function: jax.tree_util.Partial | Snapshot
     input_shape: Shape
     shape: Shape
+    _gives_complex: bool  # For real x.
+    _takes_complex: bool
+    _found: Hashable = None  # What it closed over when it was made, for a `jit` of the user's.
+
+    @property
+    def is_complex(self) -> bool:
+        return self._gives_complex
+
+    @property
+    def has_real_scene(self) -> bool:
+        return self._gives_complex and not self._takes_complex
 
     def apply(self, x: Array) -> Array:
-        return self.function(x)
+        if not self._gives_complex:
+            return by_parts(self.function, x)
+        return self.function(x.real if self.has_real_scene else x)
+
+    def as_of_now(self, dtype: np.dtype, to_solve: bool = True) -> Self:
+        if isinstance(self.function, Snapshot):
+            return self
+        real = np.finfo(dtype).dtype
+        whole = np.result_type(real, np.complex64) if self._gives_complex else real
+        x = jax.ShapeDtypeStruct(self.input_shape, real if self.has_real_scene else whole)
+        function = with_params(lambda held, x: held[0](x), [self.function])
+        return replaced(self, function=snapshot(function, x), _found=None)
 
 
 def linear_operator(
@@ -31,8 +56,9 @@ def linear_operator(
     """The operator x ↦ f(x), or x ↦ f(params, x). JAX derives its transpose.
 
     Args:
-        f: A linear function of one array, written in JAX. Code is compiled once for each function
-            object, so define it once, and put what changes in `params`.
+        f: A linear function of one array, written in JAX. Each use reads what it then closes over,
+            and new arrays there do not recompile. If it takes only real arrays and gives complex
+            ones, as `rfft` does, x is real.
         input_shape: The shape of x, without batch axes.
         params: A pytree of arrays. They become the operator's leaves.
 
@@ -52,22 +78,21 @@ def linear_operator(
     shape = as_shape(input_shape, "input_shape")
     x = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
     try:
-        y = jax.eval_shape(functools.partial(f), x)
+        y = jax.eval_shape(lambda x: f(x), x)
     except jax.errors.JAXTypeError as error:
         raise InputError("JAX cannot trace f. Write it with jax.numpy, not numpy.") from error
     if not isinstance(y, jax.ShapeDtypeStruct) or not y.shape:
         raise InputError("f must return one array, with at least one axis.")
-    A = FunctionOperator(f, shape, y.shape)
-    _check_linear(A, y)
-    return A
+    check_linear(f, x, "f")
+    gives_complex = jnp.iscomplexobj(y)
+    takes_complex = gives_complex and _takes(f, jax.ShapeDtypeStruct(shape, y.dtype))
+    found = fingerprint(lambda f, x: f(x), f, x)
+    return FunctionOperator(f, shape, y.shape, gives_complex, takes_complex, found)
 
 
-def _check_linear(A: FunctionOperator, y: jax.ShapeDtypeStruct) -> None:
-    remedy = "Remove any constant term, and any product, abs or maximum of x."
+def _takes(f: Callable[[Array], Array], x: jax.ShapeDtypeStruct) -> bool:
     try:
-        jax.eval_shape(lambda y: A.apply_transpose(y), y)
-    except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
-        raise InputError(f"f is not linear: JAX cannot transpose it. {remedy}") from error
-    at_zero = A.apply(jnp.zeros(A.input_shape, y.dtype))
-    if not is_traced(at_zero) and np.asarray(at_zero).any():
-        raise InputError(f"f is not linear: f(0) is not 0. {remedy}")
+        jax.eval_shape(lambda x: f(x), x)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,7 +1,7 @@
 """`LinearMap`: how an operator is applied, and what it tells a solver about itself."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from jaxconv.core.arrays import (
     norm,
 )
 from jaxconv.core.errors import InputError
-from jaxconv.core.pytrees import Pytree
+from jaxconv.core.linearity import by_parts
+from jaxconv.core.networks import network_now
+from jaxconv.core.pytrees import Pytree, replaced
 from jaxconv.core.sharding import varying_alike
 from jaxconv.kernels.boundaries import Widths
 from jaxconv.kernels.symbol import Grid
@@ -55,6 +57,29 @@ class LinearMap(Pytree):
         """Aᵀ y, for one array and with no checks."""
         x = varying_alike(jnp.zeros(self.input_shape, y.dtype), y)
         return jax.linear_transpose(self.prepare(y.dtype), x)(y)[0]
+
+    def as_of_now(self, dtype: np.dtype, to_solve: bool = True) -> Self:
+        """The operator as compiled code takes it, with a snapshot of each function of the user's.
+
+        It serves data of this dtype. Unless it is `to_solve` with, it will only be applied.
+        """
+
+        def is_part(node: object) -> bool:
+            return isinstance(node, LinearMap) and node is not self
+
+        now = jax.tree.map(
+            lambda node: node.as_of_now(dtype, to_solve) if is_part(node) else node,
+            self,
+            is_leaf=is_part,
+        )
+        if "apply" in vars(now) or type(now).apply.__module__.startswith("jaxconv."):
+            return now
+        real, is_complex = np.finfo(dtype).dtype, now.is_complex
+        whole = np.result_type(real, np.complex64) if is_complex else real
+        x = jax.ShapeDtypeStruct(tuple(now.input_shape), whole)
+        function = network_now(lambda held, x: held[0].apply(x), [now], x)
+        call = _whole if is_complex else by_parts
+        return replaced(now, apply=jax.tree_util.Partial(call, function))
 
     def prepare(self, dtype: np.dtype, transposed: bool = False) -> Map:
         """A or Aᵀ as a function of batches of this dtype. A loop asks for it once, beforehand."""
@@ -130,6 +155,11 @@ class LinearMap(Pytree):
         return False
 
     @property
+    def has_real_scene(self) -> bool:
+        """Whether it ignores the imaginary part of x, as a real FFT does."""
+        return False
+
+    @property
     def dtype(self) -> np.dtype:
         """The type of the matrix's entries."""
         leaves = [leaf for leaf in jax.tree.leaves(self) if is_inexact(leaf)]
@@ -141,3 +171,7 @@ class LinearMap(Pytree):
         """Whether real x can give complex A x."""
         x = jax.ShapeDtypeStruct(tuple(self.input_shape), jax.dtypes.canonicalize_dtype(float))
         return jnp.iscomplexobj(jax.eval_shape(lambda x: self.apply(x), x))
+
+
+def _whole(function: Map, x: Array) -> Array:
+    return function(x)

@@ -18,7 +18,7 @@ from jaxconv.operators.base import conform
 from jaxconv.operators.blur import Blur, kernel, kernel_center, kernel_shape, require_convolution
 from jaxconv.operators.kronecker import Factor, decompose, factor_matrices
 from jaxconv.operators.structure import outer
-from jaxconv.transforms.bases import BASES, Eigenbasis, is_skewed
+from jaxconv.transforms.bases import Eigenbasis, basis_named, is_skewed
 from jaxconv.transforms.coefficients import analyze
 from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.public import as_given
@@ -121,7 +121,7 @@ def choose_basis(A: Blur, basis: str) -> str:
 
 
 def eigenbasis_of(A: Blur, half: bool) -> Eigenbasis:
-    return Eigenbasis(tuple(str(rule_of(name).basis) for name in A.boundary), A.shape, half)
+    return Eigenbasis(tuple(rule_of(name).basis or "" for name in A.boundary), A.shape, half)
 
 
 def has_even_symbol(A: Blur) -> bool:
@@ -181,7 +181,7 @@ def isometric(S: Spectrum, c: Array) -> Array:
     """An array that has the norm of `synthesize(c)`, and takes O(N) to compute."""
     for axis, name in enumerate(S._bases, -len(S._bases)):
         if is_skewed(name, S._shape[axis]):
-            c = BASES[name].isometry(c, axis)  # type: ignore[misc]
+            c = basis_named(name).isometry(c, axis)  # type: ignore[misc]
     return c
 
 
@@ -195,7 +195,7 @@ def gram_terms(S: Spectrum) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     terms = {}
     for axis, name in enumerate(S._bases, -len(S._bases)):
         if is_skewed(name, S._shape[axis]):
-            terms[axis] = BASES[name].gram(S._shape[axis])  # type: ignore[misc]
+            terms[axis] = basis_named(name).gram(S._shape[axis])  # type: ignore[misc]
     return terms
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxconv.core.arrays import Shape, along, matmul, part
 from jaxconv.kernels.backends import forward_fft, inverse_fft
+from jaxconv.kernels.own_basis import OwnBasis
 from jaxconv.kernels.symbol import Grid
 from jaxconv.transforms.trigonometric import Axes, end_weights, transform
 
@@ -124,8 +125,23 @@ BASES = {
 }
 
 
+def basis_named(name: str) -> Basis:
+    """One of `BASES`, or the one that a `Boundary` has brought."""
+    if not isinstance(name, OwnBasis):
+        return BASES[name]
+
+    def apply(x: Array, axes: Axes, synthesize: bool) -> Array:
+        matrix = name.vectors if synthesize else name.inverse
+        return functools.reduce(lambda x, axis: matmul(matrix, x, axis), axes, x)
+
+    norm = (lambda c, axis: apply(c, [axis], True), lambda n: name.gram)
+    return _basis(lambda n: Grid(1, name.frequencies / (2 * np.pi)), apply, *norm)
+
+
 def is_skewed(name: str, n: int) -> bool:
     """Whether the basis fails to be orthonormal at this length."""
+    if isinstance(name, OwnBasis):
+        return bool(name.gram[0].size)
     return name in BASES and BASES[name].gram is not None and n > (2 if name == "ar" else 1)
 
 
@@ -141,11 +157,16 @@ class Eigenbasis(NamedTuple):
     def eigenbasis(self) -> "Eigenbasis":
         return self
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the native kernel knows all its transforms."""
+        return not any(isinstance(name, OwnBasis) for name in self.names)
+
     def axes(self, name: str) -> list[int]:
         return [axis for axis, own in enumerate(self.names, -len(self.names)) if own == name]
 
     def grids(self) -> list[Grid]:
-        grids = [BASES[name].grid(n) for name, n in zip(self.names, self.shape, strict=True)]
+        grids = [basis_named(a).grid(n) for a, n in zip(self.names, self.shape, strict=True)]
         if self.half and "fft" in self.names:
             axis = self.axes("fft")[-1]
             grids[axis] = Grid(self.shape[axis], np.arange(self.shape[axis] // 2 + 1))
@@ -158,7 +179,7 @@ class Eigenbasis(NamedTuple):
                 last = range(-len(axes), 0)
                 x = jnp.moveaxis(forward_fft(jnp.moveaxis(x, axes, last), len(axes)), last, axes)
             else:
-                x = BASES[name].analyze(x, axes)
+                x = basis_named(name).analyze(x, axes)
         return x
 
     def synthesize(self, c: Array) -> Array:
@@ -168,7 +189,7 @@ class Eigenbasis(NamedTuple):
                 last, sizes = range(-len(axes), 0), [self.shape[axis] for axis in axes]
                 c = jnp.moveaxis(inverse_fft(jnp.moveaxis(c, axes, last), sizes, True), last, axes)
             else:
-                c = BASES[name].synthesize(c, axes)
+                c = basis_named(name).synthesize(c, axes)
         return c
 
     def _order(self) -> list[str]:

@@ -26,7 +26,7 @@ def native_axes(basis: Eigenbasis) -> tuple[list[Axis], int]:
 
 def analyze(basis: Eigenbasis, x: Array) -> Array:
     """T⁻¹ x."""
-    if jnp.iscomplexobj(x) or ("fft" in basis.names and not basis.half):
+    if jnp.iscomplexobj(x) or not basis.is_built_in or ("fft" in basis.names and not basis.half):
         return basis.analyze(x)
     return _coefficients((basis, False), x)[0]
 

@@ -31,7 +31,8 @@ class Mix:
     def __call__(self, *inputs: Array) -> list[Array]:
         gains, ndim = jax.tree.leaves(self), len(self.basis.shape)
         stays_real = self.basis.half if "fft" in self.basis.names else not _any_complex(gains)
-        if _any_complex(inputs) or not stays_real or any(gain.ndim > ndim for gain in gains):
+        is_plain = stays_real and self.basis.is_built_in and not _any_complex(inputs)
+        if not is_plain or any(gain.ndim > ndim for gain in gains):
             return _in_jax(self.basis, self.into, self.out, *inputs)
         dtype = jnp.result_type(*inputs, *(jnp.finfo(gain.dtype).dtype for gain in gains))
         arrays = jnp.broadcast_arrays(*(x.astype(dtype) for x in inputs))

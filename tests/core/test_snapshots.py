@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxconv.core.snapshots import snapshot
+from jaxconv.core.snapshots import fingerprint, snapshot
 
 X = np.float32([1, -2, 3])
 
@@ -60,10 +60,11 @@ def test_it_follows_each_change(way, kind):
 
 def test_it_keeps_the_values_of_its_moment():
     weights = np.ones(3, "f4")
-    taken = snapshot(lambda x: weights * x, X)
+    taken, before = snapshot(lambda x: weights * x, X), fingerprint(lambda x: weights * x, X)
+    assert before == fingerprint(lambda x: weights * x, X)
     weights[:] = 5
     np.testing.assert_array_equal(taken(X), X)
-    assert taken.fingerprint() != snapshot(lambda x: weights * x, X).fingerprint()
+    assert before != fingerprint(lambda x: weights * x, X)
 
 
 def test_a_traced_value_gets_its_gradient():
@@ -77,7 +78,7 @@ def test_a_new_key_gives_new_draws():
         key = jax.random.key(seed)
         taken = snapshot(lambda x, key=key: jax.random.normal(key, x.shape), X)
         np.testing.assert_allclose(call(taken), jax.random.normal(key, X.shape), rtol=1e-6)
-        hash(taken.fingerprint())
+        hash(fingerprint(taken))
 
 
 def test_a_callback_is_known_by_its_code_and_what_it_holds():

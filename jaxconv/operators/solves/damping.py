@@ -52,6 +52,8 @@ class _DampedInverse(Operation):
 
     def native(self, static: _Symbol, *arrays: Array) -> Arrays | None:
         (basis, center, even), (b, h, lam, floor) = static, arrays
+        if not basis.is_built_in:
+            return None
         (axes, last), (first, *others) = native_axes(basis), basis.grids()
         lags = np.arange(h.shape[1]) - center[0]
         if even:  # Rows that mirror each other make one term.
