@@ -17,6 +17,7 @@ from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.kernels.custom_boundary import Boundary
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.blur import settled
 from jaxconv.operators.convolution import Convolution
 from jaxconv.operators.planes import Planes
 from jaxconv.operators.sampling import Downsample
@@ -116,7 +117,7 @@ def blur_operator(
     boundary = edges[0] if len(edges) == 1 else tuple(edges)
     if psf.ndim > len(shape):
         return VaryingConvolution(psf, shape, boundary)
-    return Convolution(psf, shape, boundary, structure=structure)
+    return settled(Convolution(psf, shape, boundary, structure=structure))
 
 
 def _unfilled(x: Array, before: int, after: int) -> Array:

@@ -186,8 +186,9 @@ def test_channels_last_keeps_the_direct_solve_and_each_channel_apart(rng):
     close(found.ravel(), np.linalg.solve(normal, matrix.T @ b[1, ..., 2].ravel()), 1e-9)
 
 
-def test_a_swapped_psf_is_projected_onto_the_structure():
-    A = jax.tree.map(lambda _: jnp.array([0.0, 2, 4]), jc.Convolution([1, 3, 1], 4, "zero"))
+def test_a_swapped_psf_is_projected_onto_a_structure_that_was_named():
+    named = jc.Convolution([1, 3, 1], 4, "zero", structure="symmetric")
+    A = jax.tree.map(lambda _: jnp.array([0.0, 2, 4]), named)
     close(A.to_dense(), dense([2.0, 2, 2], (4,), "zero"))
 
 
