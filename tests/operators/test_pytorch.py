@@ -1,11 +1,16 @@
 """The two adapters, against PyTorch's own finite differences and its own operations."""
 
+import copy
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxconv as jc
+from jaxconv.core.snapshots import snapshot
 
 torch = pytest.importorskip("torch")
 
@@ -133,3 +138,83 @@ def test_a_pytorch_denoiser_is_trained_through_hqs(rng):
         return jc.iterate(jc.method("hqs", denoiser=denoiser, params=weight), A, b, 0.1, 2).x
 
     assert torch.autograd.gradcheck(jc.as_torch(restore), (draw(rng), draw(rng, 5)))
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing(reentrant):
+    from torch.utils.checkpoint import checkpoint
+
+    x = torch.tensor([1.0, 2.0], requires_grad=True)
+    checkpoint(jc.as_torch(jnp.sin), x * x, use_reentrant=reentrant).sum().backward()
+    torch.testing.assert_close(x.grad, 2 * x * (x * x).cos())
+
+
+def test_torch_compile_and_autocast():
+    layer, sine = torch.nn.Linear(3, 3), jc.as_torch(jax.jit(jnp.sin))
+
+    def gradient(function):
+        with torch.autocast("cpu"):
+            loss = function(torch.ones(3)).sum()
+        return torch.autograd.grad(loss, layer.weight)[0]
+
+    found = gradient(torch.compile(lambda x: sine(layer(x)), backend="aot_eager"))
+    torch.testing.assert_close(found, gradient(lambda x: layer(x).sin()), atol=0.02, rtol=0)
+
+
+def test_wide_integers_keep_their_values():
+    wide = torch.tensor([1, 2**40, -(2**35)])
+    assert jc.as_torch(jnp.multiply)(wide[1:], 3).tolist() == [3 * 2**40, -3 * 2**35]
+
+
+def test_backward_frees_what_the_solve_saved_unless_the_graph_is_retained():
+    x = torch.rand(37, 41, requires_grad=True)
+    loss = jc.as_torch(jax.jit(lambda x: jnp.sin(jnp.sin(x)).sum()))(x)
+    saved = weakref.ref(loss.grad_fn.saved_tensors[-1])
+    loss.backward(retain_graph=True)
+    assert saved().shape == x.shape
+    loss.backward()
+    gc.collect()
+    assert saved() is None and not any(array.shape == x.shape for array in jax.live_arrays())
+    torch.testing.assert_close(x.grad, 2 * x.cos() * x.sin().cos())
+
+
+@pytest.mark.parametrize("reached", ["itself", "by a function", "by forward"])
+def test_a_module_that_draws_and_keeps_statistics_runs_as_in_pytorch(reached):
+    nn = torch.nn
+    torch.manual_seed(0)
+    theirs = nn.Sequential(
+        nn.ReLU(inplace=True),
+        nn.utils.parametrizations.spectral_norm(nn.Linear(4, 4)),
+        nn.Tanh(),
+        nn.BatchNorm1d(4),
+        nn.Dropout(0.5),
+    )
+    with torch.no_grad():
+        theirs[1].parametrizations.weight.original.normal_()  # Its vectors have far to go.
+    ours, x = copy.deepcopy(theirs), torch.randn(6, 4, requires_grad=True)
+    torch.manual_seed(1)
+    expected = theirs(theirs(x.clone()))
+    (expected**3).sum().backward()
+    next_draw = torch.rand(1)
+
+    torch.manual_seed(1)
+    ways = {"itself": ours, "by a function": lambda x: ours(x), "by forward": ours.forward}
+    net = jc.from_torch(ways[reached])
+    found = jax.jit(jax.grad(lambda x: (net(net(x)) ** 3).sum()))(x.detach().numpy())
+    np.testing.assert_allclose(found, x.grad, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+    assert torch.rand(1) == next_draw
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+def test_a_network_under_autocast_keeps_the_type_of_its_input(dtype):
+    layer = torch.nn.Linear(2, 1)
+    net, x = jc.from_torch(torch.autocast("cpu")(layer.forward)), jnp.ones(2, dtype)
+    assert net(x).dtype == dtype
+    slope = jax.grad(lambda x: net(x).sum())(x)
+    np.testing.assert_allclose(np.float32(slope), layer.weight.detach()[0], atol=0.01)
+
+
+def test_a_pytorch_denoiser_compiles_once():
+    net, x = jc.from_torch(torch.tanh), np.ones(3, "f4")
+    assert snapshot(net, x).code == snapshot(net, x).code

@@ -1,4 +1,4 @@
-"""JAX functions for PyTorch's autograd, and PyTorch functions for JAX's."""
+"""`as_torch`: a JAX function within PyTorch's autograd."""
 
 import dataclasses
 import functools
@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import is_inexact
@@ -21,7 +20,8 @@ def as_torch(f: Callable[..., Any]) -> Callable[..., Any]:
     """A JAX function as a function of tensors, which PyTorch's autograd can differentiate.
 
     Tensors cross by DLPack and stay on their device. Reverse mode, forward mode, higher derivatives
-    and `torch.func` all work. A float64 tensor turns on JAX's 64-bit mode for that call.
+    and `torch.func` all work, as do checkpointing and `torch.compile`, which breaks its graph here.
+    A float64 tensor, or an integer past 32 bits, turns on JAX's 64-bit mode for that call.
 
     Args:
         f: A function of arrays or pytrees, such as a solver or an operator. Arguments that are not
@@ -39,13 +39,15 @@ def as_torch(f: Callable[..., Any]) -> Callable[..., Any]:
     """
     torch = require("torch", "torch", "as_torch")
 
+    @torch.compiler.disable
     def on_tensors(*args: Any, **kwargs: Any) -> Any:
         leaves, inputs = jax.tree.flatten((args, kwargs))
         places = [i for i, leaf in enumerate(leaves) if torch.is_tensor(leaf)]
-        structures = []
+        # The graph keeps `flat`, which must not keep the tensors.
+        others, structures = _replaced(leaves, places, [None] * len(places)), []
 
         def flat(*arrays: Array) -> list[Array]:
-            args, kwargs = jax.tree.unflatten(inputs, _replaced(leaves, places, arrays))
+            args, kwargs = jax.tree.unflatten(inputs, _replaced(others, places, arrays))
             results, structure = jax.tree.flatten(f(*args, **kwargs))
             structures.append(structure)
             return [jnp.asarray(result) for result in results]
@@ -54,89 +56,6 @@ def as_torch(f: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(structures[0], results)
 
     return on_tensors
-
-
-def from_torch(f: Callable[..., Any]) -> Callable[..., Any]:
-    """A PyTorch function as a JAX function, for `jit`, `vmap` and `grad`. A denoiser, say.
-
-    It is called back on the host, with tensors on the CPU, and once with ones to find its result's
-    shape. Gradients reach its arguments, and not the weights that a module holds. To train those,
-    pass them as an argument, by way of `torch.func.functional_call`.
-
-    Args:
-        f: A function or a module, from tensors or pytrees of them to one tensor.
-
-    Returns:
-        The function, which takes arrays and numbers, and returns an array.
-
-    >>> import torch
-    >>> cube = jc.from_torch(lambda x: torch.pow(x, 3))
-    >>> print(jax.jit(jax.grad(cube))(2.0))
-    12.0
-    """
-    torch = require("torch", "torch", "from_torch")
-
-    def forward(*args: Any) -> Any:
-        with torch.no_grad():
-            return f(*args)
-
-    def backward(args: Any, cotangent: Any) -> list[Any]:
-        moving = [t.requires_grad_() for t in jax.tree.leaves(args) if _is_inexact_tensor(t)]
-        with torch.enable_grad():
-            found = torch.autograd.grad(f(*args), moving, cotangent.conj(), materialize_grads=True)
-        return [gradient.conj() for gradient in found]
-
-    @functools.cache
-    def result_type(structure: Any, *types: tuple) -> jax.ShapeDtypeStruct:
-        ones = [torch.from_numpy(np.ones(*each)) for each in types]
-        result = forward(*jax.tree.unflatten(structure, ones)).numpy(force=True)
-        return jax.ShapeDtypeStruct(result.shape, jax.dtypes.canonicalize_dtype(result.dtype))
-
-    @jax.custom_vjp
-    def call(args: Any) -> Array:
-        leaves, structure = jax.tree.flatten(args)
-        result = result_type(structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-        return _on_host(forward, result, *args)
-
-    def pull_back(args: Any, cotangent: Array) -> tuple[Any]:
-        moving = [leaf for leaf in jax.tree.leaves(args) if is_inexact(leaf)]
-        types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in moving]
-        found = iter(_on_host(backward, types, args, cotangent))
-        return (jax.tree.map(lambda leaf: next(found) if is_inexact(leaf) else None, args),)
-
-    call.defvjp(lambda args: (call(args), args), pull_back)
-    return lambda *args: call(jax.tree.map(jnp.asarray, args))
-
-
-def _on_host(function: Callable[..., Any], types: Any, *args: Any) -> Any:
-    """Call a function of tensors from compiled code.
-
-    Arrays cross as bytes: on the callback's thread, JAX may round float64 to float32.
-    """
-    import torch
-
-    args = jax.tree.map(jnp.asarray, args)
-    given = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
-
-    def tensor(raw: Any, like: Any) -> Any:
-        return torch.from_numpy(np.array(raw).view(like.dtype).reshape(like.shape))
-
-    def raw(tensor: Any, like: Any) -> np.ndarray:
-        return tensor.numpy(force=True).astype(like.dtype).ravel().view(np.uint8)
-
-    def on_bytes(*args: Any) -> Any:
-        return jax.tree.map(raw, function(*jax.tree.map(tensor, args, given)), types)
-
-    sizes = jax.tree.map(lambda t: jax.ShapeDtypeStruct((t.size * t.dtype.itemsize,), "u1"), types)
-    sent = jax.tree.map(lambda a: a.ravel().view(np.uint8), args)
-    received = jax.pure_callback(on_bytes, sizes, *sent, vmap_method="sequential")
-    return jax.tree.map(lambda a, like: a.view(like.dtype).reshape(like.shape), received, types)
-
-
-def _as_array(tensor: Any) -> Array:
-    """It shares the tensor's memory, unless that is strided or starts off XLA's alignment."""
-    plain = tensor.detach().resolve_conj().resolve_neg().contiguous()
-    return jnp.from_dlpack(plain.clone() if plain.data_ptr() % _ALIGNMENT else plain)
 
 
 def _is_inexact_tensor(tensor: Any) -> bool:
@@ -168,7 +87,7 @@ class _Call:
     function: Flat
     moving: list[int]  # The arguments that want a gradient.
     wide: bool  # Whether it runs in 64-bit mode.
-    pullback: Callable[..., Sequence[Array]] | None = None
+    pullback: Any = None  # Held only until the context takes it.
 
     def run(self, arrays: Sequence[Array]) -> Sequence[Array]:
         if not self.moving:
@@ -178,10 +97,42 @@ class _Call:
         self.pullback = jax.block_until_ready(pullback)  # It reads the tensors' own memory.
         return results
 
-    def gradients(self, *cotangents: Array) -> list[Array]:
-        """PyTorch's gradient in a complex value is the conjugate of JAX's."""
-        assert self.pullback is not None
-        return [g.conj() for g in self.pullback([c.conj() for c in cotangents])]
+
+def _gradients(pullback: Callable[..., Sequence[Array]], pulls: Sequence[Array]) -> list[Array]:
+    """PyTorch's gradient in a complex value is the conjugate of JAX's."""
+    return [gradient.conj() for gradient in pullback([pull.conj() for pull in pulls])]
+
+
+def _taken_apart(pullback: Any) -> tuple[Flat, list[Array]]:
+    """The gradients as a function of the pullback's arrays and the cotangents, and those arrays.
+
+    Saved as tensors, they are freed by `backward` and by checkpointing, as PyTorch's own are.
+    """
+    leaves, structure = jax.tree.flatten(pullback)
+    places = [
+        i
+        for i, leaf in enumerate(leaves)
+        if isinstance(leaf, jax.Array) and len(leaf.devices()) == 1
+        if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    ]
+    others, count = _replaced(leaves, places, [None] * len(places)), len(places)
+
+    def gradients(*arrays: Array) -> list[Array]:
+        whole = jax.tree.unflatten(structure, _replaced(others, places, arrays[:count]))
+        return _gradients(whole, arrays[count:])
+
+    return gradients, [leaves[i] for i in places]
+
+
+def _as_array(tensor: Any) -> Array:
+    plain = tensor.detach().resolve_conj().resolve_neg().contiguous()
+    return jnp.from_dlpack(plain.clone() if plain.data_ptr() % _ALIGNMENT else plain)
+
+
+def _has_wide_integers(tensor: Any) -> bool:
+    if _is_inexact_tensor(tensor) or tensor.itemsize < 8:
+        return False
+    return bool((tensor.double().abs() >= 2**31).any())
 
 
 def _apply(function: Flat, *tensors: Any, wide: bool = False) -> tuple[Any, ...]:
@@ -201,6 +152,7 @@ def _autograd_function() -> Any:
     class JaxFunction(torch.autograd.Function):
         @staticmethod
         def forward(call: _Call, *tensors: Any) -> tuple[Any, ...]:
+            call.wide |= any(map(_has_wide_integers, tensors))
             with jax.enable_x64(call.wide):
                 results = call.run([_as_array(t) for t in tensors])
             # Copies, as a tensor may be changed in place and JAX may still hold the array.
@@ -209,24 +161,27 @@ def _autograd_function() -> Any:
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple, outputs: tuple) -> None:
             ctx.call, ctx.inexact = inputs[0], [_is_inexact_tensor(t) for t in outputs]
-            ctx.save_for_backward(*inputs[1:])
+            pullback, ctx.call.pullback = ctx.call.pullback, None
+            ctx.gradients, arrays = _taken_apart(pullback) if pullback else (None, [])
+            ctx.save_for_backward(*inputs[1:], *map(torch.from_dlpack, arrays))
             ctx.save_for_forward(*inputs[1:])
 
         @staticmethod
+        @torch.compiler.disable
         def backward(ctx: Any, *cotangents: Any) -> tuple[Any, ...]:
-            call, tensors, count = ctx.call, ctx.saved_tensors, len(ctx.saved_tensors)
+            call, saved, count = ctx.call, ctx.saved_tensors, len(ctx.needs_input_grad) - 1
             moving = [i for i in range(count) if ctx.needs_input_grad[i + 1]]
             pulls = [c for c, inexact in zip(cotangents, ctx.inexact, strict=True) if inexact]
 
             def from_scratch(*arrays: Array) -> list[Array]:
                 again = _Call(call.function, moving, call.wide)
                 again.run(arrays[:count])
-                return again.gradients(*arrays[count:])
+                return _gradients(again.pullback, arrays[count:])
 
-            if call.pullback and moving == call.moving and not torch.is_grad_enabled():
-                found = _apply(call.gradients, *pulls, wide=call.wide)
+            if ctx.gradients and moving == call.moving and not torch.is_grad_enabled():
+                found = _apply(ctx.gradients, *saved[count:], *pulls, wide=call.wide)
             else:  # The gradient will itself be differentiated, in the arguments too.
-                found = _apply(from_scratch, *tensors, *pulls, wide=call.wide)
+                found = _apply(from_scratch, *saved[:count], *pulls, wide=call.wide)
             return (None, *_replaced([None] * count, moving, found))
 
         @staticmethod
