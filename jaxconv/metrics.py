@@ -2,21 +2,32 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import abs2, as_float, check_finite, is_traced, non_negative, tensor_values
+from jaxconv.core.arrays import (
+    abs2,
+    as_float,
+    as_integers,
+    check_finite,
+    is_traced,
+    non_negative,
+    root,
+    tensor_values,
+)
 from jaxconv.core.errors import InputError
 from jaxconv.kernels.backends import stencil
 
 __all__ = ["error", "isnr", "psnr", "ssim"]
 
 _SSIM_WINDOW = 7
+_BLACK = 1 / 255  # A truth that is all below this is in other units, and no picture in 0..1.
 
 
 def error(x: ArrayLike, truth: ArrayLike) -> Array:
@@ -32,7 +43,10 @@ def error(x: ArrayLike, truth: ArrayLike) -> Array:
     >>> print(jc.metrics.error([3, 6.5], [3, 4]))
     0.5
     """
-    return _error(*_comparable(x, truth))
+    x, truth = _comparable(x, truth)
+    if not is_traced(truth) and not np.asarray(truth).any():
+        raise InputError("The truth is all zero, so no error is relative to it. Use psnr.")
+    return _error(x, truth)
 
 
 def psnr(x: ArrayLike, truth: ArrayLike, data_range: ArrayLike | None = None) -> Array:
@@ -42,7 +56,7 @@ def psnr(x: ArrayLike, truth: ArrayLike, data_range: ArrayLike | None = None) ->
         x: The restoration.
         truth: The true scene, of the same shape.
         data_range: By default 255 or 65535 for an unsigned 8-bit or 16-bit truth, 1 for a truth
-            within 0..1, and otherwise the truth's maximum less its minimum.
+            within 0..1 that reaches 1/255, and otherwise the truth's maximum less its minimum.
 
     Returns:
         A scalar in dB. Higher is better.
@@ -76,19 +90,21 @@ def ssim(
     truth: ArrayLike,
     data_range: ArrayLike | None = None,
     *,
-    channel_axis: int | None = None,
+    channel_axis: int | Sequence[int] | None = None,
 ) -> Array:
     """The structural similarity of Wang, Bovik, Sheikh and Simoncelli, as scikit-image has it.
 
     It is the mean, over all windows of 7 samples a side, of
     (2 μx μy + c₁)(2 σxy + c₂) / ((μx² + μy² + c₁)(σx² + σy² + c₂)),
-    with c₁ = (0.01 range)² and c₂ = (0.03 range)². A shorter axis is one window.
+    with c₁ = (0.01 range)² and c₂ = (0.03 range)². An axis that is shorter than a window
+    holds colours or a batch, and the score is the mean of theirs.
 
     Args:
         x: The restoration, in real numbers.
         truth: The true scene, of the same shape.
         data_range: As in `psnr`.
-        channel_axis: An axis that the windows do not span, such as −1 for colour.
+        channel_axis: The axes that the windows do not span: colours, or a batch. Name a batch of
+            7 or more pictures here, as three long axes are otherwise a volume.
 
     Returns:
         A scalar of at most 1. Higher is better.
@@ -99,20 +115,32 @@ def ssim(
     x, reference = _comparable(x, truth)
     if jnp.iscomplexobj(x) or jnp.iscomplexobj(reference):
         raise InputError("SSIM needs real values. Pass the magnitudes, or use error or psnr.")
-    sides = [min(n, _SSIM_WINDOW) for n in x.shape]
-    if channel_axis is not None:
-        if not -x.ndim <= channel_axis < x.ndim:
-            raise InputError(f"channel_axis={channel_axis} is not an axis of shape {x.shape}.")
-        sides[channel_axis] = 1
-    return _ssim(x, reference, _range(truth, reference, data_range), tuple(sides))
+    sides = _window(x.shape, channel_axis)
+    return _ssim(x, reference, _range(truth, reference, data_range), sides)
+
+
+def _window(shape: tuple[int, ...], channel_axis: int | Sequence[int] | None) -> tuple[int, ...]:
+    """Its side on each axis. Data with no long axis is one window."""
+    named = () if channel_axis is None else as_integers(channel_axis, "channel_axis")
+    if not all(-len(shape) <= axis < len(shape) for axis in named):
+        raise InputError(f"channel_axis={channel_axis} is not an axis of shape {shape}.")
+    spanned = set(range(len(shape))) - {axis % len(shape) for axis in named}
+    long = {axis for axis in spanned if shape[axis] >= _SSIM_WINDOW}
+    if channel_axis is None and len(shape) > 3 and len(long) > 2:
+        raise InputError(
+            f"SSIM cannot tell a batch from a volume in the shape {shape}. Name the axes of "
+            "colours and of the batch, as in channel_axis=(0, -1)."
+        )
+    return tuple(min(n, _SSIM_WINDOW) if i in (long or spanned) else 1 for i, n in enumerate(shape))
 
 
 def default_range(truth: Array | np.ndarray) -> Array:
-    """1 for a truth within 0..1, else its own range. A NumPy array stays on the host."""
+    """1 for a picture within 0..1, else its own range. A NumPy array stays on the host."""
     xp = truth.__array_namespace__()
     values: Any = abs(truth) if np.iscomplexobj(truth) else truth
     low, high = values.min(), values.max()
-    return xp.where((low >= 0) & (high <= 1), xp.ones_like(low), high - low)
+    is_picture = (low >= 0) & (high <= 1) & ((high >= _BLACK) | (high == 0))
+    return xp.where(is_picture, xp.ones_like(low), high - low)
 
 
 def _comparable(x: ArrayLike, truth: ArrayLike, what: str = "x") -> tuple[Array, Array]:
@@ -137,26 +165,41 @@ def _range(original: ArrayLike, truth: Array, given: ArrayLike | None) -> Array:
     return found
 
 
+def _norm(x: Array) -> tuple[Array, Array]:
+    """‖x‖ as two factors, a unit and a number from 1 to √N, so that no square overflows."""
+    unit = lax.stop_gradient(jnp.abs(x).max())
+    unit = jnp.where(unit > 0, unit, jnp.ones_like(unit))
+    return unit, root(abs2(x / unit).sum())
+
+
+def _decibels(top: tuple[Array, Array], bottom: tuple[Array, Array]) -> Array:
+    """Of the ratio of two norms, which may itself be past the range of the dtype."""
+    (first, up), (second, down) = map(jnp.frexp, (top[0], bottom[0]))
+    ratio = first / second * top[1] / bottom[1]
+    return 20 * (jnp.log10(ratio) + math.log10(2) * (up - down).astype(ratio.dtype))
+
+
 @jax.jit
 def _error(x: Array, truth: Array) -> Array:
-    size = jnp.abs(truth).max()  # Dividing by it keeps the squares from overflowing.
-    return jnp.sqrt(abs2((x - truth) / size).sum() / abs2(truth / size).sum())
+    (unit, size), (truth_unit, truth_size) = _norm(x - truth), _norm(truth)
+    return size / truth_size * (unit / truth_unit)
 
 
 @jax.jit
 def _isnr(x: Array, truth: Array, observed: Array) -> Array:
-    size = jnp.abs(observed - truth).max() + jnp.abs(x - truth).max()
-    before, after = (abs2((image - truth) / size).sum() for image in (observed, x))
-    return 10 * jnp.log10(before / after)
+    return _decibels(_norm(observed - truth), _norm(x - truth))
 
 
 @jax.jit
 def _psnr(x: Array, truth: Array, data_range: Array) -> Array:
-    return -10 * jnp.log10(abs2((x - truth) / data_range).mean())
+    unit, size = _norm(data_range)
+    return _decibels((unit, size * math.sqrt(x.size)), _norm(x - truth))
 
 
 @functools.partial(jax.jit, static_argnames="sides")
 def _ssim(x: Array, truth: Array, data_range: Array, sides: tuple[int, ...]) -> Array:
+    unit = lax.stop_gradient(data_range)  # The derivative of a division squares the divisor.
+    x, truth, data_range = x / unit, truth / unit, data_range / unit
     # Variances are differences of squares, so the common mean goes first.
     offset, count = truth.mean() / data_range, math.prod(sides)
     x, y = x / data_range - offset, truth / data_range - offset

@@ -50,3 +50,30 @@ def test_isnr_is_the_gain_in_psnr(scale, rng):
     assert jc.metrics.isnr(scale * x, scale * truth, scale * b) == pytest.approx(gain, abs=1e-4)
     with pytest.raises(jc.InputError, match="observed has shape"):
         jc.metrics.isnr(x, truth, b[1:])
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_units_do_not_matter(unit, rng):
+    truth = 2 + rng.random((8, 9), "f4")
+    x, observed = truth + np.float32(rng.normal(0, 0.05, (2, 8, 9)))
+    for metric in jc.metrics.error, jc.metrics.psnr, jc.metrics.ssim, jc.metrics.isnr:
+        others = [truth, observed] if metric is jc.metrics.isnr else [truth]
+        measure = jax.value_and_grad(metric, (0, 1))
+        (value, slopes), (found, scaled) = (
+            measure(*(np.float32(u) * a for a in (x, *others))) for u in (1, unit)
+        )
+        np.testing.assert_allclose(found, value, rtol=1e-4)
+        np.testing.assert_allclose(np.array(scaled, float) * unit, slopes, rtol=0.01, atol=1e-4)
+    wide = float(jc.metrics.psnr(unit * x, unit * truth, 1)) + 20 * np.log10(unit)
+    assert wide == pytest.approx(-10 * np.log10(np.mean((x - truth) ** 2)), abs=1e-3)
+
+
+def test_colours_and_batches_are_not_a_volume_to_ssim(rng):
+    truth = rng.random((7, 9, 8, 3))
+    x = truth + rng.normal(0, 0.2, truth.shape)
+    each = [jc.metrics.ssim(x[i, ..., j], truth[i, ..., j]) for i in range(7) for j in range(3)]
+    assert jc.metrics.ssim(x[0], truth[0]) == pytest.approx(np.mean(each[:3]), abs=1e-5)
+    assert jc.metrics.ssim(x[:2], truth[:2]) == pytest.approx(np.mean(each[:6]), abs=1e-5)
+    assert jc.metrics.ssim(x, truth, channel_axis=(0, -1)) == pytest.approx(np.mean(each), abs=1e-5)
+    with pytest.raises(jc.InputError, match="channel_axis"):
+        jc.metrics.ssim(x, truth)
