@@ -38,11 +38,26 @@ def tensor_values(x: Any, what: str = "The data") -> Any:
 
 
 def unmasked(x: Any) -> tuple[Any, np.ndarray | None]:
-    """The values of a masked array, NumPy's or dask's, and its mask if that hides any."""
+    """The values of data that brings a mask, and that mask if it hides any.
+
+    That is a masked array of NumPy, dask or Astropy, a `CCDData`, or a list of these.
+    """
     x = x.compute() if hasattr(x, "dask") else x
-    if not isinstance(x, np.ma.MaskedArray):
+    if isinstance(x, list | tuple) and any(map(_has_mask, x)):
+        x = np.ma.stack([np.ma.array(unmasked(item)[0], mask=_mask_of(item)) for item in x])
+    if not _has_mask(x):
         return x, None
-    return x.data, np.ma.getmaskarray(x) if np.ma.is_masked(x) else None
+    values = np.asarray(x.unmasked if hasattr(x, "unmasked") else x.data)
+    hidden = np.broadcast_to(_mask_of(x), values.shape)
+    return values, hidden if hidden.any() else None
+
+
+def _has_mask(x: Any) -> bool:
+    return isinstance(getattr(x, "mask", None), np.ndarray | np.bool_ | bool)
+
+
+def _mask_of(x: Any) -> np.ndarray:
+    return np.asarray(x.mask if _has_mask(x) else False, bool)
 
 
 def half_dtype(x: Any) -> np.dtype | None:

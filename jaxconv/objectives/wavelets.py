@@ -108,12 +108,19 @@ def _filters(name: str) -> tuple[Sequence[float], Sequence[float]]:
     """The low-pass and the high-pass taps, in the order in which they meet the samples."""
     import pywt
 
-    if name not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(name).orthogonal:
+    if name not in pywt.wavelist(kind="discrete") or not _is_orthogonal(pywt.Wavelet(name)):
         raise InputError(
             f"{name!r} is not an orthogonal wavelet of PyWavelets. Choose haar, db1 to db38, sym2 "
             "to sym20, or coif1 to coif17."
         )
     return pywt.Wavelet(name).rec_lo, pywt.Wavelet(name).rec_hi
+
+
+def _is_orthogonal(wavelet: Any) -> bool:
+    """PyWavelets also calls "dmey" so, whose truncated filter is off by 0.2%."""
+    taps = np.array(wavelet.rec_lo)
+    overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
+    return wavelet.orthogonal and np.allclose(overlaps, np.eye(len(overlaps))[0], 0, 1e-8)
 
 
 def _corner(weights: Array, coarse: Corner) -> Array:

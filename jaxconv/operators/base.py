@@ -16,6 +16,7 @@ from jaxconv.core.arrays import (
     abs2,
     as_float,
     divide,
+    epsilon,
     half_dtype,
     is_traced,
     with_precision,
@@ -373,11 +374,21 @@ class Scaled(Combination):
         return Scaled(self.operator.window(slices), self.factor)
 
     def normal_solver(self, equations: NormalEquations) -> Solver:
-        """The operator's own, of the equations over |factor|²."""
-        power, over = abs2(self.factor), divide(1, self.factor)
-        power = jnp.where(power > 0, power, jnp.ones_like(power))
-        solve = self.operator.normal_solver(equations.divided(power))
-        return lambda b, pull, x0: solve(b * over, None if pull is None else pull / power, x0)
+        """The operator's own, of the equations over |factor|².
+
+        A factor of 0 leaves only R. So it divides by a number that makes AᴴA negligible beside R.
+        """
+
+        def negligible() -> Array:
+            weight = sum(jnp.max(term.weight) for term in equations.penalties)
+            small = weight * divide(epsilon(power), self.operator.gain()) ** 2
+            return jax.lax.stop_gradient(jnp.where(small > 0, small, 1).astype(power.dtype))
+
+        power = abs2(self.factor)
+        divisor = jax.lax.cond(power > 0, lambda: power, negligible)
+        solve = self.operator.normal_solver(equations.divided(divisor))
+        over = self.factor.conj() / divisor
+        return lambda b, pull, x0: solve(b * over, None if pull is None else pull / divisor, x0)
 
     def embedding(self, dtype: np.dtype, sizes: Shape | None = None) -> Embedding | None:
         grid = self.operator.embedding(dtype, sizes)
