@@ -5,6 +5,7 @@ from jaxconv.psf.lines import lorentzian, voigt
 from jaxconv.psf.models import box, disk, gaussian, moffat, motion
 from jaxconv.psf.names import named
 from jaxconv.psf.optics import airy, confocal, light_sheet, spinning_disk, two_photon, widefield
+from jaxconv.psf.pupil import zernike
 
 __all__ = [
     "airy",
@@ -24,4 +25,5 @@ __all__ = [
     "two_photon",
     "voigt",
     "widefield",
+    "zernike",
 ]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxconv.psf.bessel import bessels
-from jaxconv.psf.grids import namespace
+from jaxconv.psf.grids import matrix_product, namespace
 
 _FOCUS_STEPS = 256  # Planes among which the brightest is sought.
 
@@ -136,7 +136,7 @@ def intensity(lens: Objective, wavelength: Any, z: Any, r: Any, rays: int) -> An
         pupil.amplitudes, bessels(wavenumber * pupil.lateral[:, None] * r[None]), strict=True
     ):
         field = waves * amplitude[None]
-        total += _matmul(field.real, rings) ** 2 + _matmul(field.imag, rings) ** 2
+        total += matrix_product(field.real, rings) ** 2 + matrix_product(field.imag, rings) ** 2
     return total
 
 
@@ -150,11 +150,6 @@ def plane_flux(lens: Objective, wavelength: Any, rays: int) -> Any:
     power = sum(a.real**2 + a.imag**2 for a in pupil.amplitudes)
     fading = xp.exp(-2 * wavenumber * lens.depth * pupil.beyond.imag)
     return 2 * math.pi / wavenumber**2 * (pupil.step * pupil.lateral * power * fading).sum()
-
-
-def _matmul(left: Any, right: Any) -> Any:
-    xp = namespace(left, right)
-    return left @ right if xp is np else xp.matmul(left, right, precision="highest")
 
 
 def through_pinhole(profile: Any, r: Any, radius: Any) -> Any:
@@ -171,4 +166,4 @@ def through_pinhole(profile: Any, r: Any, radius: Any) -> Any:
     shared = xp.where(
         centre <= xp.abs(ring - radius), math.pi * xp.minimum(ring, radius) ** 2, shared
     )
-    return _matmul(profile, xp.maximum(xp.diff(shared, axis=0, prepend=0 * shared[:1]), 0))
+    return matrix_product(profile, xp.maximum(xp.diff(shared, axis=0, prepend=0 * shared[:1]), 0))

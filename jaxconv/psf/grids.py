@@ -22,6 +22,12 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(map(is_traced, arrays)) else np
 
 
+def matrix_product(left: Any, right: Any) -> Any:
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")
+
+
 def parameters(size: Size, per_axis: Collection[str] = _PER_AXIS, **values: Any) -> list[Array]:
     """Check the parameters, and give them one dtype: that of the arrays among them."""
     arrays: list[Any] = []

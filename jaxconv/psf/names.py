@@ -15,13 +15,14 @@ from jaxconv.psf.limits import Within, check_psf_size
 from jaxconv.psf.lines import lorentzian, voigt
 from jaxconv.psf.models import box, disk, gaussian, moffat, motion
 from jaxconv.psf.optics import MICROSCOPES, airy
+from jaxconv.psf.pupil import zernike
 from jaxconv.psf.units import Quantity, in_micrometres, in_samples, read_quantity
 
 MODELS: dict[str, Any] = {
     model.__name__: model for model in (gaussian, disk, motion, moffat, airy, lorentzian, voigt)
 } | MICROSCOPES
 FAMILIES: dict[str, Any] = {model.__name__: model for model in (shake, speckle, rotation)}
-_NAMED = MODELS | FAMILIES | {"box": box}  # Only those of MODELS have parameters to fit.
+_NAMED = MODELS | FAMILIES | {"box": box, "zernike": zernike}  # Only MODELS are fitted.
 ESTIMATED = ("auto", "shake", "stars", "beads")  # Names that need the data, and have no model.
 EXAMPLES = {"na": 1.4, "wavelength": 0.52, "index": 1.515, "spacing": "0.2x0.08x0.08"}
 EXAMPLES |= {"excitation": 0.92, "thickness": 4}
@@ -56,7 +57,8 @@ def parse(text: str) -> tuple[str, dict[str, Quantity]]:
     name, _, rest = (piece.strip() for piece in text.partition(":"))
     if model_name(text) not in _NAMED:
         raise InputError(unknown_name("PSF", name, dict.fromkeys([*_NAMED, *FILTERS, *ESTIMATED])))
-    known, given = inspect.signature(_NAMED[model_name(text)]).parameters, {}
+    known, given = dict(inspect.signature(_NAMED[model_name(text)]).parameters), {}
+    known.pop("key", None)  # A text gives a seed.
     for item in filter(str.strip, rest.split(",")):
         key, equals, value = (piece.strip() for piece in item.partition("="))
         if not equals or key in given:

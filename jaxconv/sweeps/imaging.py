@@ -159,7 +159,7 @@ def truth_of(whole: np.ndarray, taps: Shape, imaging: Imaging) -> np.ndarray:
 def _blurred(whole: np.ndarray, psf: np.ndarray, shape: Shape, edges: Edges) -> np.ndarray:
     """In float64 on the host, so that the data is the same on any device."""
     if psf.ndim == len(shape) and not any(isinstance(edge, Boundary) for edge in edges):
-        return make_problem(_extended(whole, psf.shape, edges), psf).blurred
+        return np.asarray(make_problem(_extended(whole, psf.shape, edges), psf).blurred)
     with jax.enable_x64(), jax.default_device(jax.local_devices(backend="cpu")[0]):
         return np.asarray(blur_operator(psf, shape, edges)(whole))
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from reference import close, error
@@ -36,3 +37,21 @@ def test_rotation_is_the_mean_of_turned_pictures(rng):
     psfs, expected = as_psf("rotation:angle=16,grid=13", 2, x.shape), np.mean(turned, 0)[inner]
     assert error(jc.VaryingConvolution(psfs, x.shape)(x)[inner], expected) < 0.03
     assert error(x[inner], expected) > 0.15
+
+
+DRAWS = {
+    "shake": lambda **drawn: jc.psf.shake(9, **drawn),
+    "speckle": lambda **drawn: jc.psf.speckle(3, 15, **drawn),
+    "rotation": lambda **drawn: jc.psf.rotation(10, (24, 24), 2, **drawn)[0, 0],
+}
+
+
+@pytest.mark.parametrize("family", DRAWS)
+def test_traced_keys_draw_from_the_family_that_seeds_do(family):
+    keys = jax.random.split(jax.random.key(0), 150)
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: DRAWS[family](key=key)))(keys))
+    seeded = [np.asarray(DRAWS[family](seed=seed)) for seed in range(150)]
+    np.testing.assert_allclose(drawn.sum((1, 2)), 1, rtol=1e-5)
+    assert drawn.min() >= 0 and abs(drawn[0] - drawn[1]).max() > 0.005
+    sharpness = [np.mean([(h**2).sum() for h in psfs]) for psfs in (drawn, seeded)]
+    assert sharpness[0] == pytest.approx(sharpness[1], rel=0.15)
