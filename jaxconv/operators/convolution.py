@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxconv.core.arrays import (
     Shape,
     as_float,
-    as_integers,
     as_shape,
     check_finite,
     half_dtype,
@@ -24,8 +24,10 @@ from jaxconv.kernels.boundaries import parse_boundary
 from jaxconv.kernels.extension import check_rules, with_bases
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import Blur, Description, halo, has_custom_boundary, margins, replace
+from jaxconv.operators.centre import Center, centred
+from jaxconv.operators.channels import EachChannel
 from jaxconv.operators.interface import Embedding
-from jaxconv.operators.layout import AlongAxes, parse_axes
+from jaxconv.operators.layout import AlongAxes, LaidOut, parse_axes
 from jaxconv.operators.solves.embedding import embed
 from jaxconv.operators.solves.equations import NormalEquations, Plan, Solver
 from jaxconv.operators.solves.of_blur import blur_solver
@@ -34,7 +36,6 @@ from jaxconv.operators.structure import resolve_structure
 from jaxconv.psf.names import as_psf
 
 Names = str | Sequence[str]
-Center = int | Sequence[int] | None
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -50,7 +51,8 @@ class Convolution(Blur):
         shape: The shape of b. Batch axes in it are ignored.
         boundary: "zero", "periodic", "reflexive", "antireflective", "mirror", "replicate",
             "unknown" or a `Boundary`, or one of them per axis.
-        center: The index c on each axis. The default is `len(h) // 2`.
+        center: The index c on each axis. The default is `len(h) // 2`. If it lies between samples,
+            the PSF is resampled and gains one. If it is traced, the PSF doubles in length.
         backend: "stencil", "fft", "separable" or "auto". For a PSF that is not separable,
             "separable" sums one term per tap, as the stencil does.
         structure: "symmetric" defines the operator by the symmetrised PSF, and "separable" by
@@ -60,6 +62,8 @@ class Convolution(Blur):
             that was detected does neither.
         axes: The axes of `shape` to blur, if not the last ones: (1, 2) for NHWC. The operator's
             shapes then start at the first of them, and solvers take each channel on its own.
+            A PSF with more axes than these lines up with the end of `shape`, and its other axes
+            give each channel or item its own: (k, k, 3) for HWC, or (N, 1, k, k) for NCHW.
 
     >>> A = jc.Convolution([1, 0, 0], (3,), "reflexive")
     >>> print(A([1, 2, 3]), A.T([1, 2, 3]), A.flipped([1, 2, 3]))
@@ -93,7 +97,7 @@ class Convolution(Blur):
                 "Use a PSF of the data's rank, or lower."
             )
         names = parse_boundary(boundary, psf.ndim)
-        center = _parse_center(center, psf.shape)
+        psf, center = centred(psf, center, psf.ndim)
         found = resolve_structure(structure, psf, center, fixed="unknown" in names)
         binds = "symmetric" in found or ("separable" in found and psf.ndim > 1)
         backend = check_name("backend", backend, backends.BACKENDS)
@@ -134,14 +138,37 @@ class Convolution(Blur):
         return None if has_own_solver else embed(self, dtype, sizes)
 
 
-def _along(axes: Any, psf: Any, shape: Any, *args: Any, **kwargs: Any) -> LinearOperator:
+def _along(
+    axes: Any,
+    psf: Any,
+    shape: Any,
+    boundary: Names = "reflexive",
+    center: Center = None,
+    backend: str = "auto",
+    structure: Names = "auto",
+) -> LinearOperator:
     shape = as_shape(shape, "shape")
-    blurred, channels = parse_axes(axes, shape)
-    psf = as_psf(psf, len(blurred))
-    if psf.ndim != len(blurred):
-        raise InputError(f"The PSF has {psf.ndim} axes, but axes={axes} names {len(blurred)}.")
-    A = Convolution(psf, [shape[axis] for axis in blurred], *args, **kwargs)
-    return A if blurred == tuple(range(-A.ndim, 0)) else AlongAxes(A, blurred, channels)
+    psf = as_psf(psf, np.size(axes))
+    blurred, channels = parse_axes(axes, shape, psf.ndim)
+    ndim, sizes = len(blurred), [shape[axis] for axis in blurred]
+    if psf.ndim == ndim:
+        A = Convolution(psf, sizes, boundary, center, backend, structure)
+        return A if blurred == tuple(range(-A.ndim, 0)) else AlongAxes(A, blurred, channels)
+    others = [n for axis, n in enumerate(psf.shape, -psf.ndim) if axis not in blurred]
+    fits = len(others) == len(channels) and psf.ndim == ndim + len(channels)
+    if not fits or any(m not in (1, n) for m, n in zip(others, channels, strict=True)):
+        raise InputError(
+            f"The PSF has {psf.ndim} axes, but axes={axes} names {ndim}. For a PSF for each "
+            f"channel or item, line its shape {psf.shape} up with the end of {shape}."
+        )
+    last = range(-ndim, 0)
+    with jax.ensure_compile_time_eval():
+        psfs, center = centred(jnp.moveaxis(psf, blurred, last), center, ndim)
+        leaf = jnp.moveaxis(psfs, last, blurred)
+    is_auto = isinstance(structure, str) and structure == "auto"
+    named = "general" if is_auto else structure
+    outline = Convolution(np.ones(psfs.shape[-ndim:]), sizes, boundary, center, backend, named)
+    return EachChannel(jax.tree.map(lambda _: None, outline), blurred, channels, leaf, is_auto)
 
 
 def convolve(
@@ -174,29 +201,17 @@ def convolve(
     scene = as_float(x)
     check_finite(scene, "The data", "Replace them: a convolution would spread them.")
     laid_out = Convolution(psf, scene.shape, boundary, center, backend, structure, axes=axes)
-    A = laid_out.operator if isinstance(laid_out, AlongAxes) else laid_out
+    A = laid_out.operator if isinstance(laid_out, LaidOut) else laid_out
     shape = tuple(n - sum(w) for n, w in zip(A.shape, margins(A), strict=True))
     if min(shape) < 1:
         raise InputError(
             f"Under the unknown boundary the data {scene.shape} must be at least as large as the "
-            f"PSF {A.psf.shape}. Choose another boundary."
+            f"PSF {A._static.psf_shape}. Choose another boundary."
         )
     A = replace(A, shape=shape)
-    if isinstance(laid_out, AlongAxes):
+    if isinstance(laid_out, LaidOut):
         A = replaced(laid_out, operator=A)
     return A(scene if half_dtype(x) is None else x)
-
-
-def _parse_center(center: Center, taps: Shape) -> Shape:
-    if center is None:
-        return tuple(k // 2 for k in taps)
-    index = as_integers(center, "center") * (1 if np.ndim(center) else len(taps))
-    if len(index) != len(taps) or not all(0 <= c < k for c, k in zip(index, taps, strict=False)):
-        raise InputError(
-            f"The centre {center} lies outside the PSF of shape {taps}. "
-            "Give one index per axis, counted from 0."
-        )
-    return index
 
 
 def local_sum(A: LinearOperator) -> Convolution:

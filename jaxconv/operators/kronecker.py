@@ -54,7 +54,7 @@ class Factor(NamedTuple):
 @jax.custom_jvp
 def decompose(matrix: Array) -> Factor:
     u, s, vh = jnp.linalg.svd(matrix, full_matrices=False)
-    return Factor(u, s, vh.conj().T, jnp.zeros_like(u))
+    return Factor(u, s, vh.conj().T, 0 * u)  # Unlike plain zeros, batched as its derivative is.
 
 
 @decompose.defjvp

@@ -18,20 +18,20 @@ from jaxconv.operators.tiles import Slices, parse_slices, tile_shape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class AlongAxes(Combination):
-    """What `Convolution(..., axes=)` returns: the plain operator, between two moves of axes.
-
-    Its shapes start at the first blurred axis. Solvers make the moves once, and so keep every
-    fast path, with the other axes as a batch.
-    """
+class LaidOut(Combination):
+    """A convolution along some of the last axes. The others among them hold channels."""
 
     operator: Any  # A Convolution.
     axes: Shape  # Counted from the end, in the order of the PSF's axes.
-    channels: Shape  # The lengths of the other axes, from the first blurred one on.
+    channels: Shape  # The lengths of the other axes.
 
     @property
     def parts(self) -> Sequence[LinearOperator]:
         return (self.operator,)
+
+    @property
+    def _rank(self) -> int:
+        return len(self.axes) + len(self.channels)
 
     def to_end(self, x: Array) -> Array:
         return jnp.moveaxis(x, self.axes, range(-len(self.axes), 0))
@@ -41,7 +41,7 @@ class AlongAxes(Combination):
 
     def _placed(self, blurred: Sequence[Any], others: Sequence[Any]) -> tuple:
         values, rest = dict(zip(self.axes, blurred, strict=True)), iter(others)
-        return tuple(values[i] if i in values else next(rest) for i in range(min(self.axes), 0))
+        return tuple(values[i] if i in values else next(rest) for i in range(-self._rank, 0))
 
     @property
     def shape(self) -> Shape:  # type: ignore[override]
@@ -57,7 +57,18 @@ class AlongAxes(Combination):
 
     @property
     def scene_axes(self) -> Shape:
-        return tuple(sorted(axis - min(self.axes) for axis in self.axes))
+        return tuple(sorted(axis + self._rank for axis in self.axes))
+
+    def crop(self, x: ArrayLike) -> Array:
+        return self.from_end(self.operator.crop(self.to_end(conform(x, self.input_shape, "x"))))
+
+
+class AlongAxes(LaidOut):
+    """What `Convolution(..., axes=)` returns: the plain operator, between two moves of axes.
+
+    Its shapes start at the first blurred axis. Solvers make the moves once, and so keep every
+    fast path, with the other axes as a batch.
+    """
 
     @property
     def psf(self) -> Array:
@@ -80,22 +91,23 @@ class AlongAxes(Combination):
         tile = self.operator.window([parts[axis] for axis in self.axes])
         return AlongAxes(tile, self.axes, tile_shape(channels))
 
-    def crop(self, x: ArrayLike) -> Array:
-        return self.from_end(self.operator.crop(self.to_end(conform(x, self.input_shape, "x"))))
-
     def power_spectrum(self, grids: Sequence[Grid]) -> Array:
         power = self.operator.power_spectrum([grids[axis] for axis in self.axes])
         return self.from_end(power.reshape((1,) * len(self.channels) + power.shape))
 
 
-def parse_axes(axes: Any, shape: Shape) -> tuple[Shape, Shape]:
-    """The blurred axes, counted from the end, and the lengths of the others after the first."""
+def parse_axes(axes: Any, shape: Shape, rank: int = 0) -> tuple[Shape, Shape]:
+    """The blurred axes, counted from the end, and the lengths of the others.
+
+    Those are the axes after the first blurred one, or among the last `rank`.
+    """
     given = as_integers(axes, "axes")
     within = all(-len(shape) <= axis < len(shape) for axis in given)
     blurred = tuple(axis % len(shape) - len(shape) for axis in given)
     if not given or not within or len(set(blurred)) < len(given):
         raise InputError(f"axes={axes} must name different axes of the shape {shape}.")
-    return blurred, tuple(shape[i] for i in range(min(blurred), 0) if i not in blurred)
+    first = max(min(*blurred, -rank), -len(shape))
+    return blurred, tuple(shape[i] for i in range(first, 0) if i not in blurred)
 
 
 def channels_first(A: LinearOperator) -> LinearOperator:

@@ -18,7 +18,8 @@ from jaxconv.kernels.symbol import Grid, symbol
 from jaxconv.operators.base import LinearOperator, Map
 from jaxconv.operators.blur import halo, has_custom_boundary, margins, replace
 from jaxconv.operators.cells import Cells, Nodes, fits_cells
-from jaxconv.operators.convolution import Center, Convolution, Names
+from jaxconv.operators.centre import Center, centred
+from jaxconv.operators.convolution import Convolution, Names
 from jaxconv.operators.structure import outer
 from jaxconv.operators.tiles import Slices, parse_slices
 from jaxconv.psf.names import as_psf
@@ -63,6 +64,7 @@ class VaryingConvolution(LinearOperator):
                 f"psfs has shape {grid.shape}, but it needs one grid axis for each axis of the "
                 "PSF, as in (rows, columns, height, width). An axis of the grid may have length 1."
             )
+        grid, center = centred(grid, center, grid.ndim // 2)
         taps, sizes = grid.shape[grid.ndim // 2 :], as_shape(shape, "shape")
         outline = Convolution(np.ones(taps), sizes, boundary, center, structure="general")
         if any(count > n for count, n in zip(grid.shape, outline.input_shape, strict=False)):
