@@ -62,6 +62,11 @@ def snapshot(function: Callable[..., Any], *inputs: Any) -> Snapshot:
     return Snapshot(arrays, _Code((_jaxpr_key(jaxpr, rules=True), result), run))
 
 
+def is_foreign(code: type | Callable[..., Any]) -> bool:
+    """Whether a class or a function is a user's, and so may close over something that changes."""
+    return not code.__module__.startswith("jaxconv.")
+
+
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
     """Equal only for the same operations on the same values. It is no container to a pytree."""

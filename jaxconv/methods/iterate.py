@@ -26,6 +26,7 @@ from jaxconv.methods.rules.table import as_rule
 from jaxconv.methods.table import AnyMethod, as_method
 from jaxconv.objectives.noise import Noise
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.interface import operators_now
 from jaxconv.operators.planes import Planes
 
 Record = Mapping[str, Callable[[Array], ArrayLike]] | Sequence[str]
@@ -99,7 +100,7 @@ def iterate(
     """
     data = observe(A, b, mask, weights)
     observation = data.observation(noise, noise_std, x0)
-    chosen = as_method(method).resolve(observation.A)
+    chosen = operators_now(as_method(method).resolve(observation.A), observation.b.dtype)
     check_observation(chosen, observation)
     if isinstance(chosen, GivenPriors):
         chosen = chosen.as_of_now(observation)

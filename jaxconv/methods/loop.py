@@ -31,6 +31,7 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import fixed_point
 from jaxconv.core.loops import fetched, loop_anywhere, run_steps
 from jaxconv.core.sharding import over_batch, varying_alike
+from jaxconv.core.snapshots import Snapshot, is_foreign, snapshot
 from jaxconv.core.solution import Checkpoint, History, Solution, checkpoint_of, per_item
 from jaxconv.methods.function import asked_for
 from jaxconv.methods.method import Method, State, Value
@@ -148,7 +149,8 @@ def run(
         return _by_own_solve(solve, method.name, observation, value, stop, watch)
     if watch.checkpoint and is_resumable(method):
         return _in_chunks(method, observation, value, stop, start, report)
-    return _solve(*_arguments(method, observation, value, stop, watch), None)
+    arguments = *_arguments(method, observation, value, stop, watch), None
+    return _program(method, *arguments)(*arguments)
 
 
 def is_resumable(method: Method) -> bool:
@@ -180,11 +182,21 @@ def _is_none(leaf: Any) -> bool:
     return leaf is None
 
 
-@functools.partial(jax.jit, donate_argnames="start")
-def _solve(
+def _solve_batch(
     A: LinearOperator, items: Observation, shared: tuple, start: Checkpoint | None
 ) -> Solution:
     return over_batch(_solve_items, A, items, (with_precision(shared, items.b), start))
+
+
+_solve = jax.jit(_solve_batch, donate_argnames="start")
+_replay = jax.jit(Snapshot.__call__)
+
+
+def _program(method: Method, *arguments: Any) -> Callable[..., Solution]:
+    """`_solve` for such arguments. A user's method is traced anew, for what it now closes over."""
+    if not is_foreign(type(method)):
+        return _solve
+    return functools.partial(_replay, snapshot(_solve_batch, *arguments))
 
 
 def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Solution:
@@ -374,11 +386,13 @@ def _in_chunks(
     most = fetched(stop.limit if stop.count is None else stop.count).astype(np.int32)
     value = most if method.parameter == "iterations" and value is not None else value
     changes: list[float] = []
+    start = (start or blank(method, observation, value, stop)).to_resume()
+    solve = _program(method, *_chunk_arguments(method, observation, value, stop, most), start)
 
     def advance(checkpoint: Checkpoint, taken: Any) -> Solution:
         count = (most - taken).clip(None, size).astype(np.int32)
         arguments = _chunk_arguments(method, observation, value, stop, count)
-        found = _solve(*arguments, checkpoint.to_resume())
+        found = solve(*arguments, checkpoint.to_resume())
         if report and not is_traced(found.x):
             jax.block_until_ready(found.x)  # Unlike a plain read, this wait can be interrupted.
             changes.append(float(checkpoint_of(found).change or 0))
@@ -396,7 +410,7 @@ def _in_chunks(
         goes_on = (found.iterations < most) & ~fetched(checkpoint_of(found).ended)
         return goes_on if stop.count is not None else goes_on & ~has_settled(found)
 
-    first = advance(start or blank(method, observation, value, stop), np.int32(0))
+    first = advance(start, np.int32(0))
     last = loop_anywhere(unfinished, lambda f: advance(checkpoint_of(f), f.iterations), first)
     return dataclasses.replace(last, converged=fetched(last.converged) | has_settled(last))
 

@@ -1,7 +1,7 @@
 """`LinearMap`: how an operator is applied, and what it tells a solver about itself."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,12 @@ from jaxconv.core.linearity import by_parts
 from jaxconv.core.networks import network_now
 from jaxconv.core.pytrees import Pytree, replaced
 from jaxconv.core.sharding import varying_alike
+from jaxconv.core.snapshots import is_foreign
 from jaxconv.kernels.boundaries import Widths
 from jaxconv.kernels.symbol import Grid
 from jaxconv.transforms.bases import Eigenbasis
 
+Tree = TypeVar("Tree")
 Map = Callable[[Array], Array]
 # A power iteration approaches ‖A‖ from below. From a random start, these steps come within this
 # factor of it unless the start is almost orthogonal to the top of the spectrum.
@@ -63,16 +65,8 @@ class LinearMap(Pytree):
 
         It serves data of this dtype. Unless it is `to_solve` with, it will only be applied.
         """
-
-        def is_part(node: object) -> bool:
-            return isinstance(node, LinearMap) and node is not self
-
-        now = jax.tree.map(
-            lambda node: node.as_of_now(dtype, to_solve) if is_part(node) else node,
-            self,
-            is_leaf=is_part,
-        )
-        if "apply" in vars(now) or type(now).apply.__module__.startswith("jaxconv."):
+        now = operators_now(self, dtype, to_solve)
+        if "apply" in vars(now) or not is_foreign(type(now).apply):
             return now
         real, is_complex = np.finfo(dtype).dtype, now.is_complex
         whole = np.result_type(real, np.complex64) if is_complex else real
@@ -171,6 +165,18 @@ class LinearMap(Pytree):
         """Whether real x can give complex A x."""
         x = jax.ShapeDtypeStruct(tuple(self.input_shape), jax.dtypes.canonicalize_dtype(float))
         return jnp.iscomplexobj(jax.eval_shape(lambda x: self.apply(x), x))
+
+
+def operators_now(tree: Tree, dtype: np.dtype, to_solve: bool = True) -> Tree:
+    """With `as_of_now` of each operator that the pytree holds."""
+
+    def is_held(node: object) -> bool:
+        return isinstance(node, LinearMap) and node is not tree
+
+    def now(node: Any) -> Any:
+        return node.as_of_now(dtype, to_solve) if is_held(node) else node
+
+    return jax.tree.map(now, tree, is_leaf=is_held)
 
 
 def _whole(function: Map, x: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxconv.core.arrays import Shape
 from jaxconv.methods.method import Method
 from jaxconv.operators.base import LinearOperator, promote
-from jaxconv.operators.blur import without_factors
+from jaxconv.operators.blur import settled, without_factors
 from jaxconv.operators.convolution import Convolution
 from jaxconv.operators.planes import Planes
 from jaxconv.operators.stacks import stack
@@ -83,7 +83,7 @@ class Subproblem(NamedTuple):
 
         def blur(psf: np.ndarray) -> Convolution:
             A = Convolution(psf.astype(light.dtype), light.shape, boundary)
-            return A if factors else without_factors(A)
+            return settled(A) if factors else without_factors(A)
 
         if self.psf.ndim > ndim:
             return stack(map(blur, self.psf))

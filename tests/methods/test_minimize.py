@@ -7,6 +7,7 @@ from reference import check_gradient, close, dense
 from scipy import optimize
 
 import jaxconv as jc
+from jaxconv.methods import loop
 from jaxconv.noise import Gaussian, Poisson
 from jaxconv.priors import L1, TV, Denoiser, NonNegative
 
@@ -108,10 +109,7 @@ def test_gradients_through_a_composition_with_photon_noise(rng):
 
 
 def test_a_denoiser_compiles_once_and_its_parameters_get_gradients(rng):
-    traces = []
-
     def denoise(params, x):
-        traces.append(x)
         return params["share"] * jnp.tanh(x)
 
     def loss(share, b):
@@ -119,8 +117,8 @@ def test_a_denoiser_compiles_once_and_its_parameters_get_gradients(rng):
         return (jc.minimize(operator("")[0], b, [prior], iterations=4).x ** 2).sum()
 
     b = rng.random(N)
-    first, count = loss(0.5, b), len(traces)
-    assert loss(0.9, b) > first and len(traces) == count
+    first, count = loss(0.5, b), loop._solve._cache_size()
+    assert loss(0.9, b) > first and loop._solve._cache_size() == count
     check_gradient(loss, [0.5, b], rng)
 
 
