@@ -68,3 +68,24 @@ def fit_background(design: np.ndarray, values: np.ndarray) -> Background:
         if np.array_equal(inliers, before):
             break
     return Background(coefficients, inliers)
+
+
+class PowerFit(NamedTuple):
+    amounts: np.ndarray  # Of each component, for each model.
+    costs: np.ndarray  # Each model's negative log likelihood, which is 0 if it fits exactly.
+
+
+def fit_powers(components: np.ndarray, powers: np.ndarray, weights: np.ndarray) -> PowerFit:
+    """Fit measured powers or variances as a sum of components, by Whittle's likelihood.
+
+    `components` has axes for the model, the component and the measurement. `weights` are the
+    inverse variances of the powers' logarithms. Powers far above the fit count as outliers.
+    """
+    amounts = 1 / np.maximum((components / powers).max(2), 1e-300) * components.any(2)
+    for _ in range(150):  # Multiplicative updates keep the amounts positive.
+        fit = np.einsum("mc,mcp->mp", amounts, components)
+        slopes, clipped = components * (weights / fit)[:, None], np.minimum(powers / fit, 4)
+        amounts *= np.einsum("mcp,mp->mc", slopes, clipped) / (slopes.sum(2) + 1e-300)
+    ratio = powers / fit
+    misfit = clipped * (1 + np.log(ratio / clipped)) - np.log(ratio) - 1
+    return PowerFit(amounts, misfit @ weights)

@@ -23,10 +23,10 @@ def noisy_picture(shape, rng):
     return (scene + rng.normal(500, 2, shape)).astype("f")
 
 
-def exact_error(shape):
-    """Of the periodic Tikhonov filter, under white noise with a standard deviation of 2."""
+def spread_of_filter(noise_power, shape):
+    """Of the periodic Tikhonov filter, under noise of this power at each frequency."""
     power = np.abs(np.fft.fft2(PSF, shape)) ** 2
-    return 2 * np.mean(power / (power + LINEAR["lam"]) ** 2) ** 0.5
+    return np.mean(noise_power * power / (power + LINEAR["lam"]) ** 2) ** 0.5
 
 
 def test_a_linear_filters_errors_are_the_closed_form_whole_and_in_tiles(rng):
@@ -37,7 +37,7 @@ def test_a_linear_filters_errors_are_the_closed_form_whole_and_in_tiles(rng):
     assert tiled.npartitions > 1
     for error in whole, tiled.compute():
         quartiles = np.quantile(error, [0.25, 0.75])
-        np.testing.assert_allclose(quartiles, exact_error(b.shape), rtol=0.12)
+        np.testing.assert_allclose(quartiles, spread_of_filter(4, b.shape), rtol=0.12)
 
 
 def test_given_variances_shape_the_errors(rng):
@@ -48,6 +48,24 @@ def test_given_variances_shape_the_errors(rng):
     inverse = np.mean((0.9 + 0.1 * np.cos(np.arange(96) * np.pi / 48)) ** -2) ** 0.5
     halves = [np.median(half) for half in np.split(error, 2, 1)]
     np.testing.assert_allclose(halves, [inverse, 5 * inverse], rtol=0.15)
+
+
+@pytest.mark.parametrize("has_map", [False, True])
+def test_resampled_noise_gets_its_true_errors(has_map, rng):
+    scene = 100 * ndimage.gaussian_filter(rng.normal(size=(128, 128)), 3, mode="wrap")
+    b = 500 + scene + ndimage.uniform_filter(rng.normal(0, 2, scene.shape), 2, mode="wrap")
+    variance = rng.uniform(0.99, 1.01, b.shape) if has_map else None
+    error = jc.deblur(b.astype("f"), PSF, errors=True, variance=variance, **LINEAR).error
+    noise_power = 4 * np.abs(np.fft.fft2(np.full((2, 2), 0.25), b.shape)) ** 2
+    assert np.median(error) == pytest.approx(spread_of_filter(noise_power, b.shape), rel=0.3)
+
+
+def test_each_frame_gets_the_errors_of_its_own_noise(rng):
+    b = np.stack([noisy_picture((64, 64), rng) for _ in range(2)])
+    b[1] += rng.normal(0, 96**0.5, b[1].shape)
+    error = jc.deblur(b, PSF, errors=True, **LINEAR).error
+    expected = [spread_of_filter(level**2, (64, 64)) for level in (2, 10)]
+    np.testing.assert_allclose(np.median(error, (1, 2)), expected, rtol=0.12)
 
 
 def test_a_spectrums_errors_match_the_spread_over_recordings():

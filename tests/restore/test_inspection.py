@@ -147,6 +147,13 @@ def test_offset_gain_and_read_noise_of_a_stack(rng):
     assert not {"background", "gain"} & set(look(b, psf, background="off", gain="off").findings)
 
 
+@pytest.mark.parametrize("declared, taken", [(1, 1), (0.01, None)])
+def test_a_declared_gain_is_taken_only_if_the_data_allows_it(declared, taken, rng):
+    b = rng.poisson(1000 + blur(100 * recordings.scene(rng), GAUSSIAN)[0])
+    found = values(look(b, GAUSSIAN, Recording(gain=declared))).get("gain")
+    assert found == (taken and pytest.approx(taken))
+
+
 def test_a_sloping_sky_is_found_under_stars(rng):
     psf, (y, x) = shaped("moffat", 3), np.indices((SIDE, SIDE))
     sky, stars = 1000 + 2 * x - y, np.zeros((SIDE + 16,) * 2)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxconv.core.robust import white_noise_std
 from jaxconv.methods.poisson.sparse import neighbourhood
 from jaxconv.restore.quality.errors import standard_errors
 from jaxconv.restore.quality.resolution import Resolution, correlation, point_widths, split_photons
+from jaxconv.restore.recording.noise import noise_level
 from jaxconv.restore.recording.windows import window_slices
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
@@ -24,13 +24,18 @@ class Wanted(NamedTuple):
 
 
 def _noise_std(problem: Subproblem, settings: Settings) -> np.ndarray:
-    """Each sample's standard deviation. It is 0 where there is no measurement."""
-    piece, level, ndim = problem.piece, settings.noise, len(settings.boundary)
+    """Each sample's standard deviation. It is 0 where there is no measurement.
+
+    The level is measured in each plane, since frames differ and given weights are only relative.
+    """
+    piece, ndim = problem.piece, len(settings.boundary)
     variance = 1 / np.where(piece.measured, piece.precision, np.inf)
-    # Given weights are only relative. And where there is no blur to undo, no noise was measured.
-    if piece.is_weighted or not level:
-        level = white_noise_std(piece.light, piece.measured, min(ndim, 2), variance)
-    return (level * np.sqrt(variance)).astype(piece.light.dtype)
+    spread = np.sqrt(variance).astype(piece.light.dtype)
+    for plane in np.ndindex(spread.shape[:-ndim]):
+        psf = problem.psf[plane[: problem.psf.ndim - ndim]]
+        level = noise_level(piece.light[plane], variance[plane], psf, settings.correlated)
+        spread[plane] *= settings.noise if level is None else level
+    return spread
 
 
 def _with_light(problem: Subproblem, light: np.ndarray) -> Subproblem:

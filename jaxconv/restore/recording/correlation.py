@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxconv.core.host import convolved
-from jaxconv.core.robust import robust_std
+from jaxconv.core.robust import fit_powers, robust_std
 
 # The standard deviations, in samples, of the Gaussians that may have smoothed a picture's noise.
 # Under wider ones it cannot be told from a soft scene.
@@ -35,7 +35,7 @@ class Powers(NamedTuple):
 def split_power(
     power: np.ndarray, transfer: np.ndarray, frequency: np.ndarray, weights: np.ndarray
 ) -> Powers:
-    """Fit power ≈ transfer · scene + noise by Whittle's likelihood, with peaks clipped.
+    """Fit power ≈ transfer · scene + noise.
 
     The scene is a sum of falling spectra. The noise is white, plus white noise smoothed by the
     Gaussian that fits best. `frequency` is in radians per sample.
@@ -47,12 +47,7 @@ def split_power(
     distinct = [noise for noise in smoothed if (noise > _CHANCE * transfer).any()]
     noises = np.array([[k2**0, noise] for noise in (k2**0, *distinct)])
     shapes = np.array([[*(transfer * scenes), *noise] for noise in noises])
-    amounts = (power / shapes).min(2)
-    for _ in range(150):  # Multiplicative updates keep the amounts positive.
-        fit = np.einsum("mi,mif->mf", amounts, shapes)
-        ratio, slopes = power / fit, shapes * (weights / fit)[:, None]
-        amounts *= np.einsum("mif,mf->mi", slopes, np.minimum(ratio, 4)) / slopes.sum(2)
-    costs = (np.minimum(ratio, 4) + 4 * np.log(np.maximum(ratio / 4, 1)) - np.log(ratio)) @ weights
+    amounts, costs = fit_powers(shapes, power, weights)
     is_correlated = bool(costs[0] - costs.min() > _EVIDENCE)
     best = costs.argmin() if is_correlated else 0
     noise = amounts[best, -2:] @ noises[best]

@@ -4,15 +4,16 @@ import dataclasses
 
 import numpy as np
 
-from jaxconv.core.robust import robust_std
+from jaxconv.core.robust import fit_powers, robust_std
 from jaxconv.kernels.symbol import second_difference_symbol
 from jaxconv.restore.recording.periodogram import LEAST_NOISE, Periodogram
+from jaxconv.restore.recording.windows import window_slices
 
-_BINS = 12
+_BINS = 8
 _LEAST_COUNT = 24  # Samples in a bin. Fewer give no usable variance.
-_SIGNIFICANCE = 4.0  # Standard errors by which the slope must exceed zero.
-_LEAST_GROWTH = 1.5  # A scene's own detail leaks into the measurement, and can explain less.
-_BRIGHTEST = 100.0  # Standard deviations above the median, up to which the curve is fitted.
+# The gain in log likelihood that shows the variance to grow with the light. Less takes the texture
+# of a photograph for photon noise, and more misses that of a few lines.
+_EVIDENCE = 4.0
 _LEAST_READ_NOISE = 0.3  # In photons. A few samples with no photon do not prove a place dark.
 # The noise's share of the variance of the scene's slopes, in the design of the filter. On simulated
 # star fields 1e-4 lets so much of the stars through that the gain is 60% too high.
@@ -87,6 +88,55 @@ def _is_leakage(curve: NoiseCurve, window: np.ndarray, psf: np.ndarray) -> bool:
     return bool(claimed > _LEAKAGE * spectra.noise_std * span)
 
 
+def _prediction_errors(
+    windows: np.ndarray, measured: np.ndarray, psf: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The filter, where it meets only measured samples, and its output there."""
+    from scipy import ndimage
+
+    taps = _prediction_error_filter(psf)[None]
+    inner = ndimage.minimum_filter(measured, taps.shape, mode="constant", cval=False)
+    return taps, inner, ndimage.correlate(windows.astype(float), taps)[inner]
+
+
+def noise_level(
+    light: np.ndarray, variance: np.ndarray, psf: np.ndarray, correlated: bool
+) -> float | None:
+    """The standard deviation in one plane where its relative `variance` is 1, or None if too small.
+
+    The variance is 0 at samples that hold no measurement. Correlated noise is given as the white
+    noise that a restoration amplifies as much.
+    """
+    from scipy import ndimage
+
+    (window,) = window_slices(light.shape, psf.shape, 1)
+    light, variance = light[window][None].astype(float), variance[window][None].astype(float)
+    taps, inner, errors = _prediction_errors(light, variance > 0, psf)
+    if len(errors) < _LEAST_COUNT:
+        return None
+    white = _mean_square(errors / np.sqrt(ndimage.correlate(variance, taps**2)[inner])) ** 0.5
+    if not correlated:
+        return white
+    span = float(np.ptp(light)) or 1.0
+    spectra = Periodogram(light / span, psf, periodic=False, correlated=True)
+    typical = np.average(variance, weights=(variance > 0) * spectra.taper**2)
+    return max(white, spectra.noise_std * span / typical**0.5)
+
+
+def _binned(height: np.ndarray, steepness: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Rows of the height, the variance and the count of the flatter half of each bin of light."""
+    # Most samples of a sparse scene are dark, so bins of equal count alone would miss the rest.
+    by_count = np.quantile(height, np.arange(1, _BINS) / _BINS)
+    edges = np.sort([*by_count, *height.max() / 2 ** np.arange(1, _BINS)])
+    labels, rows = np.searchsorted(edges, height), []
+    for label in np.unique(labels):
+        members = np.flatnonzero(labels == label)
+        flattest = members[steepness[members] <= np.median(steepness[members])]
+        if len(flattest) >= _LEAST_COUNT:
+            rows.append((height[flattest].mean(), _mean_square(errors[flattest]), len(flattest)))
+    return np.array(rows, float).reshape(-1, 3).T
+
+
 def measure_noise(
     windows: np.ndarray,
     measured: np.ndarray,
@@ -104,79 +154,39 @@ def measure_noise(
     """
     from scipy import ndimage
 
-    taps = _prediction_error_filter(psf)[None]
-    inner = ndimage.minimum_filter(measured, taps.shape, mode="constant", cval=False)
-    if inner.sum() < 4 * _LEAST_COUNT:
+    taps, inner, errors = _prediction_errors(windows, measured, psf)
+    if len(errors) < 4 * _LEAST_COUNT:
         return None
-    windows = windows.astype(float)
-    errors = ndimage.correlate(windows, taps)[inner]
     if weights is not None:
         errors = robust_std(errors * np.sqrt(weights[inner])) / np.sqrt(weights[inner])
     # The level is the mean that the filter's variance follows, and it is nearly free of its error.
-    level = ndimage.uniform_filter(windows, taps.shape)
+    level = ndimage.uniform_filter(windows.astype(float), taps.shape)
     axes = [axis for axis, n in enumerate(taps.shape) if n > 1]
     steepness = np.sum([np.gradient(level, axis=axis)[inner] ** 2 for axis in axes], axis=0)
-    level = level[inner]
-    dark, bright = np.quantile(level, [0.01, 1.0])
-    # The cores of bright sources leak through the filter, and outweigh their photon noise.
-    bright = min(bright, np.median(level) + _BRIGHTEST * (_mean_square(errors) ** 0.5 or np.inf))
-    dark = max(dark, lowest)
-    # Most samples of a sparse scene are dark, so bins of equal count would miss the rest.
-    by_count = np.quantile(level, np.arange(1, _BINS // 2) / (_BINS // 2))
-    by_level = dark + (bright - dark) * np.geomspace(0.01, 0.5, _BINS // 2)
-    labels = np.searchsorted(np.sort([*by_count, *by_level]), level)
-    labels, rows = np.where(level <= bright, labels, -1), []
-    for label in np.flatnonzero(np.bincount(labels[labels >= 0]) >= 2 * _LEAST_COUNT):
-        members = np.flatnonzero(labels == label)
-        flattest = members[steepness[members] <= np.median(steepness[members])]
-        rows.append((level[flattest].mean(), _mean_square(errors[flattest]), len(flattest)))
-    if not rows:
+    dark = max(float(np.quantile(level[inner], 0.01)), lowest)
+    height, variance, count = _binned(np.maximum(level[inner] - dark, 0), steepness, errors)
+    if not variance.any():
         return None
-    level, variance, count = _without_leaking_bins(np.array(rows, float), dark).T
-    height, typical = level - dark, float(np.median(np.repeat(variance, count.astype(int))))
-    base, slope, slope_error = _fit_line(height, variance, count)
-    clear = (
-        slope > _SIGNIFICANCE * slope_error and slope * height.max() > (_LEAST_GROWTH - 1) * base
-    )
-    if gain is None and clear:
-        curve = NoiseCurve(float(dark), max(base**0.5, _LEAST_READ_NOISE * slope), slope)
+    rounding = float(LEAST_NOISE * np.ptp(windows)) ** 2
+    variance = np.maximum(variance, rounding)
+    precision = 1 / (6 / count + 0.05**2)  # No bin is trusted to better than 5%.
+    # The filter passes some of the cores of sharp sources, which is a variance of their square.
+    cores = np.maximum(height - np.quantile(level[inner] - dark, 0.95), 0) ** 2
+    models = np.array([[height**0, k * height, cores] for k in (0, 1)])
+    amounts, (without_gain, with_gain) = fit_powers(models, variance, precision)
+    base, slope, _ = amounts[1].tolist()
+    # Texture leaks through it too, but follows no line.
+    evidence = _EVIDENCE * max(2 * with_gain / len(height), 1)
+    if gain is None and with_gain < without_gain - evidence:
+        curve = NoiseCurve(dark, max(base**0.5, _LEAST_READ_NOISE * slope), slope)
         return None if _is_leakage(curve, windows[0], psf) else curve
-    if gain is None:
-        gain = likely_gain if likely_gain and abs(likely_gain - slope) < 3 * slope_error else 0.0
-    base = max(np.average(variance - gain * height, weights=count / (variance + 1e-30) ** 2), 0)
-    base = max(base, 0.1 * variance.min(), 1e-6 * gain * height.max()) if gain else typical
-    is_rounding = not gain and base < (LEAST_NOISE * np.ptp(windows)) ** 2
-    return None if is_rounding else NoiseCurve(float(dark), float(base**0.5), gain)
-
-
-def _without_leaking_bins(rows: np.ndarray, dark: float) -> np.ndarray:
-    """Drop the brightest bins while they lie far above the line through the others.
-
-    They hold the cores of sharp sources, which the filter does not stop.
-    """
-    while len(rows) > _BINS // 2:
-        level, variance, count = rows[:-1].T
-        base, slope, slope_error = _fit_line(level - dark, variance, count)
-        most = base + (max(slope, 0) + 2 * slope_error) * (rows[-1, 0] - dark)
-        if not rows[-1, 1] > _LEAST_GROWTH * most:
-            break
-        rows = rows[:-1]
-    return rows
-
-
-def _fit_line(height: np.ndarray, variance: np.ndarray, count: np.ndarray) -> tuple[float, ...]:
-    """The intercept, the slope and its standard error. No bin is trusted to better than 5%."""
-    if len(height) < 3 or not np.ptp(height) or not variance.any():
-        return float(variance.mean()), 0.0, np.inf
-    unit, top = variance.max(), np.abs(height).max()
-    variance = np.maximum(variance / unit, 1e-6)
-    design, fitted = np.stack([np.ones_like(height), height / top], 1), variance
-    for _ in range(5):
-        error = fitted * np.sqrt(6 / count + 0.05**2)
-        rows = design / error[:, None]
-        base, slope = np.linalg.lstsq(rows, variance / error)[0]
-        base = max(base, 0.1 * variance.min())
-        fitted = np.maximum(base + max(slope, 0) * design[:, 1], 0.1 * variance.min())
-    scatter = max((((variance - fitted) / error) ** 2).sum() / (len(height) - 2), 1)
-    slope_error = np.sqrt(scatter * np.linalg.pinv(rows.T @ rows)[1, 1])
-    return float(base * unit), float(slope * unit / top), float(slope_error * unit / top)
+    if gain is None and likely_gain:
+        declared = np.array([[base + likely_gain * height, cores]])
+        fit = fit_powers(declared, variance, precision)
+        agrees = fit.costs[0] < with_gain + evidence and fit.amounts[0, 0] > 0.5
+        gain = likely_gain if agrees else 0.0
+    if gain:
+        base = float(np.average(variance - gain * height, weights=count / variance**2))
+        return NoiseCurve(dark, max(base, 0.1 * variance.min()) ** 0.5, gain)
+    typical = float(np.median(np.repeat(variance, count.astype(int))))
+    return NoiseCurve(dark, typical**0.5) if typical > rounding else None
