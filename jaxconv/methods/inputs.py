@@ -15,6 +15,7 @@ from jaxconv.core.arrays import (
     as_float,
     check_finite,
     half_dtype,
+    inspected,
     is_traced,
     keep,
     like,
@@ -127,7 +128,7 @@ def observe(A: LinearOperator, b: Any, mask: Any, weights: Any) -> Inputs:
         return data
     if weights is not None and not is_traced(weights):
         check_finite(as_float(weights, "weights"), "weights", "Use 0 for a sample to ignore.")
-        if np.iscomplexobj(weights) or (np.asarray(weights) < 0).any():
+        if np.iscomplexobj(weights) or inspected(lambda _, w: (w < 0).any(), weights):
             raise InputError("weights must be real and not negative. Use 0 to ignore a sample.")
     w = data.like_b(1 if weights is None else weights, "weights") + jnp.zeros_like(data.b.real)
     for given in masks:

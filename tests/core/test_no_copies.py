@@ -36,6 +36,6 @@ def test_clean_data_stays_on_its_device(method):
 def test_bad_data_is_still_found():
     b = jnp.ones(SHAPE)
     with pytest.raises(jc.InputError, match="2 NaN"):
-        jc.tsvd(A, b.at[0, :2].set(np.nan), 0.1)
+        jc.convolve(b.at[0, :2].set(np.nan), A.psf)
     assert arrays.below_zero(b.at[3, 4].set(-2)) == -2 and arrays.below_zero(b) is None
     jax.jit(lambda: arrays.check_finite(b, "b", ""))()  # A concrete array, under a trace.
