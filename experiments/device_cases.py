@@ -98,6 +98,11 @@ def by_method(method: jc.Method, boundary: str, structure: str, psf: Array, b: A
     return jc.iterate(method, A, b, VALUES.get(method.parameter), steps).x
 
 
+def to_a_tolerance(psf: Array, b: Array) -> Array:
+    A = jc.Convolution(psf, b.shape, "reflexive", structure="symmetric")
+    return jc.iterate("tv", A, b, VALUES["lam"]).x
+
+
 def is_picked(name: str, only: Sequence[str]) -> bool:
     return not only or any(text in name for text in only)
 
@@ -136,6 +141,7 @@ def cases(size: int, only: tuple[str, ...] = ()) -> dict[str, Case]:
         ({"operator, a volume": blur}, random_psf(7, 5, 5), b.reshape(4, size // 4, size)),
         (iterative_solves(), shake, b),
         (methods(METHODS, "reflexive", "symmetric"), spot, b),
+        ({"method, tv, to a tolerance": to_a_tolerance}, spot, b),
         (methods(USUAL_METHODS, "unknown", "general"), shake, b),
     ]
     return {

@@ -4,7 +4,8 @@ unshare -n python -m experiments.gpu [cases] [gradients] [sweep] [--size N] [--o
 
 It needs `jax[cuda13]`, in an environment of its own. `unshare -n` takes the network away, which
 nothing here needs. "30/0 (12/1)" is a program of 30 launches and no wait, with a loop that takes 12
-launches and one wait in each step.
+launches and one wait in each pass. A method's loop takes four steps a pass, unless its state is
+large or its length is known (`jaxconv.core.waits`).
 """
 
 from experiments import compiling  # isort: skip
@@ -67,7 +68,7 @@ def main() -> int:
     print(f"{card.device_kind}; JAX {jax.__version__}")
     failures = 0
     for part in given.parts or PARTS:
-        header(f"{part}, {given.size}²", "MB", "launches/waits (and in a step of each loop)")
+        header(f"{part}, {given.size}²", "MB", "launches/waits (and in a pass of each loop)")
         if part == "sweep":
             programs = compiling.sweep_programs([card], given.size)
         else:

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import epsilon, inner, is_inexact, root
-from jaxconv.core.loops import Notify, while_loop
+from jaxconv.core.loops import Notify
 from jaxconv.core.sharding import varying_alike
+from jaxconv.core.waits import renewed, waits_are_dear, while_in_blocks
 
 _CHECK_EVERY = 10  # A convergence check costs a pass over the state.
 
@@ -43,16 +44,12 @@ def _iterate(step: Step, moved: Distance, state: Any, goal: Array, limit: Any) -
     def stretch(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         state, count, move = carry
         until_check = jnp.minimum(_CHECK_EVERY - count % _CHECK_EVERY, limit - count)
-        steps = jnp.maximum(until_check - 1, 1)
+        steps = 1 if waits_are_dear(state) else jnp.maximum(until_check - 1, 1)
         new = repeat(step, state, steps)
-        return (
-            new,
-            count + steps,
-            lax.cond(until_check == 1, lambda: moved(new, state), lambda: move),
-        )
+        return new, count + steps, renewed(until_check == 1, lambda: moved(new, state), move)
 
     start = state, jnp.zeros((), np.int32), jnp.full_like(goal, np.inf)
-    state, count, move = while_loop(lambda c: (c[2] > goal) & (c[1] < limit), stretch, start)
+    state, count, move = while_in_blocks(lambda c: (c[2] > goal) & (c[1] < limit), stretch, start)
     return state, jnp.stack([count.astype(move.dtype), move])
 
 

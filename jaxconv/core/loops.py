@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import is_traced, norm
 from jaxconv.core.sharding import varying_alike
+from jaxconv.core.waits import while_in_blocks
 
 State = TypeVar("State")
 Notify = Callable[[Array, Any], None]  # Of the count and the state. A count of 0 is no step.
@@ -109,7 +110,7 @@ def _while_steps(limit: int, loop: _Loop, state: State, zero: Array) -> tuple[St
 
     shapes = jax.eval_shape(loop.watch, state)
     empty = jax.tree.map(lambda row: jnp.zeros((limit, *row.shape), row.dtype), shapes)
-    state, taken, history = while_loop(unfinished, body, (state, zero, empty))
+    state, taken, history = while_in_blocks(unfinished, body, (state, zero, empty))
     return state, taken, jax.tree.map(filled, history, loop.watch(state))
 
 
