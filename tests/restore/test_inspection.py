@@ -9,6 +9,7 @@ import jaxconv as jc
 from experiments import recordings
 from experiments.recordings import SIDE, blur, shaped
 from jaxconv.files.metadata import Recording
+from jaxconv.restore.recording.correlation import block_noise
 from jaxconv.restore.recording.inspection import Hints, inspect
 from jaxconv.restore.recording.overrides import Overrides
 from jaxconv.restore.recording.periodogram import Periodogram
@@ -170,6 +171,35 @@ def test_noise_on_a_finer_grid_is_measured_where_it_lies(rng):
     b = np.exp(-(((t - 1500) / 250) ** 2)) + noise
     level = Periodogram(b[None], psf / psf.sum(), False).correlated_noise
     assert level == pytest.approx(0.003 * 5**0.5, rel=0.5)
+
+
+@pytest.mark.parametrize("quality", [None, 60, 85])
+def test_compression_shows_in_a_cropped_picture_that_does_not_declare_it(quality, rng):
+    clean = 255 * blur(recordings.scene(rng), shaped("gaussian", 2.2))[0]
+    case = recordings.Case((clean + rng.normal(size=clean.shape)).round().astype("B"), None, None)
+    b = (recordings.compressed(case, quality) if quality else case).observed
+    expected = (b - clean).std() if quality else 0
+    assert block_noise(b[3:, 5:].astype(float)) == pytest.approx(expected, rel=0.4)
+
+
+@pytest.mark.parametrize("psf", [GAUSSIAN, DISK])
+def test_smoothed_noise_is_measured_where_the_psf_cuts(psf, rng):
+    clean = blur(recordings.scene(rng), psf)[0]
+    b = clean + ndimage.gaussian_filter(rng.normal(0, 0.02, clean.shape), 0.6)
+    assert 0.007 < Periodogram(b[None], psf, False).correlated_noise < 0.025
+
+
+def test_undersampled_stars_are_no_correlated_noise(rng):
+    b = rng.poisson(100 + undersampled_stars(rng, 0.6, 25))[None] / 1e4
+    assert Periodogram(b, pixelated_star((6, 6), 0.6, 13), False).correlated_noise is None
+
+
+@pytest.mark.parametrize("sigma", [1.5, 3])
+def test_linearly_interpolated_noise_is_noise(sigma, rng):
+    t, psf = np.arange(2000), np.exp(-0.5 * (np.arange(-12, 13) / sigma) ** 2)
+    noise = np.interp(t, t[::4], rng.normal(0, 0.002, 500))
+    b = np.exp(-(((t - 900) / 6) ** 2)) + noise
+    assert Periodogram(b[None], psf / psf.sum(), False).noise_std == pytest.approx(0.004, rel=0.5)
 
 
 def test_a_jpeg_has_noise_even_where_its_spectrum_shows_none():

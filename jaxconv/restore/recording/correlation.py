@@ -18,6 +18,7 @@ _SMOOTHINGS = np.geomspace(0.4, 1.6, 8)
 # about 25, and correlated noise mostly over 100.
 _EVIDENCE = 30.0
 _STOPBAND = 2e-3  # Where the PSF passes less of the power, no scene can be mistaken for noise.
+JPEG_BLOCK = 8
 _SEGMENT = 128  # Samples of a signal. Longer ones resolve more, but fewer are free of lines.
 _CHANCE = 8.0  # The ratio of two powers in a median spectrum that chance does not explain.
 # Of a signal's range. If its quiet parts move by more, they are the scene: it is dense with detail.
@@ -54,6 +55,28 @@ def split_power(
     # Where the PSF passes the scene, the fit cannot vouch for any more noise than where it cuts.
     noise = np.minimum(noise, noise[transfer <= max(_STOPBAND, transfer.min())].max())
     return Powers(amounts[best, :-2] @ scenes, noise, is_correlated)
+
+
+def block_noise(window: np.ndarray) -> float:
+    """The error that JPEG compression has left in a picture, or 0 if it shows none.
+
+    On the grid of its blocks their finest cosine is mostly dropped. Off the grid it is not, as it
+    meets the steps between the blocks.
+    """
+    from scipy import ndimage
+
+    if window.ndim != 2 or min(window.shape) < 6 * JPEG_BLOCK:
+        return 0.0
+    n, levels = JPEG_BLOCK, []
+    cosine = np.sqrt(2 / n) * np.cos(np.pi * (n - 1) * (np.arange(n) + 0.5) / n)
+    for lines in (window, window.T):
+        squares = ndimage.correlate1d(lines, cosine, 0)[n:-n] ** 2
+        # Each place gets the same say, so that no bright source decides.
+        shares = squares / (ndimage.uniform_filter(squares, n) + 1e-9 * squares.mean() + 1e-300)
+        by_phase = [shares[phase::n].mean() for phase in range(n)]
+        level = max(np.median(squares[phase::n].mean(1)) for phase in range(n))
+        levels.append(level if 2 * min(by_phase) < np.median(by_phase) else 0.0)
+    return float(np.sqrt(sum(levels))) if all(levels) else 0.0
 
 
 def passband_noise(windows: np.ndarray, psf: np.ndarray) -> float:

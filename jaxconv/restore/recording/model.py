@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxconv.core.arrays import Shape
 from jaxconv.restore.recording.background import Surface
+from jaxconv.restore.recording.correlation import JPEG_BLOCK
 from jaxconv.restore.recording.defects import inpainted
 from jaxconv.restore.recording.glow import find_glow
 from jaxconv.restore.recording.noise import NoiseCurve, local_level
@@ -20,7 +21,6 @@ from jaxconv.restore.recording.spikes import Spikes
 from jaxconv.restore.recording.stack import Item, Raw, Window
 from jaxconv.restore.recording.tone import Tone
 
-_JPEG_BLOCK = 8
 _JPEG_NOISE = 1.2  # At least, in stored steps. The frequencies that it drops show none of it.
 _JPEG_SMEAR = 15 / 255  # How far compression lowers clipped samples, as a share of the clip level.
 
@@ -122,7 +122,7 @@ class Model:
         full = raw.values >= self.clip
         if not self.jpeg:
             return full
-        return _grown(full, _JPEG_BLOCK // 2) & (raw.values >= self.clip * (1 - _JPEG_SMEAR))
+        return _grown(full, JPEG_BLOCK // 2) & (raw.values >= self.clip * (1 - _JPEG_SMEAR))
 
     def light(self, stored: np.ndarray) -> np.ndarray:
         return self.tone.decode(stored) if self.tone else self.sign * stored

@@ -12,10 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxconv.kernels.symbol import second_difference_symbol
-from jaxconv.restore.recording.correlation import Powers, passband_noise, signal_noise, split_power
+from jaxconv.restore.recording.correlation import (
+    Powers,
+    block_noise,
+    passband_noise,
+    signal_noise,
+    split_power,
+)
 from jaxconv.restore.recording.windows import outer
 
 LEAST_NOISE = 1e-5  # Below this, float32 solves gain nothing.
+_MOST_EXCESS = 5.0  # Of a JPEG's noise over what its finest detail shows.
 # Where this share of the frequencies is noise, its level comes out at most 3% high in 350 simulated
 # photographs. Under a share of 0.3 it can be twice too high.
 _NOISE_ALONE = 0.4
@@ -177,14 +184,15 @@ class Periodogram:
             return None
         if len(self.shape) == 1:
             level = signal_noise(self._windows, self._psf)
-            if not (level or self._correlated):
-                return None
+            return max(level, self._white_noise) if level or self._correlated else None
+        if compression := self._least_noise or block_noise(self._windows[0]):
+            # The corners of clipped highlights pass for noise, far above that of any JPEG.
+            level = min(self._fitted_noise(), _MOST_EXCESS * self._white_noise)
         elif self._powers.is_correlated or self._correlated:
-            # The corners of clipped highlights pass for noise too, but noise is everywhere.
             level = min(self._fitted_noise(), passband_noise(self._windows, self._psf))
         else:
             return None
-        return max(level, self._white_noise, self._least_noise)
+        return max(level, self._white_noise, compression)
 
     def _fitted_noise(self) -> float:
         """Its level at the frequencies that a change of the best λ lets in or shuts out."""
