@@ -132,15 +132,13 @@ def signal_noise(signals: np.ndarray, psf: np.ndarray) -> float:
     # A scene's power does not rise with frequency, so where it would have to there is only noise.
     is_noise = scene > _CHANCE * np.minimum.accumulate(scene)
     passband, most = passband_noise(signals, psf) ** 2, (_MOST_NOISE * np.ptp(signals)) ** 2
-    if passband > most:
-        levels = [power[is_noise & (transfer < _STOPBAND)].max(initial=0)]
-    else:
-        is_uneven = is_noise.any() and power[is_noise].max() > _CHANCE * power[is_noise].min()
-        levels = [passband * is_uneven]
-    # Nor does it stay level for an octave and then fall off a cliff, as resampled noise does.
+    is_uneven = is_noise.any() and power[is_noise].max() > _CHANCE * power[is_noise].min()
+    is_uneven &= passband < most
+    levels = [passband * is_uneven, power[is_noise & (transfer < _STOPBAND)].max(initial=0)]
+    # Resampled noise stays level for an octave. A cliff after that is no scene's either.
     for i in range(3, int((len(power) + 3) / 2**0.5) - 3):
         octave, beyond = power[(i - 3) // 2 : i + 1], int((i + 3) * 2**0.5) - 3
-        is_level = octave.max() < _CHANCE * min(octave.min() / 2, most)
-        if is_level and scene[i] * transfer[beyond] > _CHANCE**2 * power[beyond:].max():
+        has_cliff = scene[i] * transfer[beyond] > _CHANCE**2 * power[beyond:].max()
+        if (is_uneven or has_cliff) and octave.max() < _CHANCE * min(octave.min() / 2, most):
             levels.append(octave.mean())
     return float(np.sqrt(max(levels))) if max(levels) > _CHANCE * power.min() else 0.0
