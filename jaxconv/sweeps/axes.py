@@ -24,6 +24,7 @@ class Axis:
     key: str
     type: object  # Of one value in a config, for pydantic.
     default: Value  # An axis that stays at this needs no column, and no word in a name.
+    title: str = ""  # What a caption or a plot calls the axis, if not by its key.
     name: Callable[[Any], str] = str  # What a table calls a value.
     note: Callable[[Any], str] = lambda value: ""  # What a caption says of it.
 

@@ -193,12 +193,16 @@ def _with_seed_list(sweep: Sweep) -> Sweep:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    lines: list[str] = []
     try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", decode(path.read_bytes()).replace("\0", "")))
+        lines = re.split(r"\r\n?|\n", decode(path.read_bytes()).replace("\0", ""))
+        return tomllib.loads("\n".join(lines))
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
     except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+        at = re.search(r"at line (\d+)", str(error))  # Quoting it shows what cannot be seen.
+        quoted = f" That line is {lines[int(at[1]) - 1]!r:.100}." if at else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{quoted}") from error
 
 
 def config_name(source: ConfigSource) -> str:

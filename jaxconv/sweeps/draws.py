@@ -51,7 +51,6 @@ class Level(Axis):
     """A way to state how much noise there is. Its default stands for none."""
 
     default: float = 0.0
-    title: str  # Of a plot's axis.
     logarithmic: bool = True
     own_kind: str = ""  # The kind of noise, if `noise_kind` does not choose it.
     std: Callable[[np.ndarray, float], float] | None = None  # σ, from the data and the amount.

@@ -101,6 +101,12 @@ def test_too_many_points_are_refused_before_any_input_is_read(problem, sweep):
         jc.run(given, dry_run=True)
 
 
+def test_a_line_that_is_not_toml_is_quoted(tmp_path):
+    (tmp_path / "c.toml").write_text("format = 1\r\ntitle =\u00a0'x'", "utf-8")
+    with pytest.raises(jc.InputError, match=r"line 2.*title =\\xa0"):
+        jc.run(tmp_path / "c.toml", dry_run=True)
+
+
 def test_the_first_study_needs_no_extra():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     assert "sample:" in (ROOT / "configs/first.toml").read_text("utf-8")

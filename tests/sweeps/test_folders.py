@@ -214,7 +214,7 @@ def test_a_stored_run_is_drawn(name, tmp_path, monkeypatch):
     shutil.copytree(HERE / name.removesuffix("/run"), tmp_path / name.removesuffix("/run"))
     folder = tmp_path / name
     page = jc.report(folder, plugins=folder.parent.glob("mine.py")).read_text("utf-8")
-    assert "Restorations of" in page and lines(folder) == lines(HERE / name)
+    assert "Restorations (" in page and lines(folder) == lines(HERE / name)
     ours, theirs = (json.loads((f / "summary.json").read_text()) for f in (folder, HERE / name))
     errors = {round(row["error"]["mean"], 9) for row in theirs["best"]}
     assert errors >= {round(row["error"]["mean"], 9) for row in ours["best"]} != set()

@@ -162,8 +162,8 @@ def test_a_picture_that_needs_an_absent_plugin_is_left_out(tmp_path, no_files_dr
         config(method="mine:blend", lam=[0.01, 0.1]), tmp_path / "run", plugins=mine, report=False
     )
     with pytest.warns(UserWarning, match="pictures are left out.*--plugin mine.py"):
-        assert "Restorations of" not in jc.report(tmp_path / "run").read_text("utf-8")
-    assert "Restorations of" in jc.report(tmp_path / "run", plugins=mine).read_text("utf-8")
+        assert "Restorations (" not in jc.report(tmp_path / "run").read_text("utf-8")
+    assert "Restorations (" in jc.report(tmp_path / "run", plugins=mine).read_text("utf-8")
 
 
 def test_only_a_finished_run_is_drawn(folder, tmp_path):

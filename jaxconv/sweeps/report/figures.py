@@ -13,7 +13,7 @@ from jaxconv.sweeps.report.curves import Curve, History, interval
 from jaxconv.sweeps.report.description import assumed, averaging, choices
 from jaxconv.sweeps.report.drawing import MAX_CASES, MAX_PANELS, Drawn, Painter, few, swept
 from jaxconv.sweeps.report.layout import PLOT, Page, log_axis
-from jaxconv.sweeps.report.naming import SYMBOLS
+from jaxconv.sweeps.report.naming import SYMBOLS, spoken
 from jaxconv.sweeps.report.ranking import way_of_choosing
 from jaxconv.sweeps.solvers import FIXED
 
@@ -73,10 +73,10 @@ def _panels(curves: Sequence[Curve], key: Callable[[Curve], Hashable]) -> Panels
 
 
 def _titles(panels: Panels, *parts: Callable[[Curve], str]) -> list[list[str]]:
-    """A line for each part that tells panels apart, or the first part if none does."""
+    """A line for each part that tells panels apart. The caption has the others."""
     lines = [[{part(curve) for curve in curves} for part in parts] for curves in panels.curves]
     texts = [[s.pop() if len(s) == 1 else f"{len(s)} scenes" for s in line] for line in lines]
-    varying = [i for i in range(len(parts)) if len({text[i] for text in texts}) > 1] or [0]
+    varying = [i for i in range(len(parts)) if len({text[i] for text in texts}) > 1]
     return [[text[i] for i in varying] for text in texts]
 
 
@@ -93,14 +93,17 @@ def _page(painter: Painter, panels: Panels, *more_parts: Callable[[Curve], str])
     return painter.plots(titles, painter.legend(shown) | marks)
 
 
-def _caption(painter: Painter, panels: Panels, over: list[str], *sentences: str) -> str:
-    """What all the panels share, the sentences, and what is left out."""
+def _captioned(
+    painter: Painter, panels: Panels, title: str, sentences: list[str], of_means: bool = True
+) -> tuple[str, str]:
+    """The title with what all the panels share, and the caption with what is left out."""
     curves, names = [curve for own in panels.curves for curve in own], painter.names
-    blurs = {names.blur(curve.condition) for curve in curves if not curve.problem.measured}
-    shared = [f"The blur is {blur}." for blur in blurs if len(blurs) == 1]
+    words = [names.words(condition) for condition in {curve.condition for curve in curves}]
+    shared = spoken(word for key, word in words[0].items() if all(w[key] == word for w in words))
     omitted = f"Only the {MAX_CASES} best methods are shown." * painter.omits_cases
-    about = [averaging(curves, names, over), *shared, assumed(names)]
-    return " ".join(filter(None, [*about, *sentences, omitted, panels.remark.strip()]))
+    about = [averaging(curves, names, ["seed"] * of_means), assumed(names)]
+    caption = " ".join(filter(None, [*about, *sentences, omitted, panels.remark.strip()]))
+    return title + f" ({shared})" * bool(shared), caption
 
 
 def _marker(curve: Curve) -> dict[str, Any]:
@@ -139,15 +142,13 @@ def _errors(painter: Painter, shown: list[Curve]) -> Drawn:
     for axes, curves in zip(page.panels, panels.curves, strict=True):
         _draw_errors(painter, axes, curves)
     dot = "the tuned parameter" if any(curve.tuned for curve in shown) else "the least error"
-    caption = _caption(
-        painter,
-        panels,
-        ["seed"],
+    sentences = [
         f"A dot marks {dot}.",
         "An open marker is a rule's median choice." * any(map(_is_ruled, shown)),
         "A method with no parameter is a level line." * any(c.case.rule == AUTO for c in shown),
-    )
-    return Drawn("error", "Relative error against the parameter", caption, page.figure)
+    ]
+    words = _captioned(painter, panels, "Relative error against the parameter", sentences)
+    return Drawn("error", *words, page.figure)
 
 
 def _noise_panel(curve: Curve) -> Hashable:
@@ -175,14 +176,12 @@ def _against_noise(painter: Painter, curves: list[Curve]) -> Drawn:
         kind = own[0].level.noise_kind
         label = level.title if level.own_kind else f"{level.title} ({kind.capitalize()})"
         axes.set(xlabel=label, ylabel="relative error")
-    caption = _caption(
-        painter,
-        panels,
-        ["seed"],
+    sentences = [
         *choices(map(way_of_choosing, curves)),
         "Bars are 95% confidence intervals." * any(c.problem.seeds[1:] for c in curves),
-    )
-    return Drawn("noise", "Relative error against the noise", caption, page.figure)
+    ]
+    words = _captioned(painter, panels, "Relative error against the noise", sentences)
+    return Drawn("noise", *words, page.figure)
 
 
 def _rule_panel(curve: Curve) -> Hashable:
@@ -214,8 +213,10 @@ def _rules(painter: Painter, shown: list[Curve]) -> Drawn:
         axes.set(xlabel=SYMBOLS[rules[0].parameter_name], ylim=(-0.5, len(rules) - 0.5))
     dots = "Each dot is a rule's choice for one draw of the noise."
     line = "The dashed line is the best parameter of the grid." * any(c.is_swept for c in shown)
-    caption = _caption(painter, panels, [], dots, line)
-    return Drawn("rules", "The parameters that the rules chose", caption, page.figure)
+    title = "The parameters that the rules chose"
+    return Drawn(
+        "rules", *_captioned(painter, panels, title, [dots, line], of_means=False), page.figure
+    )
 
 
 def _history(curve: Curve) -> History | None:
@@ -254,12 +255,12 @@ def _histories(painter: Painter, curves: list[Curve]) -> Drawn:
             log_axis(axes, "x", x)
             log_axis(axes, "y", np.minimum(errors, highest))
             axes.set(xlabel=label, ylabel="relative error")
-    caption = _caption(
-        painter,
-        panels,
-        [],
+    caption = (
         "Each line is one solve for the first draw of the noise, at the reported parameter or to "
         "the most steps. A marker shows where it stopped. Its time, which includes the recording, "
-        "is shared evenly among its steps.",
+        "is shared evenly among its steps."
     )
-    return Drawn("history", "Relative error against steps and seconds", caption, page.figure)
+    title = "Relative error against steps and seconds"
+    return Drawn(
+        "history", *_captioned(painter, panels, title, [caption], of_means=False), page.figure
+    )

@@ -113,9 +113,9 @@ class Names:
         psf, restoring, imaging, level = condition
         found = {"psf": Word(psf, self.psf(psf))}
         for key, value in imaging._asdict().items():
-            # How the edges were blurred is left to the caption, unless it varies.
-            same = {getattr(other, key) for other in self._imagings} == {value}
-            is_usual = same if isinstance(value, str) else value == IMAGING[key].default
+            # One that all problems share is left to the caption, unless it is an unusual number.
+            is_usual = {getattr(other, key) for other in self._imagings} == {value}
+            is_usual &= isinstance(value, str) or value == IMAGING[key].default
             found[key] = Word(value, self.label(IMAGING[key].name(value)), is_usual)
         told = f"restoring PSF {self.psf(restoring)}"
         found["restoring_psf"] = Word(restoring, told, restoring == TRUE_PSF)

@@ -5,6 +5,7 @@ settings are in its name. A method that lacks the axis of the columns has its sc
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,9 +15,10 @@ import numpy as np
 from jaxconv.sweeps.axes import AUTO, GAUSSIAN
 from jaxconv.sweeps.batching import batches, grouped
 from jaxconv.sweeps.draws import LEVELS, RELATIVE
+from jaxconv.sweeps.imaging import IMAGING
 from jaxconv.sweeps.report import description
 from jaxconv.sweeps.report.curves import Curve
-from jaxconv.sweeps.report.naming import MEAN, SYMBOLS, Names, Word, listing, scene_of, spoken
+from jaxconv.sweeps.report.naming import MEAN, SYMBOLS, Names, Word, joined, scene_of, spoken
 from jaxconv.sweeps.report.numbers import Numbers, parameter_text
 from jaxconv.sweeps.report.ranking import shared_by_psfs, way_of_choosing
 from jaxconv.sweeps.report.settings import OF_DATA, values_of_method
@@ -26,10 +28,11 @@ from jaxconv.sweeps.scores import ISNR
 from jaxconv.sweeps.store.outline import Metric
 
 # What fits on a page: columns of numbers with a short heading each, those under a name, and rows.
-_WIDEST_JOINT, _WIDEST, _LONGEST = 18, 12, 40
+_WIDEST_JOINT, _WIDEST, _LONGEST = 9, 12, 40
 _MEAN = Word(None, MEAN)
 _NOUNS = {"psf": "PSF", "restoring_psf": "restoring PSF", RELATIVE: "noise level"} | SYMBOLS
 _NOUNS |= {"noise_kind": "kind of noise", "iterations": "count of iterations"}
+_NOUNS |= {key: axis.title for key, axis in IMAGING.items()}
 Places = Sequence[tuple[Word, Metric]]  # What each column of numbers holds.
 
 
@@ -188,7 +191,7 @@ class Overview:
         return found
 
     def _leaders(self, columns: list[list[Score | None]], places: Places) -> set[tuple[int, int]]:
-        """The row and the column of each score that beats its rivals."""
+        """The row and the column of each score that beats its rivals, or prints like that one."""
         losses = {
             (i, j): metric.sign * score.mean
             for j, (column, (_, metric)) in enumerate(zip(columns, places, strict=True))
@@ -199,7 +202,9 @@ class Overview:
             rivals = grouped(losses, lambda at: (at[0], places[at[1]][1]))
         else:
             rivals = grouped(losses, lambda at: at[1])
-        return {min(own, key=losses.__getitem__) for own in rivals.values() if own[1:]}
+        texts = {at: self.numbers.score(loss, places[at[1]][1]) for at, loss in losses.items()}
+        bests = ((own, min(own, key=losses.__getitem__)) for own in rivals.values() if own[1:])
+        return {at for own, best in bests for at in own if texts[at] == texts[best]}
 
     def _rows(self, block: list[Placed], places: Places) -> list[list[Cell]]:
         families = grouped(block, lambda each: each.curve.case.method).values()
@@ -223,10 +228,8 @@ class Overview:
     def _title(self, metrics: Sequence[Metric], heads: Sequence[Word], setting: str) -> str:
         by = f" and each {self._noun}" * (len(heads) > 1 and self._axis != "method")
         given = [head.text for head in heads if len(heads) == 1 and self._axis != "method"]
-        about = listing(filter(None, [*given, setting]))
-        return f"{self.names.in_prose(metrics)} for each method{by}" + f", with {about}" * bool(
-            about
-        )
+        about = joined(*given, setting)
+        return f"{self.names.in_prose(metrics)} for each method{by}" + f" ({about})" * bool(about)
 
     def _note(self, placed: list[Placed], rows: list[list[Cell]]) -> list[str]:
         curves, cells = [each.curve for each in placed], [cell for row in rows for cell in row]
@@ -242,7 +245,7 @@ class Overview:
         return [
             description.how_made(curves),
             *(
-                f"The data of {self.names.psf(c.psf)} has {self.names.level(c.level)}."
+                f"The data of {self.names.psf(c.psf)} has its own noise ({self.names.level(c.level)})."
                 for c in own_levels
             ),
             description.assumed(self.names) if self._axis != "boundary" else "",
@@ -273,7 +276,8 @@ class Overview:
         has_spans = not by_head and (len(heads) > 1 or self._axis == "method")
         spans = [(head.text, len(metrics)) for head in heads if has_spans]
         title = self._title(metrics, heads, "" if blocks[1:] else spoken(blocks[0][0].block))
-        note = " ".join(filter(None, self._note([each for own in blocks for each in own], rows)))
+        sentences = self._note([each for own in blocks for each in own], rows)
+        note = " ".join(dict.fromkeys(filter(None, sentences)))
         return Table(title, labels + header, rows, note, len(labels), spans, breaks[1:])
 
     def tables(self, curves: Sequence[Curve]) -> Iterator[Table]:
@@ -281,9 +285,7 @@ class Overview:
         axis, place = self._axis, _by_data if self._axis in OF_DATA else _by_method
         placed = [each for curve in curves for each in place(curve, axis, self.names)]
         blocks = grouped(placed, lambda each: each.block).values()
-        for alike in grouped(
-            blocks, lambda b: (_scenes(b), axis in OF_DATA and _heads(b))
-        ).values():
+        for alike in grouped(blocks, lambda b: (_scenes(b), axis == "psf" and _heads(b))).values():
             heads = list(_heads([each for block in alike for each in block])) or [Word("", "")]
             if axis in PARAMETERS:
                 heads.sort(key=lambda head: head.value)  # type: ignore[arg-type, return-value]
@@ -293,6 +295,10 @@ class Overview:
             if heads[1:] and len(heads) * len(self.metrics) > _WIDEST_JOINT:
                 width = math.ceil(len(heads) / math.ceil(len(heads) / _WIDEST))
                 columns = [(own, [m]) for m in self.metrics for own in batches(heads, width)]
-            for own_heads, metrics in columns:
-                for some in batches(alike, max(_LONGEST // height, 1)):
-                    yield self._table(some, own_heads, metrics)
+            parts = list(itertools.product(columns, batches(alike, max(_LONGEST // height, 1))))
+            for number, ((own_heads, metrics), some) in enumerate(parts, 1):
+                table, part = (
+                    self._table(some, own_heads, metrics),
+                    f", part {number} of {len(parts)}",
+                )
+                yield table._replace(title=table.title + part * (len(parts) > 1))

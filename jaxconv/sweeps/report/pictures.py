@@ -9,11 +9,11 @@ from matplotlib.patches import Rectangle
 
 from jaxconv.sweeps.batching import batches, grouped
 from jaxconv.sweeps.report.curves import Curve
-from jaxconv.sweeps.report.description import assumed, data_name, footnotes, how_made
+from jaxconv.sweeps.report.description import assumed, data_name, footnotes
 from jaxconv.sweeps.report.drawing import MAX_PROBLEMS, Drawn, Painter, few, swept
 from jaxconv.sweeps.report.gallery import Gallery
 from jaxconv.sweeps.report.layout import PICTURE, SIGNAL, Page, log_axis
-from jaxconv.sweeps.report.naming import listing
+from jaxconv.sweeps.report.naming import joined, listing
 from jaxconv.sweeps.report.settings import fits
 from jaxconv.sweeps.report.typesetting import Cell
 from jaxconv.sweeps.report.zoom import detailed_border
@@ -36,12 +36,12 @@ def pictures(painter: Painter, gallery: Gallery) -> Iterator[Drawn]:
     problems = list(grouped(painter.shown(), lambda curve: curve.problem).values())
     for number, curves in enumerate(few(problems, MAX_PROBLEMS), 1):
         names = painter.names
-        about = f"{names.scene(curves[0].problem)} ({names.blur(curves[0].condition)})"
+        about = joined(names.scene(curves[0].problem), names.blur(curves[0].condition))
         is_signal = gallery.data(curves[0])["truth"].ndim == 1
         draws = [_problem, _restored_signals if is_signal else _restored_images]
         for draw in draws + [_diagnostics] * any(curve.series.is_spectral for curve in curves):
             name, title, caption, figure = draw(painter, gallery, curves)
-            yield Drawn(f"{name}-{number}", f"{title} {about}", caption, figure)
+            yield Drawn(f"{name}-{number}", f"{title} ({about})", caption, figure)
 
 
 def _show(axes: Axes, plane: np.ndarray, limits: Any, colours: str = "gray") -> None:
@@ -53,7 +53,7 @@ def _show(axes: Axes, plane: np.ndarray, limits: Any, colours: str = "gray") -> 
 
 def _problem(painter: Painter, gallery: Gallery, curves: list[Curve]) -> Drawn:
     problem, psfs = curves[0].problem, gallery.scene(curves[0])
-    scene, caption = psfs.pop("scene"), how_made(curves)
+    scene, caption = psfs.pop("scene"), " ".join(problem.notes)
     titles = [[title] for title in (painter.names.scene(problem), *psfs)]
     page = Page(painter.width, titles, len(titles), SIGNAL if scene.ndim == 1 else PICTURE, 0.6)
     first, *others = page.panels
@@ -61,7 +61,7 @@ def _problem(painter: Painter, gallery: Gallery, curves: list[Curve]) -> Drawn:
         _show(first, scene, scene)
         for axes, psf in zip(others, psfs.values(), strict=True):
             _show(axes, psf, psf)
-        return Drawn("problem", "The problem", caption, page.figure)
+        return Drawn("problem", "The scene and its blur", caption, page.figure)
     first.plot(scene)
     if (margin := len(scene) - problem.shape[0]) and psfs:
         caption = f"Dotted lines mark the field of view. {caption}"
@@ -71,7 +71,7 @@ def _problem(painter: Painter, gallery: Gallery, curves: list[Curve]) -> Drawn:
         axes.plot(np.arange(len(psf)) - len(psf) // 2, psf, ".-")
     for axes in page.panels:
         axes.locator_params(nbins=3)
-    return Drawn("problem", "The problem", caption, page.figure)
+    return Drawn("problem", "The scene and its blur", caption, page.figure)
 
 
 def _levels(curves: list[Curve], levels: int, cases: int) -> list[list[Curve]]:
@@ -114,7 +114,7 @@ def _restorations(painter: Painter, levels: list[list[Curve]], caption: str, pag
         assumed(painter.names),
         *footnotes(Cell("", mark="‡") for curve in curves if not curve.has_converged()),
     ]
-    return Drawn("restorations", "Restorations of", " ".join(filter(None, sentences)), page.figure)
+    return Drawn("restorations", "Restorations", " ".join(filter(None, sentences)), page.figure)
 
 
 def _restored_signals(painter: Painter, gallery: Gallery, curves: list[Curve]) -> Drawn:
@@ -223,4 +223,4 @@ def _diagnostics(painter: Painter, gallery: Gallery, curves: list[Curve]) -> Dra
         f"The method is {painter.names.case(case)}, and a dot marks its reported parameter. "
         "Noise dominates where the data's coefficients level off."
     )
-    return Drawn("diagnostics", "The L-curve and the Picard plot of", caption, page.figure)
+    return Drawn("diagnostics", "The L-curve and the Picard plot", caption, page.figure)

@@ -176,7 +176,7 @@ def _over_psfs(names: Names, rankings: Sequence[Ranking]) -> Ranking:
     del words["psf"]
     if curves[0].problem.own_level:
         words[RELATIVE] = shared_by_psfs(curves[0])
-    title = joined(f"the mean of {len(rankings)} PSFs", spoken(words.values()))
+    title = joined(f"mean of {len(rankings)} PSFs", spoken(words.values()))
     return Ranking(_setting(curves[0]), title, _methods(names, curves), curves, columns)
 
 

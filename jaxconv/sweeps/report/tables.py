@@ -65,8 +65,8 @@ def details(ranking: Ranking, metric: Metric, names: Names, numbers: Numbers) ->
     width = math.ceil(len(cells) / math.ceil(len(cells) / _WIDEST))
     stops = range(len(cells), 0, -width)[::-1]
     for number, stop in enumerate(stops, 1):
-        title = f"{names.in_prose([metric])} on each scene, with {ranking.title}"
-        title += f" ({number} of {len(stops)})" * (len(stops) > 1)
+        title = f"{names.in_prose([metric])} on each scene ({ranking.title})"
+        title += f", part {number} of {len(stops)}" * (len(stops) > 1)
         heads, block = zip(*cells[max(stop - width, 0) : stop], strict=True)
         rows = [list(row) for row in zip(*labels, *block, strict=True)]
         marks = footnotes(cell for row in rows for cell in row)

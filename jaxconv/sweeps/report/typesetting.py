@@ -33,6 +33,8 @@ _LATEX |= {
     for letter in "αβγδεζηθικλμνξπρστυφχψω"
     for name in unicodedata.name(letter).split()[-1:]
 }
+_COLUMN_LETTERS = 75  # A wider table takes both columns of a page that has two, as it would shrink.
+_FLOATS = 16  # Tables after which all are placed. LaTeX fails if some dozens are waiting.
 _NO_WIDER = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 
 
@@ -68,6 +70,7 @@ def _as_markdown(text: str) -> str:
 
 
 def _as_latex(text: str) -> str:
+    text = unicodedata.normalize("NFC", text)  # pdfLaTeX takes no accent as a character of its own.
     escaped = "".join(_LATEX.get(c, c) for c in _CONTROLS.sub(" ", text).strip())
     return re.sub(r"-(?=-)", "-{}", escaped)  # Or two hyphens would become a dash.
 
@@ -111,7 +114,10 @@ def _caption(title: str, note: str, label: str) -> str:
 
 def latex_figures(plates: Iterable[Plate], study: str, is_wide: bool) -> str:
     """A wide one spans both columns of a page that has two."""
-    lines, kind = [r"% Needs \usepackage{graphicx}."], "figure*" if is_wide else "figure"
+    lines, kind = (
+        [r"% Needs \usepackage{graphicx}, and this folder in \graphicspath."],
+        "figure*" if is_wide else "figure",
+    )
     for name, title, caption in plates:
         lines += [
             "",
@@ -136,12 +142,15 @@ def latex(tables: Iterable[Table], name: str = "results") -> str:
     lines = [r"% Needs \usepackage{booktabs,graphicx}."]
     for number, (title, header, rows, note, labels, spans, breaks) in enumerate(tables, 1):
         body = [" & ".join(map(cell, row)) + r" \\" for row in rows]
+        texts = [header, *([found.text + found.aside for found in row] for row in rows)]
+        letters = sum(max(map(len, column)) + 2 for column in zip(*texts, strict=True))
+        kind = "table*" if letters > _COLUMN_LETTERS else "table"
         for row in reversed(breaks):
             body.insert(row, r"\midrule")
         lines += [
             "",
-            r"\begin{table}[htbp]",
-            r"\centering\small",
+            rf"\begin{{{kind}}}[htbp]",
+            r"\centering\small\setlength{\belowcaptionskip}{6pt}",
             _caption(title, note, f"tab:{name}-{number}"),
             _NO_WIDER + "{%",
             rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(header) - labels)}}}",
@@ -152,6 +161,7 @@ def latex(tables: Iterable[Table], name: str = "results") -> str:
             *body,
             r"\bottomrule",
             r"\end{tabular}}",
-            r"\end{table}",
+            rf"\end{{{kind}}}",
+            *[r"\clearpage"] * (number % _FLOATS == 0),
         ]
     return "\n".join(lines) + "\n"
