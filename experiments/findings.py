@@ -41,7 +41,7 @@ def standard(name: str) -> None:
     """The tables in decibels. It takes `--set`'s texts from the command, for the user's files."""
     study(name, "", *(word for word in sys.argv[2:] if "=" in word))
     for title, table in printed_tables(Path(sys.argv[1]) / name / "table.md"):
-        if not title.startswith("relative error"):
+        if not title.startswith("Relative error"):
             print(f"{title}\n\n{table}")
 
 
