@@ -245,7 +245,7 @@ class Overview:
         return [
             description.how_made(curves),
             *(
-                f"The data of {self.names.psf(c.psf)} has its own noise ({self.names.level(c.level)})."
+                f"The PSF {self.names.psf(c.psf)} has its own noise ({self.names.level(c.level)})."
                 for c in own_levels
             ),
             description.assumed(self.names) if self._axis != "boundary" else "",
