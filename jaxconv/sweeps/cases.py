@@ -27,6 +27,11 @@ class Case(NamedTuple):
     options: str = ""  # The method's other options, where they differ from its defaults.
     likelihood: str = ""  # Empty for the Gaussian.
 
+    def settings(self) -> dict[str, str]:
+        """Those that it has."""
+        every = self._asdict() | {LIKELIHOOD: self.likelihood or GAUSSIAN}
+        return {key: value for key, value in every.items() if value}
+
 
 class Request(NamedTuple):
     case: Case

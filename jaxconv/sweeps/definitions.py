@@ -12,6 +12,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
+from jaxconv.sweeps.axes import AUTO
 from jaxconv.sweeps.cases import Case
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.scenarios import Scenario
@@ -22,6 +23,19 @@ class Change(NamedTuple):
     applies: Callable[[Case, Scenario], bool]
 
 
+def _started_dark(case: Case, scenario: Scenario) -> bool:
+    """A plugin's problem may have margins too, and its method may call any of these."""
+    starts_from_zero = ("cgls", "landweber", "hybrid_lsqr", "iterated_tikhonov", "fista")
+    is_one = case.method in starts_from_zero or ":" in case.method
+    is_one |= case.method == "gmres" and "preconditioner" in case.options
+    return is_one and bool({"unknown", ""} & set(case.boundary.split(",")))
+
+
+def _is_faint_or_thin(case: Case, scenario: Scenario) -> bool:
+    sides = scenario.shape[scenario.colour :]
+    return min(sides) < 7 <= max(sides) or 0 < scenario.brightest < 1 / 255
+
+
 # A stored point holds how many of the changes that apply to it had been made. So add new ones at
 # the end, and never widen or narrow one that has been released.
 CHANGES = [
@@ -29,6 +43,9 @@ CHANGES = [
         "jaxconv 0.3.0 read this scene as a viewer shows it",
         lambda case, scenario: scenario.converted,
     ),
+    Change("jaxconv 0.3.0 changed the PSNR and SSIM of faint or thin scenes", _is_faint_or_thin),
+    Change("jaxconv 0.3.0 changed where iterations start in the margins", _started_dark),
+    Change("jaxconv 0.3.0 changed how deblur chooses", lambda case, scenario: case.method == AUTO),
 ]
 
 

@@ -77,6 +77,10 @@ class Scenario:
     def truth(self) -> np.ndarray:
         return self.whole if self.measured else camera.truth_of(self.whole, self.taps, self.imaging)
 
+    @functools.cached_property
+    def brightest(self) -> float:
+        return float(self.truth.max())
+
     @property
     def shape(self) -> Shape:
         return self.truth.shape

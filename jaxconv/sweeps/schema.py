@@ -14,8 +14,6 @@ from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.sizes import parse_bytes
 from jaxconv.kernels.boundaries import parse_boundary
 from jaxconv.sweeps.axes import AUTO, CHOICES, GAUSSIAN, Axis, Value, one_of
-from jaxconv.sweeps.axes import LIKELIHOOD as LIKELIHOOD
-from jaxconv.sweeps.axes import SHARED_OPTIONS as SHARED_OPTIONS
 from jaxconv.sweeps.draws import LEVELS, NotNegative
 from jaxconv.sweeps.imaging import IMAGING
 from jaxconv.sweeps.simulation import NOISE_KINDS
@@ -27,6 +25,10 @@ SYNTHETIC = "synthetic"  # The boundary that is built from the data.
 DEFAULT = "default"  # Among an option's values: leave the option out.
 TRUE_PSF = "true"  # Among the restoring PSFs: the one that blurred the scene,
 MIDDLE_PSF = "middle"  # and the one at the middle of a grid.
+# What stored configs may call a method in `options.auto.method`. Their rows keep that spelling.
+FORMER_NAMES = {"total_variation": "tv"} | dict.fromkeys(
+    ("rl", "richardson-lucy"), "richardson_lucy"
+)
 _PER_INCH = {"in": 1.0, "cm": 2.54, "mm": 25.4, "pt": 72.27}  # LaTeX's points.
 _WIDTHS = 2.5, 20  # In inches. A narrower figure has no room for its labels.
 _MOST_DECIMALS = 12

@@ -30,12 +30,12 @@ from jaxconv.operators.base import LinearOperator
 from jaxconv.psf.units import read_quantity
 from jaxconv.restore.automatic import deblur
 from jaxconv.restore.policy import arrays_needed, policy_of
+from jaxconv.sweeps.axes import AUTO, LIKELIHOOD, SHARED_OPTIONS
 from jaxconv.sweeps.filters import Filter
 from jaxconv.sweeps.plugins import METHOD_STREAM, Plugins, random_key
-from jaxconv.sweeps.schema import DEFAULT, LIKELIHOOD, SHARED_OPTIONS
+from jaxconv.sweeps.schema import DEFAULT, FORMER_NAMES
 
 FIXED = "fixed"  # The rule of a point whose parameter the config gives.
-AUTO = "auto"
 _STEP_LIMIT = "iterations"  # An option of every `Method` that does not sweep it.
 _REQUIRED = inspect.Parameter.empty
 # A search for λ has met the discrepancy principle if the residual is this near the noise. It leaves
@@ -69,7 +69,8 @@ class Automatic(Method):
     def restore(self, A: Any, b: Array, steps: int | None) -> Solution:
         blur: Any = A.psf if self._picks_boundary else A
         channel_axis = 0 if b.ndim == len(A.shape) + 1 else None
-        found = deblur(b, blur, channel_axis=channel_axis, iterations=steps, **self.options())
+        options = self.options() | {"method": FORMER_NAMES.get(self.method, self.method)}
+        found = deblur(b, blur, channel_axis=channel_axis, iterations=steps, **options)
         # `deblur` keeps the data's units, and the truth is in the scene's.
         x: Any = found.image / found.psf_sum
         misfit: Any = np.array([np.linalg.norm(found.residual)])  # For an x that lacks its margins.

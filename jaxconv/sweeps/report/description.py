@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxconv.sweeps.axes import LIKELIHOOD
+from jaxconv.sweeps.axes import CHOICES
 from jaxconv.sweeps.batching import grouped
 from jaxconv.sweeps.draws import LEVELS, MEASURED, Draw
 from jaxconv.sweeps.report.curves import Curve
@@ -109,7 +109,7 @@ def data_name(problem: Problem) -> str:
 
 
 def _settings(series: Series) -> Iterator[tuple[str, str]]:
-    own = {key: getattr(series.case, key) for key in ("boundary", LIKELIHOOD)}
+    own = {key: getattr(series.case, key) for key in ("boundary", *CHOICES)}
     return ((key, value) for key, value in (own | series.options).items() if value)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.sweeps.axes import CHOICES, GAUSSIAN, LIKELIHOOD, Value
+from jaxconv.sweeps.axes import CHOICES, Value
 from jaxconv.sweeps.config import blaming
 from jaxconv.sweeps.draws import LEVELS, MEASURED, Draw
 from jaxconv.sweeps.imaging import IMAGING
@@ -30,9 +30,8 @@ def values_of_data(names: Names, problem: Problem, level: Draw) -> dict[str, set
 
 def values_of_method(series: Series) -> dict[str, set[Value]]:
     """The same for a method. It lacks the axes that the method does not have."""
-    found = {key: getattr(series.asked, key) for key in OF_METHOD}
-    found[LIKELIHOOD] = found[LIKELIHOOD] or GAUSSIAN
-    return {key: {value} for key, value in (found | series.listed).items() if value != ""}
+    found = {key: value for key, value in series.asked.settings().items() if key in OF_METHOD}
+    return {key: {value} for key, value in (found | series.listed).items()}
 
 
 def _row_names(names: Names, every: list[Series], axis: str) -> Iterator[list[str]]:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxconv.files.atomic import atomic
-from jaxconv.sweeps.axes import CHOICES, LIKELIHOOD
 from jaxconv.sweeps.cases import Case
 from jaxconv.sweeps.draws import LEVELS, RELATIVE
 from jaxconv.sweeps.points import CHOSEN, CONVERGED, HISTORY, SAVED, array_path
@@ -60,12 +59,12 @@ def _setting_columns(config: Config, outline: Outline) -> list[str]:
 
 def _points(outline: Outline, results: Results, blanks: bool) -> Iterator[Point]:
     no_text, no_number = ("", "") if blanks else ("none", 0)
-    empty = dict.fromkeys(Case._fields, no_text) | {LIKELIHOOD: CHOICES[LIKELIHOOD].default}
+    empty = dict.fromkeys(Case._fields, no_text)
     for number, (problem, every, rows) in enumerate(outline.sheets):
         names = {key: as_text(str(name)) for key, name in problem.settings().items()}
         shared = names | dict.fromkeys(PARAMETERS, no_number)
         cases = {
-            series: empty | {k: as_text(v) for k, v in series.case._asdict().items() if v}
+            series: empty | {k: as_text(v) for k, v in series.case.settings().items()}
             for series in every
         }
         unknown = {RELATIVE: no_number, "seed": no_number} if problem.measured else {}
