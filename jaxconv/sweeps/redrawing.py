@@ -69,9 +69,10 @@ def report(
     Returns:
         The path of report.html.
 
+    >>> import pathlib, tempfile
     >>> problem = {"scene": "builtin:mixed", "psf": "disk:radius=5"}
     >>> sweep = {"lam": 0.01, "boundary": ["reflexive", "periodic"]}
-    >>> folder = getfixture("tmp_path")
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
     >>> found = jc.run({"format": 1, "problem": problem, "sweep": sweep}, folder, report=False)
     >>> page = jc.report(folder, overrides=["columns=boundary", "metrics=psnr"])
     >>> print((folder / "table.md").read_text("utf-8").splitlines()[2])

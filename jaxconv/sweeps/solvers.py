@@ -69,7 +69,8 @@ class Automatic(Method):
     def restore(self, A: Any, b: Array, steps: int | None) -> Solution:
         blur: Any = A.psf if self._picks_boundary else A
         channel_axis = 0 if b.ndim == len(A.shape) + 1 else None
-        options = self.options() | {"method": FORMER_NAMES.get(self.method, self.method)}
+        options = dict(self.options())
+        options["method"] = FORMER_NAMES.get(self.method, self.method)
         found = deblur(b, blur, channel_axis=channel_axis, iterations=steps, **options)
         # `deblur` keeps the data's units, and the truth is in the scene's.
         x: Any = found.image / found.psf_sum

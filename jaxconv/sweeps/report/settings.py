@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from jaxconv.core.errors import InputError, check_name
+from jaxconv.kernels.boundaries import BOUNDARIES
+from jaxconv.methods.table import METHODS
 from jaxconv.sweeps.axes import CHOICES, Value
 from jaxconv.sweeps.config import blaming
 from jaxconv.sweeps.draws import LEVELS, MEASURED, Draw
@@ -64,7 +66,8 @@ def _check_labels(
         plain.metric(metric)
     values = {str(v) for series in every for own in values_of_method(series).values() for v in own}
     for name in report.labels:
-        check_name("name", name, sorted({*plain.offered, *values}))
+        if name not in (*METHODS, *BOUNDARIES):  # So that one list of labels serves many studies.
+            check_name("name", name, sorted({*plain.offered, *values}))
 
 
 def check_report(config: Config, outline: Outline) -> None:
