@@ -109,28 +109,28 @@ def span(gap: dict[str, float]) -> str:
     return f"{gap['mean']:+z.5f} ± {gap['high'] - gap['mean']:.5f}"
 
 
-def paired(summary: dict[str, Any], first: str, second: str) -> None:
-    header("scene", "noise", first, second, "difference")
-    for pair in summary["comparisons"]:
-        if pair["method"] == "tikhonov" or first == "eigenvalues":
-            keys = ("scene", "noise", "method")
-            errors = [
-                f"{r['error']['mean']:.4f}"
-                for r in summary["best"]
-                if all(r[k] == pair[k] for k in keys)
-            ]
-            row(
-                pair["scene"].split(":")[1],
-                f"{pair['noise']:.1%}",
-                *errors,
-                span(pair["difference"]),
-            )
+def paired(summary: dict[str, Any], method: str = "tikhonov") -> None:
+    """The errors of the two strategies or bases, for each scene and noise level."""
+    cells: dict[str, dict[float, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for best in summary["best"]:
+        if best["method"] == method:
+            cells[best["scene"].split(":")[1]][best["noise"]].append(f"{best['error']['mean']:.4f}")
+    first, *others = (f"{100 * level:g}%" for level in next(iter(cells.values())))
+    header("scene", f"{first} noise", *others)
+    for scene, errors in cells.items():
+        row(scene, *map("/".join, errors.values()))
+    gaps = (pair["difference"] for pair in summary["comparisons"])
+    print(f"Every difference is known to ±{max(gap['high'] - gap['mean'] for gap in gaps):.4f}.")
 
 
 def paper() -> None:
-    paired(study("paper", report=True), "reblurring", "homogeneous")
-    others = 'scene=["builtin:steps", "builtin:peaks", "builtin:smooth"]', "noise=[0.01, 0.1]"
-    paired(study("paper", "-others", *others), "reblurring", "homogeneous")
+    paired(study("paper", report=True))
+    others = (
+        'scene=["builtin:steps", "builtin:peaks", "builtin:smooth"]',
+        "noise=[0.01, 0.1]",
+        "report={}",
+    )
+    paired(study("paper", "-others", *others))
     errors = defaultdict(list)
     with open(Path(sys.argv[1]) / "paper/results.csv", encoding="utf-8") as file:
         for r in csv.DictReader(file):
@@ -182,8 +182,8 @@ STUDIES = {
     "baselines": baselines,
     "reblurring": reblurring,
     "paper": paper,
-    "dimensions": lambda: paired(study("dimensions"), "reblurring", "homogeneous"),
-    "truncation": lambda: paired(study("truncation"), "eigenvalues", "singular values"),
+    "dimensions": lambda: paired(study("dimensions")),
+    "truncation": lambda: paired(study("truncation"), "tsvd"),
     "boundaries": boundaries,
     "rules": rules,
 }

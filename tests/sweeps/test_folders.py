@@ -191,7 +191,8 @@ def test_a_run_of_the_release_820b676_opens_resumes_and_extends(tmp_path):
     found = run("whole")
     assert found.reused == found.points and lines(found.folder) == lines(stored / "run")
     assert json.loads((found.folder / "run.json").read_text())["format"] == 4
-    found = run("whole", overrides=["seeds=3"], extend=True)
+    with pytest.warns(UserWarning, match="mix two definitions of .*cgls"):
+        found = run("whole", overrides=["seeds=3"], extend=True)
     assert (found.reused, found.points, found.failed) == (94, 141, 0)
     assert set(lines(stored / "run")) < set(lines(found.folder))
 
