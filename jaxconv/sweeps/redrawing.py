@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -105,7 +106,12 @@ def report(
                 "it with jaxconv run first."
             )
         if not kept:
-            write_outline(path, outline := outline.with_data_scores(baselines(study())))
+            write_outline(path, outline := outline.finished(baselines(study()), record.key))
+        if outline.record_key != record.key:
+            warnings.warn(
+                f"An extension of {path} is unfinished, so this shows the run as it was before.",
+                stacklevel=2,
+            )
         analysis = analyse(config, outline, results)
         write_report(path, analysis, record, Gallery(path, study), progress)
     return path / "report.html"

@@ -116,7 +116,7 @@ def _conclude(
     progress: Progress,
 ) -> dict[str, Any]:
     """The summary. The first process also writes it, the tables and the report."""
-    outline = outline.with_data_scores(baselines(study))
+    outline = outline.finished(baselines(study), record.key)
     analysis = analyse(study.config, outline, results)
     if hosts.is_leader():
         warn_of_grid_ends(analysis.curves)
@@ -177,11 +177,8 @@ def run(
 
         loaded = Plugins(plugins)
         settings = read_config(config, overrides)
-        found = (
-            Folder(Path(folder), settings)
-            if folder is not None and (extend or not dry_run)
-            else None
-        )
+        opens_folder = extend or not dry_run
+        found = Folder(Path(folder), settings) if folder is not None and opens_folder else None
         stored = found.stored if found else None
         settings = _settled(settings, config, stored, extend, loaded)
         past = (stored.record.left_out, stored.record.first_hashes) if stored else ()

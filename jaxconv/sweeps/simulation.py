@@ -229,9 +229,9 @@ def make_problem(
     )
     if key is not None or any(map(is_traced, (x, A.psf, noise, noise_std))):
         truth = sliced(x, frame)
-        blurred = replace(A, shape=truth.shape[-A.ndim :])(x)
-        observed = _with_noise_in_jax(blurred, noise, noise_std, kind, key, seed)
-        return SimulatedData(truth, blurred, observed)
+        clean = replace(A, shape=truth.shape[-A.ndim :])(x)
+        noisy = _with_noise_in_jax(clean, noise, noise_std, kind, key, seed)
+        return SimulatedData(truth, clean, noisy)
     whole = _in_double(scene)
     blurred = _valid_convolution(whole, _in_double(A.psf if isinstance(psf, str) else psf))
     _check_noise(blurred, noise, kind, noise_std)

@@ -61,7 +61,7 @@ def test_an_edited_method_alone_is_computed_again(mine, tmp_path):
 def test_the_old_rows_outlast_a_run_that_is_interrupted(mine, tmp_path, monkeypatch):
     given, folder = config(method="mine:scaled", lam=0.1), tmp_path / "run"
     jc.run(given, folder, plugins=mine, report=False)
-    before, parts = rows(folder), set(folder.glob("parts/*"))
+    before, table, parts = rows(folder), rows(folder, "table.csv"), set(folder.glob("parts/*"))
 
     def interrupted(*_):
         raise KeyboardInterrupt
@@ -70,6 +70,11 @@ def test_the_old_rows_outlast_a_run_that_is_interrupted(mine, tmp_path, monkeypa
         patch.setattr(work, "compute", interrupted)
         after_editing(mine, "1.0 * b", "0.0 * b", given)
     assert rows(folder) == before and set(folder.glob("parts/*")) == parts
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: path.touch())
+    with pytest.warns(UserWarning) as told:
+        jc.report(folder, plugins=mine)
+    assert "unfinished" in str(told[0].message) and "plugin" in str(told[1].message)
+    assert rows(folder, "table.csv") == table
     assert jc.run(given, folder, plugins=mine, report=False).reused == 0
     assert float(rows(folder)[0]["error"]) == 1
 

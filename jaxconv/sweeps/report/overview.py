@@ -80,9 +80,8 @@ def _by_data(curve: Curve, axis: str, names: Names) -> Iterator[Placed]:
         head = Word(scene_of(curve.problem), names.scene(curve.problem))
     elif axis == "noise_kind":
         head = Word(level.noise_kind, level.noise_kind.capitalize())
-        words[RELATIVE] = names.words(
-            curve.condition._replace(level=level._replace(noise_kind=GAUSSIAN))
-        )[RELATIVE]
+        amount = level._replace(noise_kind=GAUSSIAN)  # Whose name leaves the kind out.
+        words[RELATIVE] = Word(amount, names.level(amount))
     else:
         head = words.pop(axis)._replace(goes_without_saying=False)
     if axis == "psf" and curve.problem.own_level:
@@ -95,14 +94,12 @@ def _by_method(curve: Curve, axis: str, names: Names) -> Iterator[Placed]:
     if axis == "method":  # With all its settings but the boundary, which is left to name the rows.
         name, way = names.case(case._replace(boundary="")), way_of_choosing(curve)
         row = names.label(case.boundary) if case.boundary not in ("", AUTO, names.boundary) else ""
-        yield Placed(
-            curve, block, row or "restored", Word(name, f"{name} ({way.partition(':')[0]})")
-        )
+        head = Word(name, f"{name} ({way.partition(':')[0]})")
+        yield Placed(curve, block, row or "restored", head)
     elif axis == "rule":
         way = way_of_choosing(curve).removeprefix("rule: ")
-        yield Placed(
-            curve, block, names.case(case._replace(rule=AUTO)), Word(way, names.label(way))
-        )
+        row = names.case(case._replace(rule=AUTO))
+        yield Placed(curve, block, row, Word(way, names.label(way)))
     elif axis == curve.series.parameter and curve.is_swept:
         for i, value in enumerate(curve.parameters):
             head = Word(value, f"{SYMBOLS[axis]} = {value:.4g}")
@@ -113,10 +110,8 @@ def _by_method(curve: Curve, axis: str, names: Names) -> Iterator[Placed]:
         if value is None or (axis, value) == ("boundary", AUTO):
             yield Placed(curve, block, row, None)
         else:
-            text = names.label(str(value))
-            yield Placed(
-                curve, block, row, Word(value, text if axis in case._fields else f"{axis} = {text}")
-            )
+            prefix = "" if axis in case._fields else f"{axis} = "
+            yield Placed(curve, block, row, Word(value, prefix + names.label(str(value))))
 
 
 def _heads(placed: Sequence[Placed]) -> tuple[Word, ...]:

@@ -116,6 +116,7 @@ class Outline:
     columns: dict[str, str]  # What is stored of each point, and the key that it has in the parts.
     problems: list[Problem]
     skipped: list[str]
+    record_key: str = ""  # That of the record under which the run was finished.
 
     @functools.cached_property
     def sheets(self) -> list[Sheet]:
@@ -126,12 +127,13 @@ class Outline:
             for group in problem.groups
         ]
 
-    def with_data_scores(self, found: Mapping[Scenario, Baseline]) -> "Outline":
+    def finished(self, found: Mapping[Scenario, Baseline], record_key: str) -> "Outline":
+        """With the data's own scores, as it is stored."""
         problems = [
             dataclasses.replace(problem, data_scores={k: v.tolist() for k, v in scores.items()})
             for problem, scores in zip(self.problems, found.values(), strict=True)
         ]
-        return dataclasses.replace(self, problems=problems)
+        return dataclasses.replace(self, problems=problems, record_key=record_key)
 
 
 def _series(variant: Variant) -> Series:

@@ -14,6 +14,7 @@ import pydantic
 from jaxconv.core.devices import find_devices
 from jaxconv.core.errors import InputError
 from jaxconv.sweeps import sources
+from jaxconv.sweeps.points import digest
 from jaxconv.sweeps.schema import Config, PsfSource, Source
 from jaxconv.sweeps.study import Study
 
@@ -49,6 +50,12 @@ class Record(Machine):
     earlier: list[Machine] = []
     left_out: list[list[str]] = []
     blank_settings: bool = False  # Whether results.csv leaves unused settings empty.
+
+    @property
+    def key(self) -> str:
+        """A hash that changes when the run is extended."""
+        points = self.config["problem"], self.config["sweep"], self.plugins
+        return digest(json.dumps(points, sort_keys=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +106,7 @@ def describe(study: Study, paths: Mapping[str, str]) -> Record:
     return Record(
         config=raw,
         problems=contents(study),
-        inputs={paths.get(text, text): digest for text, digest in study.loader.hashes.items()},
+        inputs={paths.get(text, text): own for text, own in study.loader.hashes.items()},
         plugins=definitions.plugins.hashes,
         first_hashes=definitions.noted(config.sweep.metrics),
         versions={"python": platform.python_version()}
