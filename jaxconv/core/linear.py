@@ -12,6 +12,19 @@ from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, inner, keep, norm,
 from jaxconv.core.loops import unit, while_loop
 
 Linear = Callable[[Array], Array]
+_LONGEST_BASIS = 400  # Of GMRES, before it restarts.
+
+
+class Attempt(NamedTuple):
+    """What an iteration from zero found."""
+
+    x: Array
+    steps: Array
+    reached: Array  # Whether its residual came down to the goal.
+
+
+# (a right side, the norm to bring its residual down to, the most steps) ↦ what it found.
+Corrector = Callable[[Array, Array, Array], Attempt]
 
 
 class _Descent(NamedTuple):
@@ -34,22 +47,39 @@ def _descend(matvec: Linear, precondition: Linear, state: _Descent) -> _Descent:
 
 
 def conjugate_gradients(
-    matvec: Linear,
-    precondition: Linear,
-    rhs: Array,
-    x: Array | None,
-    goal: Array,
-    limit: Array | int,
-) -> tuple[Array, Array]:
-    """Iterate from x, or 0, until the residual's norm is at most `goal`. Also return the steps."""
-    x, residual = (jnp.zeros_like(rhs), rhs) if x is None else (x, rhs - matvec(x))
-    start = _Descent(x, residual, jnp.zeros_like(x), jnp.zeros_like(goal))
+    matvec: Linear, precondition: Linear, rhs: Array, goal: Array, limit: Array | int
+) -> Attempt:
+    """Iterate from zero until the norm of the recurrence's residual is at most `goal`."""
+    zeros = jnp.zeros_like(rhs)
     last, count = while_loop(
         lambda carry: (norm(carry[0].residual) > goal) & (carry[1] < limit),
         lambda carry: (_descend(matvec, precondition, carry[0]), carry[1] + 1),
-        (start, jnp.zeros((), np.int32)),
+        (_Descent(zeros, rhs, zeros, jnp.zeros_like(goal)), jnp.zeros((), np.int32)),
     )
-    return last.x, count
+    return Attempt(last.x, count, norm(last.residual) <= goal)
+
+
+def flexible_gradients(
+    matvec: Linear, inner_solve: Corrector, rhs: Array, goal: Array, limit: Array | int
+) -> Attempt:
+    """Conjugate gradients whose preconditioner is itself an iteration. Its steps are counted.
+
+    That is not quite linear, so each direction is made conjugate to the last explicitly.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, image, count = state
+        z, steps, _ = inner_solve(residual, goal / 2, limit - count)
+        direction = z - divide(inner(image, z), inner(image, direction)) * direction
+        image = matvec(direction)
+        length = divide(inner(direction, residual), inner(direction, image))
+        count += jnp.maximum(steps, 1)
+        return x + length * direction, residual - length * image, direction, image, count
+
+    zeros = jnp.zeros_like(rhs)
+    start: tuple[Array, ...] = zeros, rhs, zeros, zeros, jnp.zeros((), np.int32)
+    x, residual, *_, count = while_loop(lambda s: (norm(s[1]) > goal) & (s[4] < limit), step, start)
+    return Attempt(x, count, norm(residual) <= goal)
 
 
 def few_gradient_steps(matvec: Linear, precondition: Linear, rhs: Array, count: int) -> Array:
@@ -127,16 +157,16 @@ def arnoldi_solution(state: Arnoldi, rotated: Array | None = None) -> Array:
 
 
 def restarted_gmres(
-    matvec: Linear, precondition: Linear, rhs: Array, x: Array, goal: Array, limit: int
-) -> tuple[Array, Array]:
+    matvec: Linear, precondition: Linear, rhs: Array, goal: Array, limit: Array | int
+) -> Attempt:
     """Like `conjugate_gradients`, for any square operator. It is preconditioned on the right."""
-    capacity = min(rhs.size, max(24, min(400, 2**21 // rhs.size)))
+    capacity = min(rhs.size, _LONGEST_BASIS)
 
     def flat(v: Array) -> Array:
         return matvec(precondition(v.reshape(rhs.shape))).ravel()
 
     def cycle(state: tuple) -> tuple:
-        x, r, _, count = state
+        x, r, _, _, count = state
         room = jnp.minimum(capacity, limit - count)
         space = while_loop(
             lambda s: (s.residual_norm > goal) & (s.size < room) & ~s.exhausted,
@@ -144,12 +174,12 @@ def restarted_gmres(
             arnoldi_start(r, capacity),
         )
         x = x + precondition(arnoldi_solution(space).reshape(rhs.shape))
-        return x, rhs - matvec(x), space.initial, count + space.size
+        return x, rhs - matvec(x), space.residual_norm, space.initial, count + space.size
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        _, r, before, count = state
-        return (norm(r) > goal) & (norm(r) < 0.999 * before) & (count < limit)
+        _, r, left, before, count = state
+        return (left > goal) & (norm(r) < 0.999 * before) & (count < limit)
 
-    start = x, rhs - matvec(x), jnp.full_like(goal, np.inf), jnp.zeros((), np.int32)
-    x, *_, count = while_loop(unfinished, cycle, start)
-    return x, count
+    start = jnp.zeros_like(rhs), rhs, norm(rhs), jnp.full_like(goal, np.inf)
+    x, _, left, _, count = while_loop(unfinished, cycle, (*start, jnp.zeros((), np.int32)))
+    return Attempt(x, count, left <= goal)

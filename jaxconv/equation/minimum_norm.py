@@ -27,7 +27,7 @@ _MAX_DENSE = 2048
 
 def _normal_solve(matvec: Linear, rhs: Array) -> Solution:
     tol = default_tolerance(rhs)
-    return solve_linear(matvec, rhs, lambda r: r, hermitian=True, tol=tol, limit=MAX_STEPS)
+    return solve_linear(matvec, rhs, lambda r: r, tol=tol, limit=MAX_STEPS)
 
 
 def _off_span(columns: Linear, rows: Linear, x: Array) -> Array:

@@ -97,7 +97,7 @@ def _krylov(A: Blur, b: Array) -> Array:
         return A.H(A(x))
 
     tol = 10 * default_tolerance(b)
-    return solve_linear(normal, A.H(b), precondition, hermitian=True, tol=tol, limit=MAX_STEPS).x
+    return solve_linear(normal, A.H(b), precondition, tol=tol, limit=MAX_STEPS).x
 
 
 def _reduction(A: Blur, b: Array) -> Array:

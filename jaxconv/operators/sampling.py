@@ -11,7 +11,11 @@ from jax import Array, lax
 from jaxconv.core.arrays import Shape, as_integers, as_shape
 from jaxconv.core.errors import InputError
 from jaxconv.kernels.symbol import Grid
-from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.base import LinearOperator, Product
+from jaxconv.operators.blur import Blur
+from jaxconv.operators.interface import Map
+from jaxconv.operators.solves.equations import NormalEquations
+from jaxconv.operators.solves.frames import frames_inverse
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -51,6 +55,9 @@ class Downsample(LinearOperator):
     def apply(self, x: Array) -> Array:
         return lax.slice(x, self.offset, self.input_shape, self.factor)
 
+    def __matmul__(self, other: LinearOperator) -> LinearOperator:
+        return SampledBlur(self, other) if isinstance(other, Blur) else super().__matmul__(other)
+
     def norm_bound(self) -> Array:
         return jnp.ones((), np.float32)
 
@@ -60,6 +67,21 @@ class Downsample(LinearOperator):
     @property
     def is_complex(self) -> bool:
         return False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SampledBlur(Product):
+    """`Downsample @ Convolution`, which is solved with the help of the convolution's edges."""
+
+    outer: Downsample
+    inner: Blur
+
+    def stand_in(self) -> Blur:
+        """A convolution that has the same AᴴA, but for aliasing."""
+        return self.inner.scaled(np.sqrt(1 / math.prod(self.outer.factor)))
+
+    def approximate_inverse(self, equations: NormalEquations) -> Map:
+        return frames_inverse(self, [self.stand_in()], equations)
 
 
 def _per_axis(value: int | Sequence[int], name: str, shape: Shape) -> Shape:

@@ -12,7 +12,11 @@ from jaxconv.core.arrays import Shape
 from jaxconv.core.errors import InputError
 from jaxconv.kernels.symbol import Grid
 from jaxconv.operators.base import Combination, LinearOperator, Map, check_alike
+from jaxconv.operators.blur import Blur
 from jaxconv.operators.interface import Embedding
+from jaxconv.operators.sampling import SampledBlur
+from jaxconv.operators.solves.equations import NormalEquations
+from jaxconv.operators.solves.frames import frames_inverse
 from jaxconv.operators.tiles import Slices, data_boundary, parse_slices
 
 
@@ -54,6 +58,11 @@ class Stacked(Combination):
             return None
         values, guesses = zip(*((grid.values[0], grid.guesses[0]) for grid in grids), strict=True)
         return grids[0]._replace(values=values, guesses=guesses, is_stack=True)
+
+    def approximate_inverse(self, equations: NormalEquations) -> Map:
+        frames = [A.stand_in() if isinstance(A, SampledBlur) else A for A in self.operators]
+        blurs = [A for A in frames if isinstance(A, Blur)]
+        return frames_inverse(self, blurs if len(blurs) == len(frames) else [], equations)
 
     def combine_norms(self, norms: list[Array]) -> Array:
         return jnp.linalg.norm(jnp.stack(norms))

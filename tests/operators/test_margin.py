@@ -78,3 +78,49 @@ def test_a_smooth_psf_and_a_small_lambda_survive_single_precision(rng):
     A = jc.Convolution(h, b.shape, "unknown")
     found = jc.tikhonov(A, b, 1e-4, "gradient", preconditioner="margin")
     assert found.converged and found.iterations <= 40
+
+
+@pytest.mark.parametrize(
+    "boundary", ["antireflective", ("mirror", "replicate"), ("zero", "periodic")]
+)
+def test_reblurring_with_a_lopsided_psf_matches_a_dense_solve(boundary, rng, x64):
+    h, b = rng.random((4, 3)) ** 4, rng.random((17, 16))
+    found = jc.tikhonov(jc.Convolution(h, b.shape, boundary), b, 0.05, "gradient", "reblur")
+    assert found.converged and found.iterations <= 60
+    close(found.x, reference.tikhonov(h, b, boundary, 0.05, "gradient", "reblur"), 1e-9)
+
+
+def test_reblurring_a_large_picture_takes_few_steps_and_has_exact_gradients(rng, x64):
+    h = np.asarray(jc.psf.motion(5, 30), float)
+    b = photograph(h, (66, 70), 0.01)[1]
+
+    def solve(h, b, lam):
+        return jc.tikhonov(jc.Convolution(h, b.shape, "antireflective"), b, lam, strategy="reblur")
+
+    found = solve(h, b, 0.003)
+    assert found.converged and found.iterations <= 90  # To 13 digits.
+    back = reference.blur(
+        b - reference.blur(np.asarray(found.x), h, "antireflective"), np.flip(h), "antireflective"
+    )
+    close(back, 0.003 * found.x, 1e-11)
+    check_gradient(lambda *given: (solve(*given).x ** 3).sum(), [h, b, 0.003], rng)
+
+
+def test_frames_and_a_coarser_sensor_match_dense_solves_in_few_steps(rng, x64):
+    h, shape = rng.random((2, 5, 4)) ** 4, (18, 16)
+    b, w = rng.random((2, 9, 8)), rng.uniform(0.5, 2, (2, 9, 8))
+
+    def solve(h, b, lam):
+        sensors = [jc.Downsample(shape, 2, offset) for offset in (0, 1)]
+        A = jc.stack(
+            D @ jc.Convolution(k, shape, "unknown") for D, k in zip(sensors, h, strict=True)
+        )
+        return jc.tikhonov(A, b, lam, "gradient", weights=w)
+
+    blurs = [reference.dense(k, shape, "unknown").reshape(*shape, -1) for k in h]
+    M = np.concatenate([blur[i::2, i::2].reshape(72, -1) for i, blur in enumerate(blurs)])
+    P = reference.penalty_matrix((22, 19), "unknown", "gradient", "transpose")
+    found, back = solve(h, b, 0.3), M.T * w.ravel()
+    assert found.converged and found.iterations <= 70
+    close(found.x.ravel(), np.linalg.solve(back @ M + 0.3 * P, back @ b.ravel()), 1e-9)
+    check_gradient(lambda *given: (solve(*given).x ** 3).sum(), [h, b, 0.3], rng)

@@ -113,7 +113,6 @@ class DataStep:
             lambda d: self.adjoint(trust * self.forward(d)) + penalise(d),
             self.adjoint(trust * residual),
             self.colour_filter(1 / (self.power[None] + penalty + _DAMPING)),
-            hermitian=True,
             tol=_TOLERANCE,
             limit=_MOST_STEPS,
         ).x
@@ -152,7 +151,6 @@ class FourierDataStep(DataStep):
                 lambda p: free * cost(free * p) + trust * p,
                 -free * cost(residual),
                 lambda r: free * spread(free * r) + trust * r,
-                hermitian=True,
                 tol=_TOLERANCE,
                 limit=steps,  # type: ignore[arg-type]
             )

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxconv.core.arrays import Shape, along, divide, fast_size, keep, matmul, part
 from jaxconv.kernels.boundaries import Widths, extend, fold, rule_of
-from jaxconv.operators.blur import Blur, halo, has_custom_boundary, margins, replace
+from jaxconv.operators.blur import Blur, halo, has_custom_boundary, kernel, margins, replace
 from jaxconv.operators.interface import Embedding
 from jaxconv.operators.spectrum import spectrum, why_no_eigenbasis
 
@@ -39,9 +39,14 @@ def embed(A: Blur, dtype: np.dtype, sizes: Shape | None) -> Embedding | None:
         ]
         project = _Projection(tuple(bound)) if bound else None
     S = spectrum(grid, half=np.dtype(dtype).kind != "c")
-    total = A.psf.sum()
-    guess = divide(1, keep(jnp.abs(total) > A.gain() / 4, total))  # Unless it nearly cancels.
+    guess = divide(1, flat_gain(A))
     return Embedding(S.eigenbasis, (S.values,), (guess,), False, frame, scene, project)
+
+
+def flat_gain(A: Blur) -> Array:
+    """The sum of the kernel, or 0 if it nearly cancels."""
+    total = kernel(A).sum()
+    return keep(jnp.abs(total) > A.gain() / 4, total)
 
 
 def _average(x: Array, name: str, widths: tuple[int, int], axis: int) -> Array:

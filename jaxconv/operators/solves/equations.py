@@ -14,6 +14,8 @@ from jaxconv.operators.interface import LinearMap, Map
 
 # (b, pull or None, a start or None) ↦ x. The arrays may have batch axes.
 Solver = Callable[[Array, Array | None, Array | None], Solution | Array]
+# With fewer samples every solve is brief, and the margin and the edges only take longer to compile.
+FEWEST_SAMPLES = 256
 
 
 class Plan(NamedTuple):
@@ -58,6 +60,11 @@ class NormalEquations(NamedTuple):
     # A splitting solves again and again from its last x, so `limit` steps are enough. It is
     # differentiated "implicit"ly or "unrolled".
     inner: str | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether R is one λ times a named penalty, and the solve is not part of a splitting."""
+        return len(self.penalties) == 1 and self.penalties[0].is_plain and not self.inner
 
     @property
     def ridge(self) -> Array | None:

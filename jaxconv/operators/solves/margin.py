@@ -9,29 +9,30 @@ corners, and preconditions CG so well that its steps do not depend on the pictur
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxconv.core.arrays import abs2, epsilon, fast_size, norm, pad
-from jaxconv.core.linear import conjugate_gradients
-from jaxconv.core.loops import while_loop
+from jaxconv.core.arrays import Shape, abs2, fast_size, norm, pad
+from jaxconv.core.linear import Attempt, conjugate_gradients
+from jaxconv.core.linear_solve import InnerSolve
 from jaxconv.kernels.symbol import laplacian_symbol, symbol
 from jaxconv.operators.blur import Blur, halo, kernel, kernel_center
-from jaxconv.operators.interface import Map
 from jaxconv.operators.solves.circulant import periodic_basis
-from jaxconv.operators.solves.strips import Excess, Margin, Strip, joined
-from jaxconv.transforms.filtering import prepare_filter
+from jaxconv.operators.solves.equations import FEWEST_SAMPLES
+from jaxconv.operators.solves.strips import Margin, Strip
+from jaxconv.transforms.bases import Eigenbasis
+from jaxconv.transforms.filtering import prepare_mix
 
 # A step of CG on the scene costs about as much for each sample as this many times w³ does for each
 # frequency of a strip of width w, and the margin saves about fifty such steps.
 _STEP_COST = 40
+_OVERHEAD = 1e7  # Of those fifty steps, however small the scene, in the same units.
 _MOST_MEMORY = 10  # For the strips' matrices, in copies of a large scene,
 _SMALL = 2**20  # which has at least this many samples.
 # In units of rounding. Below this the margin's system is lost in it, so the solve takes this λ,
-# and refinement makes up the difference.
+# and CG on the scene makes up the difference.
 _LEAST_LAMBDA = 100
 _MOST_STEPS = 60  # Of CG, before the true residual is looked at. About 15 are usual.
 
@@ -41,10 +42,12 @@ def _grid_length(n: int, reach: int, power: int) -> int:
     return fast_size(n + reach + 1) if power and fast_size(n) > n else fast_size(n)
 
 
-def margin_of(A: Blur, power: int) -> Margin:
-    """The scene and the data both start the grid."""
+def margin_of(A: Blur, power: int, shape: Shape | None = None) -> Margin:
+    """The scene and the data both start the grid, which by default has a fast size."""
     axes = zip(A.input_shape, A.boundary, halo(A), strict=True)
-    shape = tuple(n if a == "periodic" else _grid_length(n, sum(w), power) for n, a, w in axes)
+    shape = shape or tuple(
+        n if a == "periodic" else _grid_length(n, sum(w), power) for n, a, w in axes
+    )
     strips = []
     for axis, (name, size, n) in enumerate(zip(A.boundary, shape, A.shape, strict=True)):
         if name == "unknown":
@@ -68,83 +71,72 @@ def why_no_margin(A: Blur, power: int, dtype: np.dtype) -> str | None:
 
 def margin_is_cheap(A: Blur, power: int) -> bool:
     """Whether inverting the strips costs less than it saves, and their matrices fit."""
+    if math.prod(A.shape) < FEWEST_SAMPLES:
+        return False
     margin = margin_of(A, power)
     size = math.prod(margin.shape)
     counts = [(s.width, size / margin.shape[s.axis] / 2) for s in margin.strips]
     work, memory = (sum(w**exponent * count for w, count in counts) for exponent in (3, 2))
-    return work < 50 * _STEP_COST * size and 2 * memory < _MOST_MEMORY * max(size, _SMALL)
+    return work < 50 * _STEP_COST * size + _OVERHEAD and 2 * memory < _MOST_MEMORY * max(
+        size, _SMALL
+    )
 
 
-def margin_iteration(A: Blur, lam: Array, power: int, dtype: np.dtype) -> Callable:
-    """What `solve_linear` takes for its method: margin solves, until the true residual is small.
-
-    One is enough unless λ is so small that rounding gets in the way. If they stall, CG on the
-    scene goes on from there.
-    """
-    A, lam = lax.stop_gradient((A, lam))
-    margin, rounding = margin_of(A, power), float(np.finfo(dtype).eps)
-    basis, gain = periodic_basis(margin.shape, dtype), A.gain().astype(dtype)
-    # Under the unknown boundary the first sample of the data reads the first of the scene.
+def grid_response(A: Blur, basis: Eigenbasis, dtype: np.dtype) -> Array:
+    """The eigenvalues of the blur on a grid that the scene and the data both start."""
     axes = zip(A.boundary, kernel_center(A), halo(A), strict=True)
     center = [c if name == "periodic" else sum(widths) for name, c, widths in axes]
-    h = kernel(A).astype(dtype) / gain
-    response = symbol(h, center, basis.grids())
-    lam = jnp.maximum(lam / gain**2, _LEAST_LAMBDA * rounding)
-    penalty = lam * laplacian_symbol(basis.grids(), dtype) ** power
-    inverse = 1 / jnp.maximum(abs2(response) + penalty, rounding**2)
-    impulse = pad(jnp.ones((1,) * A.ndim, dtype), [(0, n - 1) for n in margin.shape])
+    return symbol(kernel(A).astype(dtype), center, basis.grids())
 
-    solve, unexplained = prepare_filter(basis, inverse), prepare_filter(basis, penalty * inverse)
-    excess, responses = Excess(margin, h, center, jnp.sqrt(lam)), [unexplained(impulse)]
+
+def impulse_responses(
+    basis: Eigenbasis, response: Array, inverse: Array, lam: Array, power: int
+) -> list[Array]:
+    """Those of I − Vᵀ C⁻¹ V, as `strips.assemble` takes them. `inverse` is the symbol of C⁻¹."""
+    gains = [lam * laplacian_symbol(basis.grids(), lam.dtype) ** power * inverse]
     if power:
-        cross = prepare_filter(basis, response.conj() * inverse)
-        responses += [-jnp.sqrt(lam) * cross(impulse), -lam * solve(impulse)]
+        gains += [-jnp.sqrt(lam) * response.conj() * inverse, -lam * inverse]
+    impulse = pad(jnp.ones((1,) * len(basis.shape), lam.dtype), [(0, n - 1) for n in basis.shape])
+    return prepare_mix(basis, [None], gains)(impulse)
+
+
+def margin_inverse(A: Blur, lam: Array, power: int, dtype: np.dtype) -> InnerSolve:
+    """(AᵀA + λ L^power)⁻¹, up to a factor. One use is enough unless rounding gets in the way."""
+    margin, rounding = margin_of(A, power), float(np.finfo(dtype).eps)
+    basis, gain = periodic_basis(margin.shape, dtype), A.gain().astype(dtype)
+    response = grid_response(A, basis, dtype) / gain
+    lam = jnp.maximum(lam / gain**2, _LEAST_LAMBDA * rounding).astype(dtype)
+    penalty, slope = lam * laplacian_symbol(basis.grids(), dtype) ** power, jnp.sqrt(lam)
+    inverse = 1 / jnp.maximum(abs2(response) + penalty, rounding**2)
+    # V is the transposed blur of the data, plus the links' transposed differences of the scene.
+    into, out = [response.conj(), None], [response * inverse, inverse]
+    first, last = prepare_mix(basis, [None], out[: 1 + power]), prepare_mix(basis, into, [inverse])
+    middle = (
+        prepare_mix(basis, into, out) if power else prepare_mix(basis, [penalty * inverse], [None])
+    )
 
     def system(u: Array) -> Array:
+        data = margin.place(u)
         if not power:  # With no links the whole of it is one filter.
-            return joined(margin.read(unexplained(margin.place(margin.split(u)))))
-        blurred = excess.read(solve(excess.added(jnp.zeros_like(impulse), u)))
-        return margin.agreed(margin.summed(u) - blurred)
+            return margin.read(*middle(data))
+        blurred, scene = middle(data, margin.add_links(jnp.zeros_like(data), slope * u))
+        return margin.read(data - blurred, scene, -slope, u)
 
     # The system's rounding, which the strips must not amplify. With links it passes through C⁻¹.
     loading = 8 * rounding * jnp.maximum(lam ** (-power / 2), 1)
+    responses = impulse_responses(basis, response, inverse, lam, power)
     precondition = margin.preconditioner(responses, loading)
     room = [size - n for size, n in zip(margin.shape, A.input_shape, strict=True)]
 
-    def change(residual: Array, goal: Array, limit: Array) -> tuple[Array, Array]:
+    def solve(residual: Array, goal: Array, limit: Array) -> Attempt:
         rhs = pad(residual, [(0, n) for n in room])
-        right = margin.agreed(excess.read(solve(rhs)))
+        right = margin.read(*first(rhs), slope=slope)
         # The scene's residual is V times the margin's.
-        goal = jnp.maximum(goal / jnp.sqrt(1 + 4 * power * lam), 4 * epsilon(rhs) * norm(right))
-        u, count = conjugate_gradients(
-            system, precondition, right, None, goal, jnp.minimum(limit, _MOST_STEPS)
+        goal = jnp.maximum(goal / jnp.sqrt(1 + 4 * power * lam), 4 * rounding * norm(right))
+        found = conjugate_gradients(
+            system, precondition, right, goal, jnp.minimum(limit, _MOST_STEPS)
         )
-        return pad(solve(excess.added(rhs, u)), [(0, -n) for n in room]) / gain**2, count
+        [x] = last(margin.place(found.x), margin.add_links(rhs, slope * found.x))
+        return found._replace(x=pad(x, [(0, -n) for n in room]))
 
-    def iterate(
-        matvec: Map, fallback: Map, rhs: Array, x0: Array | None, goal: Array, limit: int
-    ) -> tuple:
-        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, residual, size, _, count = state
-            step, steps = change(residual, goal, limit - count)
-            new = rhs - matvec(x + step)
-            x = jnp.where(norm(new) < size, x + step, x)
-            return x, new, norm(new), size, count + jnp.maximum(steps, 1)
-
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            _, _, size, before, count = state
-            return (size > goal) & (size < before / 2) & (count < limit)
-
-        x, residual = (jnp.zeros_like(rhs), rhs) if x0 is None else (x0, rhs - matvec(x0))
-        start: tuple[Array, ...] = x, residual, norm(residual), jnp.full_like(goal, np.inf)
-        start += (jnp.zeros((), np.int32),)
-        x, _, size, before, count = while_loop(unfinished, refine, start)
-        size = jnp.minimum(size, before)
-
-        def finish_on_the_scene() -> tuple[Array, Array, Array]:
-            last, steps = conjugate_gradients(matvec, fallback, rhs, x, goal, limit - count)
-            return last, count + steps, norm(rhs - matvec(last))
-
-        return lax.cond(size > 2 * goal, finish_on_the_scene, lambda: (x, count, size))
-
-    return iterate
+    return InnerSolve(solve)

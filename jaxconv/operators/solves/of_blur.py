@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxconv.core.solution import Solution, direct
-from jaxconv.operators.blur import Blur
+from jaxconv.operators.blur import Blur, has_custom_boundary
 from jaxconv.operators.solves.damping import damped_inverse, tikhonov_gain
+from jaxconv.operators.solves.embedding import flat_gain
 from jaxconv.operators.solves.equations import NormalEquations, Plan, Solver
 from jaxconv.operators.solves.iterative import iterative_solver
-from jaxconv.operators.solves.margin import margin_iteration
 from jaxconv.operators.solves.preconditioners import preconditioner, resolve_preconditioner
 from jaxconv.operators.solves.strategies import penalty_values, plan_blur, rounding_level
 from jaxconv.operators.spectrum import apply_gain, spectrum
@@ -18,23 +18,15 @@ from jaxconv.operators.spectrum import apply_gain, spectrum
 
 def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
     """Direct where a transform or an SVD diagonalises them, and else iterative."""
-    term, *others = equations.penalties
-    is_plain = term.is_plain and not others and equations.weights is None and not equations.inner
+    term = equations.penalties[0]
 
     def iterative() -> Solver:
         back = A.H if equations.strategy == "transpose" else A.reblurring()
         inverse = functools.partial(preconditioner, A)
-        back_map, name = back.prepare(equations.dtype), resolve_preconditioner(A, equations)
-        if name != "margin":
-            return iterative_solver(A, equations._replace(preconditioner=name), back_map, inverse)
-        iteration = margin_iteration(A, term.weight, term.power or 0, equations.dtype)
-        # The fallback is seldom needed, so it is made where it is used.
-        periodic = equations._replace(preconditioner="periodic")
-        return iterative_solver(
-            A, periodic, back_map, lambda given: lambda r: inverse(given)(r), iteration
-        )
+        named = equations._replace(preconditioner=resolve_preconditioner(A, equations))
+        return iterative_solver(A, named, back.prepare(equations.dtype), inverse, _flat(A))
 
-    if not is_plain:
+    if not equations.is_plain or equations.weights is not None:
         return iterative()
     chosen = Plan(equations.strategy, term.power or 0, equations.route)
     if chosen.route == "auto":
@@ -44,6 +36,11 @@ def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
     return lambda b, pull, x0: (
         _filtered(A, b, term.weight, chosen) if pull is None else iterative()(b, pull, x0)
     )
+
+
+def _flat(A: Blur) -> Array | None:
+    """What a scene of ones blurs to, unless the boundary may change that near the edges."""
+    return None if "zero" in A.boundary or has_custom_boundary(A) else flat_gain(A)
 
 
 def _filtered(A: Blur, b: Array, lam: Array, chosen: Plan) -> Solution:

@@ -4,20 +4,20 @@ A strip is periodic along the other axes, so an FFT leaves one small matrix for 
 `margin.py` has the equations.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import Shape, part
-from jaxconv.kernels.application import Pass, prepare_kernel
-from jaxconv.kernels.backends import choose_backend, forward_fft, inverse_fft
+from jaxconv.kernels.backends import forward_fft, inverse_fft
 from jaxconv.kernels.matrices import prepare_inverses
 from jaxconv.operators.interface import Map
+from jaxconv.operators.solves.dense import prepare_dense
 
 
 class Strip(NamedTuple):
@@ -38,10 +38,6 @@ class Strip(NamedTuple):
         return [(run[0], sum(lengths[:i]), lengths[i]) for i, run in enumerate(self.runs)]
 
     @property
-    def span(self) -> tuple[int, int]:
-        return self.runs[0][0], self.runs[-1][1]
-
-    @property
     def width(self) -> int:
         return len(self.rows) + len(self.links)
 
@@ -57,52 +53,42 @@ class Margin:
         stops = np.cumsum([math.prod(block) for block in self.blocks])
         return list(map(jnp.reshape, jnp.split(u, stops[:-1]), self.blocks))
 
-    def read(self, data: Array) -> list[Array]:
-        """Each strip's rows of data on the grid."""
-        return [jnp.concatenate([_rows(data, s.axis, *run) for run in s.runs]) for s in self.strips]
+    def read(
+        self, data: Array, scene: Array | None = None, slope: ArrayLike = 1, u: Array | None = None
+    ) -> Array:
+        """The strips' rows of data, and on their links the scene's differences times `slope`.
 
-    def place(self, blocks: Sequence[Array]) -> Array:
-        """The transpose of `read`. Strips add up where they cross."""
-        data = jnp.zeros_like(blocks[0], shape=self.shape)
-        for strip, block in zip(self.strips, blocks, strict=True):
+        The links of u are added. Strips that cross get the very same numbers there, as they must:
+        CG would amplify any rounding between them.
+        """
+        blocks = []
+        for i, strip in enumerate(self.strips):
+            rows = [_rows(data, strip.axis, *run) for run in strip.runs]
+            for j, link in enumerate(strip.links, len(strip.rows)):
+                assert scene is not None
+                step = slope * jnp.diff(_rows(scene, strip.axis, link, link + 2), axis=0)
+                rows.append(step if u is None else step + self.split(u)[i][j : j + 1])
+            blocks.append(jnp.concatenate(rows))
+        return joined(blocks)
+
+    def place(self, u: Array) -> Array:
+        """The data of u on the grid. Strips add up where they cross."""
+        data = jnp.zeros_like(u, shape=self.shape)
+        for strip, block in zip(self.strips, self.split(u), strict=True):
             for start, offset, count in strip.pieces:
                 data = _add_rows(data, strip.axis, start, block[offset : offset + count])
         return data
 
-    def _crossed(self, u: Array, add: bool) -> Array:
-        """Where strips cross, add the others' data to each, or else give each that of the first."""
-        pairs = zip(self.split(u), self.strips, strict=True)
-        given = [jnp.moveaxis(block, 0, strip.axis) for block, strip in pairs]
-        slabs = list(given)
-        each = itertools.permutations if add else itertools.combinations
-        for (i, source), (j, target) in each(enumerate(self.strips), 2):
-            for (start, offset, count), (first, shift, length) in itertools.product(
-                source.pieces, target.pieces
-            ):
-                values = part((given if add else slabs)[i], offset, offset + count, source.axis)
-                values = part(values, first, first + length, target.axis)
-                corner = [0] * len(self.shape)
-                corner[source.axis], corner[target.axis] = start, shift
-                if add:
-                    values += lax.dynamic_slice(slabs[j], corner, values.shape)
-                slabs[j] = lax.dynamic_update_slice(slabs[j], values, corner)
-        return joined([jnp.moveaxis(a, s.axis, 0) for a, s in zip(slabs, self.strips, strict=True)])
-
-    def summed(self, u: Array) -> Array:
-        """`read(place(u))` on the data, and u on the links."""
-        return self._crossed(u, add=True)
-
-    def agreed(self, u: Array) -> Array:
-        """u with the strips equal where they cross. CG would amplify their rounding there."""
-        return self._crossed(u, add=False)
+    def add_links(self, scene: Array, u: Array) -> Array:
+        """The transpose of reading the links, added to a scene."""
+        for strip, block in zip(self.strips, self.split(u), strict=True):
+            for i, link in zip(strip.links, block[len(strip.rows) :], strict=True):
+                scene = _add_rows(scene, strip.axis, i, jnp.stack([-link, link]))
+        return scene
 
     def preconditioner(self, responses: Sequence[Array], loading: Array) -> Map:
-        """The sum of each strip's own solve of I − Vᵀ C⁻¹ V.
-
-        `responses` are those to an impulse of its filters: data to data, and with links also data
-        to scene and scene to scene, without the I. `loading` is added to the diagonal.
-        """
-        solves = [self._strip_solve(strip, responses, loading) for strip in self.strips]
+        """The sum of each strip's own solve. `loading` is added to the diagonal."""
+        solves = [_prepare_solve(strip_matrices(s, responses), loading) for s in self.strips]
 
         def apply(u: Array) -> Array:
             pairs = zip(solves, self.split(u), strict=True)
@@ -110,31 +96,56 @@ class Margin:
 
         return apply
 
-    def _strip_solve(self, strip: Strip, responses: Sequence[Array], loading: Array) -> Map:
-        rows, links = strip.rows[:, None], np.array(strip.links, int)[:, None]
-        others = [n for axis, n in enumerate(self.shape) if axis != strip.axis]
 
-        def spectrum(a: Array) -> Array:
-            return forward_fft(a, len(others)) if others else a + 0j
+def assemble(
+    entries: Callable[[Array, np.ndarray, np.ndarray], Array],
+    responses: Sequence[Array],
+    data: np.ndarray,
+    tails: np.ndarray,
+    heads: np.ndarray,
+) -> Array:
+    """The block of I − Vᵀ C⁻¹ V for some places of the data, and links from tails to heads.
 
-        def entries(response: Array, lags: np.ndarray) -> Array:
-            used, places = np.unique(lags % self.shape[strip.axis], return_inverse=True)
-            lines = jnp.moveaxis(jnp.take(response, used.astype("i"), strip.axis), strip.axis, 0)
-            return spectrum(lines).at[places.reshape(lags.shape)].get(mode="promise_in_bounds")
+    `responses` are those to an impulse of its filters: data to data, and with links also data to
+    scene and scene to scene, without the I. `entries(response, to, from)` reads a matrix from one.
+    """
+    matrix = entries(responses[0], data, data)
+    if not len(tails):
+        return matrix
+    count, ends = len(tails), np.concatenate([heads, tails])
+    cross, links = entries(responses[1], ends, data), entries(responses[2], ends, ends)
+    cross, links = cross[:count] - cross[count:], links[:count] - links[count:]
+    links = links[:, :count] - links[:, count:] + _identity(count, links)
+    top = jnp.concatenate([matrix, jnp.swapaxes(cross, 0, 1).conj()], 1)
+    return jnp.concatenate([top, jnp.concatenate([cross, links], 1)])
 
-        matrices = entries(responses[0], rows - rows.T)
-        if strip.links:
-            after, here = entries(responses[1], np.stack([links + 1 - rows.T, links - rows.T]))
-            low, middle, high = entries(responses[2], links - links.T + np.c_[-1:2][..., None])
-            cross, top = after - here, jnp.swapaxes(after - here, 0, 1).conj()
-            bottom = jnp.concatenate([cross, 2 * middle - low - high], 1)
-            matrices = jnp.concatenate([jnp.concatenate([matrices, top], 1), bottom])
-        identity = np.eye(strip.width, dtype=loading.dtype)
-        diagonal = identity * (np.arange(strip.width) >= len(rows)) + loading * identity
-        solve = prepare_inverses(matrices + jnp.expand_dims(diagonal, range(2, matrices.ndim)))
-        if not others:
-            return lambda block: solve(spectrum(block)).real
-        return lambda block: inverse_fft(solve(spectrum(block)), others, real=True)
+
+def _identity(n: int, matrices: Array) -> Array:
+    return jnp.expand_dims(jnp.eye(n, dtype=matrices.dtype), range(2, matrices.ndim))
+
+
+def strip_matrices(strip: Strip, responses: Sequence[Array]) -> Array:
+    """By row, column and frequency along the strip, as `forward_fft` has those."""
+
+    def entries(response: Array, to: np.ndarray, source: np.ndarray) -> Array:
+        lags = np.subtract.outer(to, source) % response.shape[strip.axis]
+        used, places = np.unique(lags, return_inverse=True)
+        lines = jnp.moveaxis(jnp.take(response, used.astype("i"), strip.axis), strip.axis, 0)
+        lines = forward_fft(lines, lines.ndim - 1) if lines.ndim > 1 else lines
+        return lines.at[places.reshape(lags.shape).astype("i")].get(mode="promise_in_bounds")
+
+    links = np.array(strip.links, int)
+    return assemble(entries, responses, strip.rows, links, links + 1)
+
+
+def _prepare_solve(matrices: Array, loading: Array) -> Map:
+    matrices += loading.astype(matrices.dtype) * _identity(len(matrices), matrices)
+    if matrices.ndim == 2:
+        return prepare_dense(matrices[None])
+    solve = prepare_inverses(matrices)
+    return lambda block: inverse_fft(
+        solve(forward_fft(block, block.ndim - 1)), block.shape[1:], True
+    )
 
 
 def joined(blocks: Sequence[Array]) -> Array:
@@ -156,41 +167,3 @@ def _add_rows(z: Array, axis: int, start: int, rows: Array) -> Array:
             total = part(z, first, first + len(piece), axis) + jnp.moveaxis(piece, 0, axis)
             z = lax.dynamic_update_slice_in_dim(z, total, first, axis)
     return z
-
-
-class Excess:
-    """V and Vᵀ. They blur only the thin bands of the scene that the strips read."""
-
-    def __init__(self, margin: Margin, h: Array, center: Sequence[int], slope: Array) -> None:
-        self.margin, self.slope, self.bands = margin, slope, []
-        for strip, (_, *others) in zip(margin.strips, margin.blocks, strict=True):
-            taps, (start, stop) = jnp.moveaxis(h, strip.axis, 0), strip.span
-            rest = [c for axis, c in enumerate(center) if axis != strip.axis]
-            widths = ((0, 0), *((k - 1 - c, c) for k, c in zip(taps.shape[1:], rest, strict=True)))
-            names = ("unknown", *["periodic"] * len(others))
-            settings = Pass(names, widths, choose_backend(taps.shape, False) == "fft", False)
-            length = stop - start + len(taps) - 1
-            blur = prepare_kernel(taps, (length, *others), settings)
-            back = prepare_kernel(taps, (stop - start, *others), settings._replace(transposed=True))
-            self.bands.append((blur, back, start, length))
-
-    def read(self, z: Array) -> Array:
-        blocks = []
-        for strip, (blur, _, start, length) in zip(self.margin.strips, self.bands, strict=True):
-            band = _rows(z, strip.axis, start, start + length)
-            data = blur(band)
-            rows = [data[first - start : stop - start] for first, stop in strip.runs]
-            links = [jnp.diff(_rows(z, strip.axis, i, i + 2), axis=0) for i in strip.links]
-            blocks.append(jnp.concatenate(rows + [self.slope * link for link in links]))
-        return joined(blocks)
-
-    def added(self, z: Array, u: Array) -> Array:
-        each = zip(self.margin.strips, self.bands, self.margin.split(u), strict=True)
-        for strip, (_, back, start, _), block in each:
-            data = jnp.zeros_like(block, shape=(strip.span[1] - start, *block.shape[1:]))
-            for first, offset, count in strip.pieces:
-                data = _add_rows(data, 0, first - start, block[offset : offset + count])
-            z = _add_rows(z, strip.axis, start, back(data))
-            for i, link in zip(strip.links, self.slope * block[len(strip.rows) :], strict=True):
-                z = _add_rows(z, strip.axis, i, jnp.stack([-link, link]))
-        return z
