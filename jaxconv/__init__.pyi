@@ -16,6 +16,7 @@ from .equation.sylvester import sylvester_form as sylvester_form
 from .equation.verdicts import Solvability as Solvability
 from .equation.verdicts import solvability as solvability
 from .kernels.custom_boundary import Boundary as Boundary
+from .methods.evidence import log_evidence as log_evidence
 from .methods.iterate import iterate as iterate
 from .methods.method import Method as Method
 from .methods.observation import Observation as Observation

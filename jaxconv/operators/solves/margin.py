@@ -70,10 +70,11 @@ def why_no_margin(A: Blur, power: int, dtype: np.dtype) -> str | None:
 
 
 def margin_is_cheap(A: Blur, power: int) -> bool:
-    """Whether inverting the strips costs less than it saves, and their matrices fit."""
-    if math.prod(A.shape) < FEWEST_SAMPLES:
-        return False
-    margin = margin_of(A, power)
+    return math.prod(A.shape) >= FEWEST_SAMPLES and strips_are_cheap(margin_of(A, power))
+
+
+def strips_are_cheap(margin: Margin) -> bool:
+    """Whether inverting them costs less than it saves, and their matrices fit."""
     size = math.prod(margin.shape)
     counts = [(s.width, size / margin.shape[s.axis] / 2) for s in margin.strips]
     work, memory = (sum(w**exponent * count for w, count in counts) for exponent in (3, 2))
