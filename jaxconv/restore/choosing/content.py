@@ -20,7 +20,6 @@ from jaxconv.restore.settings import ENOUGH_SAMPLES, Sample, Subproblem
 
 _POINT_LIKE = -1.25  # The power of edges falls about as frequency⁻². That of points stays level.
 _STANDS_OUT = 12  # Medians of the detail nearby, which is 8 standard deviations of noise.
-_RIM = 10  # Samples.
 _ALIKE = 0.3  # The least correlation of green's slopes with the others'. Photographs have 0.4 to 1.
 
 Relation = Literal["grey", "alike", "unrelated"]  # Three copies of one plane are grey too.
@@ -66,7 +65,8 @@ def _slope_over_background(sample: Sample) -> float:
     With no taper, a scene that crosses an edge would leak into every frequency, as points do.
     """
     depths = [np.minimum(np.arange(n), np.arange(n)[::-1]) for n in sample.windows.shape[1:]]
-    taper = outer([np.sin(np.pi / 2 * np.minimum(depth / _RIM, 1)) ** 2 for depth in depths])
+    rim = 2 * max(*neighbourhood(sample.psf), 1)
+    taper = outer([np.sin(np.pi / 2 * np.minimum(depth / rim, 1)) ** 2 for depth in depths])
     windows = taper * sample.windows / sample.span
     # Where the blur varies, the spectrum is that of all parts together, and not of the sharpest.
     psf = sample.psf if sample.blur is None else local_psfs(sample.blur).mean(0)

@@ -12,8 +12,6 @@ from jaxconv.core.host import convolved
 _SAMPLES = 2**12  # Around the highest one. More would only repeat the verdict.
 _FEATURES = 16  # The strongest of each kind are fitted.
 _WIDTHS = 32  # In equal ratios. Between two of them a shape is matched to about 1% of its energy.
-# A smaller difference in the criterion is a tie, and lines lose more by the wrong method.
-_DECISIVE = 10.0
 
 
 def is_made_of_steps(signals: np.ndarray, psf: np.ndarray, noise: float) -> bool:
@@ -25,9 +23,10 @@ def is_made_of_steps(signals: np.ndarray, psf: np.ndarray, noise: float) -> bool
         signal = signals[row, start : start + length] / noise
         as_lines, as_steps = _criteria(signal, psf)
         # Where there are more features than are fitted, a box that covers several wins unfairly.
+        # The widths that are tried leave up to a fiftieth of the signal's variance.
         explained = min(as_lines, as_steps) < length * (2 + signal.var() / 50)
         if explained or length < 2 * _FEATURES * core:
-            return as_steps < as_lines - _DECISIVE
+            return as_steps < as_lines
         length //= 2
 
 

@@ -13,7 +13,6 @@ from jaxconv.restore.recording.windows import window_slices
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
 Solve = Callable[[Subproblem, Settings], Outcome]
-_SEARCHED = 2**19  # Samples in the middle, in which point sources are looked for.
 
 
 class Wanted(NamedTuple):
@@ -68,13 +67,12 @@ def resolution_of(
         return array[(0,) * (array.ndim - ndim) + window]
 
     psf, measured = part(problem.psf), Resolution()
+    (window,) = window_slices(shape, psf.shape, 1)
     if settings.has_sky:
-        (wide,) = window_slices(shape, psf.shape, 1, _SEARCHED)
-        usable = np.where(part(piece.measured, wide), part(noise, wide), np.inf)
-        measured = point_widths(part(light, wide), part(found.x, wide), psf, usable)
+        usable = np.where(part(piece.measured, window), part(noise, window), np.inf)
+        measured = point_widths(part(light, window), part(found.x, window), psf, usable)
     if settings.correlated or not settings.noise:  # Its halves would share their noise.
         return measured
-    (window,) = window_slices(shape, psf.shape, 1)
     before = correlation(*split_photons(part(light, window), part(noise, window)))
     if solve is None:
         return measured._replace(correlation_before=before)

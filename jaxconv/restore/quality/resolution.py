@@ -7,9 +7,9 @@ import numpy as np
 from jaxconv.restore.recording.windows import outer
 
 THRESHOLD = 1 / 7  # The usual limit of a ring correlation.
-_MOST_RINGS, _PER_RING = 128, 48  # Fewer coefficients in a ring make its correlation too noisy.
+_PER_RING = 48  # Fewer coefficients in a ring make its correlation too noisy.
 _SECTOR = np.cos(np.pi / 6)  # A shell is cut into cones of 30° about each axis.
-_MOST_PEAKS, _MOST_SOURCES = 60, 20
+_MOST_PEAKS = 60  # The brightest are measured. More would hardly move their median.
 _LEAST_PEAK = 10.0  # In standard deviations of the noise. Fainter peaks look too narrow.
 _POINT_LIKE = 1.35  # A source's width is within this factor of the PSF's, on every axis.
 
@@ -69,7 +69,7 @@ def _cutoff(frequencies: np.ndarray, values: np.ndarray) -> float:
 def correlation(first: np.ndarray, second: np.ndarray) -> Correlation | None:
     """Of two pictures of one scene with independent noise. None if they are too small."""
     shape, size = first.shape, first.size // (2 if first.ndim < 3 else 16)
-    count = min(_MOST_RINGS, min(shape) // 2, size // _PER_RING)
+    count = min(min(shape) // 2, size // _PER_RING)
     if count < 4:
         return None
     taper = outer([np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape])
@@ -128,7 +128,7 @@ def point_widths(
         is_point = (np.abs(np.log(before / expected)) < np.log(_POINT_LIKE)).all()
         if is_point and restored[top] > 0 and np.isfinite(after := _fwhm(restored, top)).all():
             pairs.append((before, after))
-    if not (pairs := pairs[:_MOST_SOURCES]):
+    if not pairs:
         return Resolution()
     in_data, in_result = np.median(pairs, 0).tolist()
     return Resolution(len(pairs), tuple(in_data), tuple(in_result))

@@ -29,10 +29,10 @@ from jaxconv.restore.recording.stack import Item, Stack, host_dtype
 from jaxconv.restore.recording.statistics import Statistics, gather_statistics
 from jaxconv.restore.recording.tone import Tone, misfit_ratio
 
-# Ratios of the misfit through a tone curve to that without. In experiments/study.py pictures that
-# a camera encoded give 0.1 to 1.15, and those blurred in their stored values 1 to 15.
-_CURVE_FITS, _CURVE_FAILS = 0.92, 1.25
-_MANY_CLIPPED = 1e-3  # With this share of a JPEG clipped, its artefacts outweigh that test.
+# The ratio of misfits that overrules what a file declares, or does not declare, of a tone curve.
+# Through a curve, most pictures that a camera encoded fit 1 to 10 times better, and those blurred
+# in their stored values 1 to 15 times worse.
+_TONE_MARGIN = 1.15
 _LEAST_SIDE = 32  # Of a picture that the test can judge.
 _PILE_UP = 5  # How many times as often as the next value a clip level must occur.
 _HEADROOM = 30  # Ranges of the data that are left between it and zero when a pedestal is removed.
@@ -210,12 +210,12 @@ class _Inspector:
         if given:
             decode, why = True, "as given"
         elif declared:
-            ratio = self._tone_misfit(tone, trust_clipped=not self.declared.jpeg)
-            decode = ratio < _CURVE_FAILS
+            ratio = self._tone_misfit(tone)
+            decode = ratio < _TONE_MARGIN
             why = f"as the {source} says" if decode else f"the misfit is {ratio:.1f} times larger"
         elif dtype == np.uint8 or (self.hints.colour_position is not None and stats.low >= 0):
-            ratio = self._tone_misfit(tone, trust_clipped=True)
-            decode, why = ratio < _CURVE_FITS, f"that lowers the misfit to {ratio:.0%}"
+            ratio = self._tone_misfit(tone)
+            decode, why = ratio < 1 / _TONE_MARGIN, f"that lowers the misfit to {ratio:.0%}"
         else:
             return
         if decode:
@@ -223,7 +223,7 @@ class _Inspector:
         elif declared:
             self.note("tone", OFF, f"taken as linear: with the {name} of the {source}, {why}")
 
-    def _tone_misfit(self, tone: Tone, trust_clipped: bool) -> float:
+    def _tone_misfit(self, tone: Tone) -> float:
         """1 where the data cannot tell."""
         pieces = self.pieces()
         stored, measured = (
@@ -232,7 +232,7 @@ class _Inspector:
         judged = self.psf.ndim == 2 and min(stored.shape[1:]) >= _LEAST_SIDE and self.psf.size > 1
         if not judged or self.raws[0].background is not None:
             return 1.0
-        if clipped_share(pieces) > _MANY_CLIPPED and not trust_clipped:
+        if self.declared.jpeg and clipped_share(pieces):  # Its artefacts outweigh the curve there.
             return 1.0
         return misfit_ratio(stored, measured, self.psf, tone)
 

@@ -14,10 +14,6 @@ _LEAST_COUNT = 24  # Samples in a bin. Fewer give no usable variance.
 # The gain in log likelihood that shows the variance to grow with the light. Less takes the texture
 # of a photograph for photon noise, and more misses that of a few lines.
 _EVIDENCE = 4.0
-_LEAST_READ_NOISE = 0.3  # In photons. A few samples with no photon do not prove a place dark.
-# The noise's share of the variance of the scene's slopes, in the design of the filter. On simulated
-# star fields 1e-4 lets so much of the stars through that the gain is 60% too high.
-_NOISE_SHARE = 1e-6
 # The curve's noise over the spectrum's. Noise gives about 1, and a scene with none over 30.
 _LEAKAGE = 5.0
 
@@ -63,7 +59,7 @@ def _prediction_error_filter(psf: np.ndarray) -> np.ndarray:
         transfer = planes / planes.flat[0]
     frequencies = np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij", sparse=True)
     rough = sum(map(second_difference_symbol, frequencies))
-    lags = np.fft.ifftn(transfer / (rough + 1e-6) + _NOISE_SHARE).real
+    lags = np.fft.ifftn(transfer / (rough + 1e-6) + LEAST_NOISE**2).real
     places = np.indices((side,) * rank).reshape(rank, -1)
     covariance = lags[tuple(places[:, :, None] - places[:, None, :])]
     taps = np.linalg.solve(covariance, np.eye(side**rank)[side**rank // 2])
@@ -178,7 +174,7 @@ def measure_noise(
     # Texture leaks through it too, but follows no line.
     evidence = _EVIDENCE * max(2 * with_gain / len(height), 1)
     if gain is None and with_gain < without_gain - evidence:
-        curve = NoiseCurve(dark, max(base**0.5, _LEAST_READ_NOISE * slope), slope)
+        curve = NoiseCurve(dark, max(base, variance.min() / 10) ** 0.5, slope)
         return None if _is_leakage(curve, windows[0], psf) else curve
     if gain is None and likely_gain:
         declared = np.array([[base + likely_gain * height, cores]])
@@ -187,6 +183,6 @@ def measure_noise(
         gain = likely_gain if agrees else 0.0
     if gain:
         base = float(np.average(variance - gain * height, weights=count / variance**2))
-        return NoiseCurve(dark, max(base, 0.1 * variance.min()) ** 0.5, gain)
+        return NoiseCurve(dark, max(base, variance.min() / 10) ** 0.5, gain)
     typical = float(np.median(np.repeat(variance, count.astype(int))))
     return NoiseCurve(dark, typical**0.5) if typical > rounding else None

@@ -7,18 +7,16 @@ import numpy as np
 from jaxconv.restore.recording.defects import inpainted
 from jaxconv.restore.recording.model import Model
 from jaxconv.restore.recording.stack import Item, Stack
-
-_SEAM = 2**16  # The most samples that are read of each line along an edge.
+from jaxconv.restore.recording.windows import window_slices
 
 
 def wraps_around(stack: Stack, model: Model, item: Item) -> bool:
     """Whether an item is smooth across its opposite edges."""
     shape = stack.shape
-    side = round(_SEAM ** (1 / max(len(shape) - 1, 1)))
-    middle = [slice(max((n - side) // 2, 0), min((n + side) // 2, n)) for n in shape]
     for axis, n in enumerate(shape):
         if n < 16 or math.prod(shape) // n < 32:
             return False
+        (middle,) = window_slices((*shape[:axis], 16, *shape[axis + 1 :]), (1,) * len(shape), 1)
         raw = stack.load(item, (*middle[:axis], slice(-8, 8), *middle[axis + 1 :]))
         usable = model.usable(raw)
         seam = inpainted(raw.values.astype(float) / model.scale, usable)

@@ -22,12 +22,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxconv.core.robust import MAD_TO_STD
+from jaxconv.restore.recording.windows import WINDOW_SAMPLES
 
 _REACH = 4  # Of the patch in which the local noise is measured, within one plane.
 # The most wing per excess of a spike, under a PSF that is well sampled. More finds fainter warm
 # pixels, but a star that is one sample wide at half maximum has only 0.2.
 _MOST_WING = 0.08
-_BATCH = 2**15  # Patches that are held at a time.
 
 
 class _Profile(NamedTuple):
@@ -142,7 +142,7 @@ class Spikes:
         widths = [pattern[0].width for pattern in patterns]
         limits = _MOST_WING * (np.minimum(lowest, lowest[0]) / widths) ** 2
         # Sparse counts show no noise, yet one photon more is no spike.
-        levels = np.unique(values[:: values.size // _BATCH + 1])
+        levels = np.unique(values[:: values.size // WINDOW_SAMPLES + 1])
         step = np.quantile(np.diff(levels), 0.25, method="lower") if len(levels) > 1 else np.inf
         return cls(rank, float(max(noise, step)), tuple(limits.tolist()))
 
@@ -158,8 +158,9 @@ class Spikes:
         # The bend is at least half the excess, and far quicker to find.
         bent = [2 * _bends(b, axis) * max(self.limits) > 1 for axis in range(-self.rank, 0)]
         suspects = np.flatnonzero(np.any(bent, axis=0))
-        for start in range(0, len(suspects), _BATCH):
-            places = np.unravel_index(suspects[start : start + _BATCH], b.shape)
+        batch = WINDOW_SAMPLES // (2 * _REACH + 1)  # Their patches are copied.
+        for start in range(0, len(suspects), batch):
+            places = np.unravel_index(suspects[start : start + batch], b.shape)
             ridge[places], sure[places] = self._judged(patches[places])
         if not sure.any():
             return sure

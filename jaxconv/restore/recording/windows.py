@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_WINDOW_SAMPLES = 2**17  # The size of one window, unless the PSF needs more.
+WINDOW_SAMPLES = 2**17  # The size of one window, unless the PSF needs more.
 
 
 def window_slices(
-    shape: Sequence[int], taps: Sequence[int], most: int, samples: int = _WINDOW_SAMPLES
+    shape: Sequence[int], taps: Sequence[int], most: int, samples: int = WINDOW_SAMPLES
 ) -> list[tuple[slice, ...]]:
     """At most `most` equal windows of bounded size, spread evenly over an array."""
     longest = [max(2 * k, 1) for k in taps]
