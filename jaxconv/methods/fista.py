@@ -16,11 +16,13 @@ from jaxconv.objectives.wavelets import Wavelet
 
 
 class _Problem(NamedTuple):
-    """In units in which the data has a peak of 1."""
+    """In units in which the data has a peak of 1, and the operator a gain of 1."""
 
     normal: Linear  # AᴴWA.
     right: Array  # AᴴWb.
-    scale: Array
+    scaled: Observation
+    unit: Array  # Of x.
+    lam: Array
 
 
 class _State(NamedTuple):
@@ -64,30 +66,37 @@ class FISTA(Method):
         return Wavelet(lam, self.wavelet, self.levels)
 
     def prepare(self, observation: Observation, value: Value) -> _Problem:
-        A, b, w = observation[:3]
+        gain, scaled = observation.with_unit_gain()
+        A, b, w = scaled[:3]
         blur, back, scale = A.prepare(b.dtype), A.prepare_adjoint(b.dtype), unit(b)
 
         def weighted_back(y: Array) -> Array:
             return back(y if w is None else w * y)
 
-        return _Problem(lambda x: weighted_back(blur(x)), weighted_back(b / scale), scale)
+        def normal(x: Array) -> Array:
+            return weighted_back(blur(x))
+
+        return _Problem(
+            normal, weighted_back(b / scale), scaled, scale / gain, value / scale / gain
+        )
 
     def init(self, observation: Observation, value: Value) -> _State:
-        x = super().init(observation, value) / observation.prepared.scale
-        size = step_size(observation, observation.prepared.normal)
+        problem: _Problem = observation.prepared
+        x = super().init(observation, value) / problem.unit
+        size = step_size(problem.scaled, problem.normal)
         return _State(x, x, jnp.ones_like(size), size)
 
     def step(self, observation: Observation, state: _State, value: Value) -> _State:
-        normal, right, scale = observation.prepared
+        normal, right, *_, lam = observation.prepared
         t, size = lax.stop_gradient(state.t), state.step_size
         size = size if observation.unrolled else lax.stop_gradient(size)
         descended = state.ahead - size * (normal(state.ahead) - right)
-        x = self._prior(value).shrink(descended, observation.A.scene_axes, size / scale)
+        x = self._prior(lam).shrink(descended, observation.A.scene_axes, size)
         following = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
         return _State(x, x + (t - 1) / following * (x - state.x), following, size)
 
     def result(self, observation: Observation, state: _State) -> Array:
-        return state.x * observation.prepared.scale
+        return state.x * observation.prepared.unit
 
     def objective(self, observation: Observation, state: _State, value: Value) -> Array:
         x, A = self.result(observation, state), observation.A

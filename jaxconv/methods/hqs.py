@@ -32,14 +32,21 @@ class _State(NamedTuple):
     taken: Array
 
 
+class _Schedule(NamedTuple):
+    levels: Array  # σ for each step, in the units of x.
+    couplings: Array  # μ for each step, for this operator,
+    A: LinearOperator
+    gain: Array  # which is the user's divided by this.
+
+
 @dataclasses.dataclass(frozen=True)
 class HQS(Method):
     """Half-quadratic splitting (Geman and Yang, 1995), with a denoiser that is told each level.
 
         x = argmin ‖√W (Ax − b)‖² + μ ‖x − z‖²,   z = denoiser(x, σ),   μ = coupling · (λ / σ)²
 
-    λ is the standard deviation of the data's noise, and σ falls to it in equal ratios over the
-    steps. Source: DPIR (Zhang and others, 2021), whose `get_rho_sigma` makes this schedule.
+    λ is the standard deviation of the data's noise, and σ falls to it, over the operator's gain, in
+    equal ratios. Source: DPIR (Zhang and others, 2021), whose `get_rho_sigma` makes this schedule.
 
     Attributes:
         denoiser: `denoiser(x, sigma)`, or with params `denoiser(params, x, sigma)`, written in JAX.
@@ -91,8 +98,8 @@ class HQS(Method):
         )
         return dataclasses.replace(self, denoiser=network, params=None)
 
-    def prepare(self, observation: Observation, value: Value) -> tuple[Array, Array]:
-        """σ and μ for each step."""
+    def prepare(self, observation: Observation, value: Value) -> _Schedule:
+        gain, scaled = observation.with_unit_gain()
         steps, b = observation.most_steps or 0, observation.b
         for name in ("levels", "coupling"):
             if _is_schedule(each := getattr(self, name)) and len(each) != steps:
@@ -104,27 +111,28 @@ class HQS(Method):
         first = jnp.maximum(_FIRST_LEVEL * contrast, noise)
         levels = noise * (first / noise) ** np.linspace(0, 1, steps)[::-1].astype(noise.dtype)
         if self.levels is not None:
-            levels = jnp.broadcast_to(jnp.asarray(self.levels, noise.dtype), (steps,))
-        return levels, jnp.asarray(self.coupling, noise.dtype) * (noise / levels) ** 2
+            levels = jnp.broadcast_to(gain * jnp.asarray(self.levels, noise.dtype), (steps,))
+        couplings = jnp.asarray(self.coupling, noise.dtype) * (noise / levels) ** 2
+        return _Schedule(levels / gain, couplings, scaled.A, gain)
 
     def init(self, observation: Observation, value: Value) -> _State:
         """x0, or else the data, spread over the scene."""
         (A, b, w), z = observation[:3], observation.x0
         if z is None and tuple(A.input_shape) == b.shape and w is None:
-            z = divide(b, A.gain().astype(b.real.dtype))
+            z = b / observation.prepared.gain
         elif z is None:
             z = observation.spread_data()
         return _State(z, jnp.zeros((), np.int32))
 
     def step(self, observation: Observation, state: _State, value: Value) -> _State:
-        A, b, w = observation[:3]
-        sigma, mu = (series[state.taken] for series in observation.prepared)
+        (levels, couplings, A, gain), (b, w) = observation.prepared, observation[1:3]
+        sigma, mu = levels[state.taken], couplings[state.taken]
         if self.coupling_map is not None:
             check_map(jnp.asarray(self.coupling_map), "coupling_map", A.input_shape)
             mu = mu * self.coupling_map
         equations = NormalEquations((Penalty(mu, 0),), b.dtype, w, _TOLERANCE, _MOST_CG_STEPS)
-        residual = b - A.prepare(b.dtype)(state.z)
-        x = state.z + as_solution(A.normal_solver(equations)(residual, None, None)).x
+        residual = b - A.prepare(b.dtype)(gain * state.z)
+        x = state.z + as_solution(A.normal_solver(equations)(residual, None, None)).x / gain
         z = self.denoiser(x, sigma) if self.denoiser else _shrunk(x, sigma, A.scene_axes)
         if jnp.shape(z) != x.shape:
             raise InputError(f"The denoiser must keep the shape {x.shape}, not {jnp.shape(z)}.")
@@ -134,7 +142,7 @@ class HQS(Method):
         return state.z
 
     def is_finished(self, observation: Observation, state: _State) -> Array:
-        return state.taken >= len(observation.prepared[0])
+        return state.taken >= len(observation.prepared.levels)
 
     def first_guess(self, observation: Observation) -> Array:
         return 0.03 * observation.spread()

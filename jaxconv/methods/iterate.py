@@ -14,14 +14,17 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import MAX_RECORDED, as_count, as_parameter, is_traced
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.core.snapshots import Snapshot, snapshot
+from jaxconv.core.snapshots import Snapshot, is_foreign, snapshot
 from jaxconv.core.solution import History, Solution
 from jaxconv.methods.admm.variational import GivenPriors
-from jaxconv.methods.inputs import observe
+from jaxconv.methods.inputs import observe, observe_all
 from jaxconv.methods.loop import STANDARD, Stop, Watch, run
 from jaxconv.methods.method import Method, Value, check_observation
 from jaxconv.methods.observation import Observation
+from jaxconv.methods.pilot import has_pilot
 from jaxconv.methods.rules.base import Rule
+from jaxconv.methods.rules.classical import GCV
+from jaxconv.methods.rules.nearest import UntilNearest
 from jaxconv.methods.rules.table import as_rule
 from jaxconv.methods.table import AnyMethod, as_method
 from jaxconv.objectives.noise import Noise
@@ -71,8 +74,9 @@ def iterate(
         A: Any operator that the method takes.
         b: The data. Leading axes are a batch, whose items are solved apart.
         value: The method's parameter: λ, a threshold or a count of steps. Or a rule that chooses
-            it: "gcv", "discrepancy", "upre", "lcurve", "held_out", "twin" or a `rules.Rule`. With
-            no count, a method goes on until it stops itself.
+            it: "pilot", "gcv", "discrepancy", "upre", "lcurve", "held_out", "twin", "evidence" or
+            a `rules.Rule`. With no count and no `noise_std`, each item stops at the step that the
+            noise and the boundary's error allow. If none is better than the data, that is returned.
         steps: The steps to take, which gradients then go through. By default a method with a λ goes
             on to its tolerance, and is differentiated there. Beside a count, which may then be
             traced, or beside the method's option `tol`, it is the most steps to take.
@@ -90,7 +94,7 @@ def iterate(
     Returns:
         A `Solution`. Its `history` has the series of `record`, and also "objective" and
         "residual", ‖√W (Ax − b)‖. Where those two are not free, they are worked out by a second run
-        when they are first read, so they do not outlive a `jit` if `record` is a list without them.
+        when they are first read, so name them in `record` to be sure of them outside a `jit`.
 
     >>> A, truth = jc.Convolution([0.25, 0.5, 0.25], 4), np.float32([0, 4, 4, 0])
     >>> error = lambda x: abs(x - truth).max()
@@ -98,13 +102,17 @@ def iterate(
     >>> print(found.history["error"].round(1), found.history["residual"].round(1))
     [1.6 0. ] [1.5 0. ]
     """
-    data = observe(A, b, mask, weights)
+    chosen = as_method(method)
+    needs_all = mask is None and weights is None and not chosen.traits.takes_weights
+    data = observe_all(A, b) if needs_all else observe(A, b, mask, weights)
     observation = data.observation(noise, noise_std, x0)
-    chosen = operators_now(as_method(method).resolve(observation.A), observation.b.dtype)
+    chosen = operators_now(chosen.resolve(observation.A), observation.b.dtype)
     check_observation(chosen, observation)
     if isinstance(chosen, GivenPriors):
         chosen = chosen.as_of_now(observation)
     observation, counted = _colours_joined(chosen, observation), chosen.parameter == "iterations"
+    if value is None:
+        chosen, value = _by_default(chosen, observation, steps)
     by_rule, most = isinstance(value, str | Rule | type), steps
     if by_rule:
         value = as_rule(value).choice_for(chosen, observation).value  # type: ignore[arg-type]
@@ -114,14 +122,16 @@ def iterate(
     stop = Stop.of(chosen, value, most)
     by_count = counted and value is not None
     stop = dataclasses.replace(stop, at_noise=False) if by_rule and by_count else stop
-    watch, later = _watch(chosen, observation, value, record, callback)
+    watch, later = _watch(chosen, observation, value, stop, record, callback)
     if watch.standard or watch.record:
         as_count(stop.limit, "iterations", MAX_RECORDED)
     found = run(chosen, observation, value, stop, watch)
     if callback and not is_traced(found.x):
         jax.effects_barrier()
 
-    series = functools.partial(_series, steps is None and (by_rule or not by_count), observation)
+    # Where nobody gave a number of steps, the history ends with the last that was taken.
+    taken = found.iterations if steps is None and (by_rule or not by_count) else None
+    series = functools.partial(_series, taken, observation)
     wide = jax.enable_x64.value
 
     def second_run() -> Mapping[str, Array]:
@@ -140,6 +150,18 @@ def iterate(
     return data.finish(found)
 
 
+def _by_default(
+    method: Method, observation: Observation, steps: int | None
+) -> tuple[Method, Rule | None]:
+    """With no count and no noise level: what stops steps that would go on to amplify the noise."""
+    traits = method.traits
+    is_told = steps is not None or observation.noise_std is not None
+    stops_itself = traits.stops_itself or traits.solve or is_foreign(type(method).is_finished)
+    if method.parameter != "iterations" or is_told or stops_itself:
+        return method, None
+    return (UntilNearest(method), None) if has_pilot(observation.A) else (method, GCV())
+
+
 def _checked(method: Method, value: Value) -> Value:
     """A number that is not negative, or for a method that takes one, a map of them over x."""
     name, traits = method.parameter, method.traits
@@ -147,6 +169,8 @@ def _checked(method: Method, value: Value) -> Value:
         return None
     if value is None:
         raise InputError(f"{method.name} needs a value for {name}, or a rule for it.")
+    if name == "iterations" and isinstance(value, int):
+        return as_count(value, name, MAX_RECORDED)
     number = as_parameter(value, name, "not negative", single=not traits.takes_weight_map)
     return value if name == "iterations" else number
 
@@ -164,6 +188,7 @@ def _watch(
     method: Method,
     observation: Observation,
     value: Value,
+    stop: Stop,
     record: Record | None,
     callback: Callable[..., None] | None,
 ) -> tuple[Watch, tuple[str, ...]]:
@@ -171,20 +196,20 @@ def _watch(
     functions, named = _functions(record, observation), _named(record)
     wanted = [name for name in STANDARD if name not in functions]
     at_once = method.traits.knows_residual
-    if not at_once and (record is None or functions):  # XLA drops a series that is not used.
+    # Under `jit`, a series that is not used is dropped, but not from a loop that may end early.
+    if not at_once and (record is None or functions) and stop.count is None:
         at_once = any(map(is_traced, jax.tree.leaves((observation, value, jax.device_put(0)))))
     now = tuple(name for name in wanted if at_once or name in named)
     watch = Watch(now, functions or None, Partial(_Caller(callback)) if callback else None)
     return watch, tuple(name for name in wanted if name not in now)
 
 
-def _series(open_ended: bool, observation: Observation, found: Solution) -> Mapping[str, Array]:
-    """The history. Where nobody gave a number of steps, it ends with the last that was taken."""
+def _series(taken: Array | None, observation: Observation, found: Solution) -> Mapping[str, Array]:
     history, axis = found.history or {}, observation.b.ndim - len(observation.A.shape)
-    if not (history and open_ended) or is_traced(found.iterations):
+    if not history or taken is None or is_traced(taken):
         return history
-    taken = (slice(None),) * axis + (slice(max(int(found.iterations), 1)),)
-    return {name: entries[taken] for name, entries in history.items()}
+    rows = (slice(None),) * axis + (slice(max(int(taken), 1)),)
+    return {name: entries[rows] for name, entries in history.items()}
 
 
 def _functions(record: Record | None, observation: Observation) -> dict[str, Snapshot]:

@@ -194,7 +194,8 @@ _replay = jax.jit(Snapshot.__call__)
 
 def _program(method: Method, *arguments: Any) -> Callable[..., Solution]:
     """`_solve` for such arguments. A user's method is traced anew, for what it now closes over."""
-    if not is_foreign(type(method)):
+    parts = [part for part in (method, *vars(method).values()) if isinstance(part, Method)]
+    if not any(is_foreign(type(part)) for part in parts):
         return _solve
     return functools.partial(_replay, snapshot(_solve_batch, *arguments))
 
@@ -233,13 +234,14 @@ def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Soluti
         if converged is None:
             converged = start is None and _has_come_to_rest(method, observation, step, state, taken)
     x = _scene(method, observation, state)
-    found = method.postprocess(observation, state, Solution(x, jnp.asarray(converged), taken))
+    found = Solution(x, jnp.asarray(converged), taken, history=History(series) if series else None)
+    found = method.postprocess(observation, state, found)
     converged = found.converged
     if stop.at_noise:
         goal = observation.noise_norm()
         converged = jnp.where(goal > 0, method.residual_norm(observation, state) <= goal, converged)
     if not traits.is_direct:
-        converged &= jnp.isfinite(observation.b).all() & jnp.isfinite(x).all()
+        converged &= jnp.isfinite(observation.b).all() & jnp.isfinite(found.x).all()
     checkpoint = None
     if watch.checkpoint:
         checkpoint = Checkpoint(None, taken, A.crop(x), method.predicted(observation, state))
@@ -251,9 +253,8 @@ def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Soluti
             ended=jnp.zeros((), bool) if ended is None else ended,
             change=None if stop.settled is None else _change(method, observation, x, first),
         )
-    history = History(series) if series else None
     return dataclasses.replace(
-        found, converged=converged, method=method.name, history=history, checkpoint=checkpoint
+        found, converged=converged, method=method.name, checkpoint=checkpoint
     )
 
 

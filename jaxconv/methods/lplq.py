@@ -1,6 +1,7 @@
 """ℓp-ℓq minimisation, by iteratively reweighted least squares."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,9 +12,20 @@ from jaxconv.core.loops import unit
 from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives.terms import Space
+from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, as_solution
 
 _CG_STEPS = 6  # In each step. They start from the last x, so their error vanishes at the limit.
+
+
+class _Problem(NamedTuple):
+    """In units in which the data has a peak of 1, and the operator a gain of 1."""
+
+    A: LinearOperator
+    b: Array
+    lam: Array
+    smoothing: Array  # ε.
+    unit: Array  # Of x.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,54 +62,54 @@ class LpLq(Method):
             if not is_traced(exponent) and exponent > 2:
                 raise InputError(f"{name} must be above 0 and at most 2, not {exponent}.")
 
-    def prepare(self, observation: Observation, value: Value) -> tuple[Array, Array]:
-        """The data's unit, and ε in it."""
+    def prepare(self, observation: Observation, value: Value) -> _Problem:
         check_map(jnp.asarray(value), "lam", observation.A.input_shape)
-        scale, contrast = unit(observation.b), observation.contrast
-        b = observation.b / scale
+        (gain, scaled), scale = observation.with_unit_gain(), unit(observation.b)
+        b, contrast = observation.b / scale, observation.contrast
         contrast = root(abs2(b - b.mean()).mean()) if contrast is None else contrast / scale
-        return scale, self.smoothing * (contrast + 1e-3 * root(abs2(b).mean()) + (norm(b) == 0))
+        smoothing = self.smoothing * (contrast + 1e-3 * root(abs2(b).mean()) + (norm(b) == 0))
+        lam = value / scale ** (self.p - self.q) / gain**self.q
+        return _Problem(
+            scaled.A, b, jnp.broadcast_to(lam, scaled.A.input_shape), smoothing, scale / gain
+        )
 
     def init(self, observation: Observation, value: Value) -> Array:
-        """x0, or else the constant that fits best. The state is x in the data's unit."""
-        scale, x = observation.prepared[0], observation.x0
-        if x is not None:
-            return x / scale
-        x = jnp.zeros_like(observation.b, shape=observation.A.input_shape)
-        flat = observation.weighted(observation.A.prepare(x.dtype)(x + 1))
-        return x + divide(inner(flat, observation.weighted(observation.b / scale)), norm(flat) ** 2)
+        """x0, or else the constant that fits best. The state is x in the problem's units."""
+        A, b, *_, x_unit = observation.prepared
+        if observation.x0 is not None:
+            return observation.x0 / x_unit
+        ones = jnp.ones_like(b, shape=A.input_shape)
+        flat = observation.weighted(A.prepare(b.dtype)(ones))
+        return ones * divide(inner(flat, observation.weighted(b)), norm(flat) ** 2)
 
-    def _squares(self, observation: Observation, x: Array) -> tuple[Array, Array]:
+    def _squares(self, problem: _Problem, x: Array) -> tuple[Array, Array]:
         """r² + ε² and |∇x|² + ε²."""
-        (A, b), (scale, smoothing) = observation[:2], observation.prepared
+        A, b, _, smoothing, _ = problem
         space = Space.of_scene(x.shape, A.boundary, A.scene_axes)
         slopes = sum(abs2(space.difference(x, axis)) for axis in space.axes)
-        return abs2(A.prepare(b.dtype)(x) - b / scale) + smoothing**2, slopes + smoothing**2
+        return abs2(A.prepare(b.dtype)(x) - b) + smoothing**2, slopes + smoothing**2
 
     def step(self, observation: Observation, state: Array, value: Value) -> Array:
-        (A, b, w), scale = observation[:3], observation.prepared[0]
-        misfits, slopes = self._squares(observation, state)
-        weights = misfits ** (self.p / 2 - 1) * (1 if w is None else w)
-        lam = jnp.broadcast_to(value, slopes.shape) * scale ** (self.q - self.p)
+        (A, b, lam, *_), w = observation.prepared, observation.weights
+        misfits, slopes = self._squares(observation.prepared, state)
         equations = NormalEquations(
             (Penalty(lam * slopes ** (self.q / 2 - 1), 1),),
             b.dtype,
-            weights,
+            misfits ** (self.p / 2 - 1) * (1 if w is None else w),
             limit=_CG_STEPS,
             route="krylov",
             inner="unrolled" if observation.unrolled else "implicit",
         )
-        return as_solution(A.normal_solver(equations)(b / scale, None, state)).x
+        return as_solution(A.normal_solver(equations)(b, None, state)).x
 
     def result(self, observation: Observation, state: Array) -> Array:
-        return state * observation.prepared[0]
+        return state * observation.prepared.unit
 
     def objective(self, observation: Observation, state: Array, value: Value) -> Array:
-        scale, w = observation.prepared[0], observation.weights
-        misfits, slopes = self._squares(observation, state)
-        fit = (misfits ** (self.p / 2) * (1 if w is None else w)).sum() * scale**self.p / self.p
-        lam = jnp.broadcast_to(value, slopes.shape)
-        return fit + (lam * slopes ** (self.q / 2)).sum() * scale**self.q / self.q
+        (misfits, slopes), w = self._squares(observation.prepared, state), observation.weights
+        fit = (misfits ** (self.p / 2) * (1 if w is None else w)).sum() / self.p
+        penalty = (observation.prepared.lam * slopes ** (self.q / 2)).sum() / self.q
+        return (fit + penalty) * unit(observation.b) ** self.p
 
     def first_guess(self, observation: Observation) -> Array:
         return 5e-3 * observation.spread() ** (self.p - self.q) * observation.A.gain() ** self.q

@@ -32,6 +32,7 @@ class Traits(NamedTuple):
     converges: bool = False
     tol: ArrayLike | None = None  # The `distance` of a step at the limit. By default 1e-4.
     stops_at_noise: bool = True  # For a count of steps: whether the discrepancy principle applies.
+    stops_itself: bool = False  # Whether, given no count, it finds its best step on its own.
     knows_residual: bool = False  # Whether `residual_norm` costs nothing.
     stores_steps: bool = False  # Whether its state grows with `Observation.most_steps`.
     takes_weights: bool = True
@@ -163,7 +164,7 @@ class Direct(Method):
         return state.x
 
     def postprocess(self, observation: Observation, state: Solution, found: Solution) -> Solution:
-        return dataclasses.replace(state, x=found.x)
+        return dataclasses.replace(state, x=found.x, history=found.history)
 
 
 def configured(method: SomeMethod, /, **options: Any) -> SomeMethod:
@@ -188,8 +189,7 @@ def check_observation(method: Method, observation: Observation) -> None:
     name, traits, noise = method.name, method.traits, observation.noise
     if observation.weights is not None and not traits.takes_weights:
         raise InputError(
-            f"{name} cannot weigh samples, or leave out those that are masked or NaN. "
-            "Fill them in, or use tv-hessian."
+            f"{name} cannot leave out or weigh samples. Fill them in, or use tv-hessian."
         )
     if traits.always_positive:
         check_real(observation.b, name)

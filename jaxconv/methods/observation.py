@@ -1,5 +1,6 @@
 """`Observation`: the problem that a method's steps work on."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxconv.core.arrays import divide, inner, root
 from jaxconv.core.loops import safe_norm, unit
 from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.blur import Blur
 
 _SAFETY = 1.01  # The discrepancy principle stops just above the noise.
 
@@ -64,6 +66,24 @@ class Observation(NamedTuple):
     def spread(self) -> Array:
         """The standard deviation of b."""
         return unit(self.b) * (self.b / unit(self.b)).std()
+
+    def with_unit_gain(self) -> tuple[Array, "Observation"]:
+        """The data's unit over that of x, and the problem with A divided by it.
+
+        That is what A makes of a constant, or roughly ‖A‖ if it nearly cancels one.
+        """
+        A, dtype = self.A, self.b.real.dtype
+        if isinstance(A, Blur):
+            flat, rough = jnp.abs(A.psf.sum()), A.gain()
+        else:  # Its own `gain` may take a power iteration, and one product is enough here.
+            probe = jnp.cos(jnp.arange(math.prod(A.input_shape), dtype=dtype) ** 2)
+            pair = jnp.stack([jnp.ones_like(probe), probe]).reshape(2, *A.input_shape)
+            flat, rough = (
+                jnp.abs(y).max() for y in A.prepare(self.b.dtype)(pair.astype(self.b.dtype))
+            )
+        gain = jnp.where(flat > rough / 10, flat, rough).astype(dtype)
+        gain = jnp.where(gain > 0, gain, jnp.ones_like(gain))
+        return gain, self._replace(A=A.scaled(1 / gain))
 
     def start(self) -> Array | None:
         """x0, or else None for zero. But an x with margins starts from the data near each sample.

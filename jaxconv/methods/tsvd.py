@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxconv.core.loops import unit
 from jaxconv.core.solution import Solution, direct
 from jaxconv.methods.method import Direct, Value
 from jaxconv.methods.observation import Observation
@@ -46,7 +47,12 @@ class Truncation(Direct):
         A, b = require_convolution(observation.A, self.name), observation.b
         S = spectrum(A, self.basis, half=not jnp.iscomplexobj(b))
         thresholds, floor = value * penalty_values(S, self.plan()), rounding_level(A)
-        return direct(apply_gain(S, lambda d: truncation_gain(d, thresholds, floor), b), self.basis)
+        size = unit(A.gain())  # So that no value's square overflows.
+
+        def gain(values: Array) -> Array:
+            return truncation_gain(values / size, thresholds / size, floor / size) / size
+
+        return direct(apply_gain(S, gain, b), self.basis)
 
     def first_guess(self, observation: Observation) -> Array:
         return 0.03 * observation.A.gain()

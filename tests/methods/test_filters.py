@@ -127,9 +127,17 @@ def test_the_chosen_lambda_is_differentiable(rng):
     h = np.asarray(jc.psf.gaussian(1.5, ndim=1))
 
     def choose(b, h):
-        return jc.choose_lambda(jc.Convolution(h, 60, structure="symmetric"), b, penalty="gradient")
+        A = jc.Convolution(h, 60, structure="symmetric")
+        return jc.choose_lambda(A, b, "gcv", penalty="gradient")
 
     check_gradient(choose, [photograph(h, (60,), 0.05)[1], h], rng, tol=1e-4)
+
+
+def test_so_is_the_default_one(rng):
+    h = np.asarray(jc.psf.gaussian(1.5, ndim=1))
+    A, b = jc.Convolution(h, 60), photograph(h, (60,), 0.05)[1]
+    # Smaller differences would show the rounding of the pilot's Krylov solve.
+    check_gradient(lambda b: jc.choose_lambda(A, b, penalty="gradient"), [b], rng, 1e-2, 1e-4)
 
 
 @pytest.mark.parametrize(

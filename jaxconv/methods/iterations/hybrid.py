@@ -122,11 +122,16 @@ class _Hybrid(Method):
         largest = lax.stop_gradient(keep(problem.used, problem.powers).max()) + epsilon(rows)
         grid = jnp.asarray(_EXPONENTS.astype(rows.dtype))
         if observation.noise_std is None:
+            # What a start explains counts as one more mode, or the rest would pass for noise. The
+            # adaptive ω then chooses far too small a λ, and plain GCV does not.
+            explained = observation.prepared.explained
+            weight = jnp.where(explained > 0, jnp.ones_like(weight), weight)
 
             def score(t: Array) -> Array:
                 lam = largest * 10**t
                 free = rows - weight * problem.freedom(lam)
-                return jnp.log(problem.residual(lam) / free**2 + np.finfo(t.dtype).tiny)
+                misfit = problem.residual(lam) + (explained * lam / (largest + lam)) ** 2
+                return jnp.log(misfit / free**2 + np.finfo(t.dtype).tiny)
 
             start = grid[jnp.argmin(lax.stop_gradient(jax.vmap(score)(grid)))]
             return largest * 10 ** _zero_near(jax.grad(score), start), True
@@ -141,8 +146,7 @@ class _Hybrid(Method):
 
     def is_finished(self, observation: Observation, state: _State) -> Array:
         full = is_full(observation, state.space)
-        open_ended = observation.prepared.open_ended or observation.noise_std is not None
-        return full | state.fit.has_settled if open_ended else full
+        return full if observation.noise_std is None else full | state.fit.has_settled
 
     def postprocess(self, observation: Observation, state: _State, found: Solution) -> Solution:
         exact = is_full(observation, state.space) & (observation.noise_std is None)
@@ -196,7 +200,7 @@ class HybridLSQR(_Hybrid):
     name = "hybrid_lsqr"
 
     def prepare(self, observation: Observation, value: Value) -> System:
-        return system_of(observation, observation.start())._replace(open_ended=value is None)
+        return system_of(observation, observation.start())
 
     def init(self, observation: Observation, value: Value) -> _State:
         r, count = observation.prepared.residual, capacity(observation)
@@ -248,7 +252,7 @@ class HybridGMRES(_Hybrid):
         return for_square(self, A)
 
     def prepare(self, observation: Observation, value: Value) -> System:
-        return arnoldi_system(observation, self.strategy)._replace(open_ended=value is None)
+        return arnoldi_system(observation, self.strategy)
 
     def matrix_gain(self, system: System) -> Array:
         return system.gain**2 if self.strategy == "reblur" else system.operator_gain

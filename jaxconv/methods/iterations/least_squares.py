@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxconv.core.arrays import epsilon, norm
 from jaxconv.core.errors import check_name
@@ -15,7 +15,6 @@ from jaxconv.core.solution import Solution
 from jaxconv.methods.method import Method, State, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
-from jaxconv.operators.blur import Blur
 from jaxconv.operators.layout import channels_first
 
 WithStrategy = TypeVar("WithStrategy", bound=Method)
@@ -30,10 +29,10 @@ class System(NamedTuple):
     residual: Array  # √W (b − A · start).
     scaled: Observation  # With the operator and the weights of `forward`.
     start: Array | None
+    explained: Array  # The norm of its image, in the residual's units.
     scale: Array  # What the residual was divided by,
     operator_gain: Array  # and A,
     gain: Array  # and √W A.
-    open_ended: bool = False  # Whether no count of steps was given.
 
     def scene(self, z: Array) -> Array:
         x = z * (self.scale / self.gain)
@@ -49,32 +48,25 @@ class System(NamedTuple):
 
 def system_of(observation: Observation, start: Array | None, strategy: str | None = None) -> System:
     """For the change of x from `start`. "reblur" takes the flipped operator for the adjoint."""
-    A, b, w = observation[:3]
-    gain, largest = _rough_gain(A, b.dtype), np.float32(1) if w is None else unit(w)
-    scaled = observation._replace(A=A.scaled(1 / gain), weights=None if w is None else w / largest)
+    (gain, scaled), b, w = observation.with_unit_gain(), observation.b, observation.weights
+    largest = np.float32(1) if w is None else unit(w)
+    scaled = scaled._replace(weights=None if w is None else w / largest)
     blur, weighted = scaled.A.prepare(b.dtype), scaled.weighted
     flipped = scaled.A.reblurring() if strategy == "reblur" else None
     back = scaled.A.prepare_adjoint(b.dtype) if flipped is None else flipped.prepare(b.dtype)
-    residual = observation.weighted(b if start is None else b - gain * blur(start))
+    image = jnp.zeros_like(b) if start is None else gain * blur(start)
+    residual = observation.weighted(b - image)
     return System(
         lambda z: weighted(blur(z)),
         lambda r: back(weighted(r)),
         residual / unit(residual),
         scaled,
         start,
+        safe_norm(observation.weighted(image)) / unit(residual),
         unit(residual),
         gain,
         gain * jnp.sqrt(largest),
     )
-
-
-def _rough_gain(A: LinearOperator, dtype: np.dtype) -> Array:
-    """Any number near ‖A‖ will do, since it changes no iterate."""
-    if isinstance(A, Blur):
-        return unit(A.gain()).astype(np.finfo(dtype).dtype)
-    probe = 1 + jnp.cos(jnp.arange(np.prod(A.input_shape), dtype=np.finfo(dtype).dtype) ** 2)
-    image = A.prepare(dtype)(probe.reshape(A.input_shape).astype(dtype))
-    return unit(lax.stop_gradient(safe_norm(image)) / norm(probe))
 
 
 def with_strategy(

@@ -89,7 +89,7 @@ class RichardsonLucy(Counting):
         return new._replace(change=x - y, momentum=momentum)
 
     def result(self, observation: Observation, state: _State) -> Array:
-        return state.x * observation.prepared.scale
+        return state.x * observation.prepared.unit
 
     def predicted(self, observation: Observation, state: _State) -> Array:
         return super().predicted(observation, state) + self.background

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import Shape, divide, is_traced, norm, root
+from jaxconv.core.arrays import Shape, divide, epsilon, is_traced, keep, norm, root
 from jaxconv.core.errors import InputError
+from jaxconv.core.loops import safe_norm, unit
 from jaxconv.core.solution import Solution
+from jaxconv.core.waits import renewed
 from jaxconv.methods.method import Value, check_numbers
 from jaxconv.methods.observation import Observation
+from jaxconv.methods.pilot import has_pilot, pilot
 from jaxconv.methods.poisson.update import (
     LEAST_FACTOR,
     Counting,
@@ -90,13 +93,14 @@ class Sparse(Counting):
 
     Attributes:
         gain: With `read_noise`, it gives the noise the variance gain · b + read_noise². A `Poisson`
-            model or a `noise_std` says the same in their place.
+            model or a `noise_std` says the same in their place. With none, it is measured.
         read_noise: The standard deviation of the noise where there is no light.
         neighbourhood: How far it looks along each axis. By default twice the PSF's width.
     """
 
     name = "sparse"
     stops_at_noise = False
+    stops_itself = True
     default_steps = 420
     refused_rules = ("discrepancy", "twin")  # It is its own twin rule.
 
@@ -128,11 +132,15 @@ class Sparse(Counting):
                 "sparse was given gain or read_noise, and also noise or noise_std. Give only one."
             )
         if not isinstance(noise, Poisson):
-            gain = 1.0 if self.gain is None else self.gain
+            gain: Value = 1.0 if self.gain is None else self.gain
+            if spread is None and not self.knows_noise and has_pilot(observation.A):
+                gain = _measured_gain(observation)
             noise = Poisson(0.0, gain, 0.0 if self.read_noise is None else self.read_noise)
         if spread is None:
             level = _local_mean(b, (1,) * len(self.neighbourhood or ()))
-            spread = root(noise.gain * jnp.maximum(level + noise.shift, 0))
+            spread = root(jnp.asarray(noise.gain, b.dtype)) * root(
+                jnp.maximum(level + noise.shift, 0)
+            )
         twin = b + NUDGE * spread * standard_noise(b.shape, observation.origin, b.dtype)
         twins = _Twins(observation, noise.background, noise.shift, LEAST_FACTOR, twin)
         twins.stops_itself = value is None
@@ -150,7 +158,7 @@ class Sparse(Counting):
         runs, _ = observation.prepared(extrapolated(state.runs, state.before, momentum))
         new = _State(runs, state.runs, state.taken + 1, state.kept)
         ends = new.taken >= jnp.maximum(next_stop(state.kept.end), FIRST_STEPS)
-        kept = lax.cond(ends, lambda: self._judged(observation, new), lambda: state.kept)
+        kept = renewed(ends, lambda: self._judged(observation, new), state.kept)
         return new._replace(kept=kept)
 
     def _judged(self, observation: Observation, state: _State) -> _Kept:
@@ -166,13 +174,26 @@ class Sparse(Counting):
         return _Kept(state.runs, x, gate, progress, state.taken)
 
     def result(self, observation: Observation, state: _State) -> Array:
-        return self._judged(observation, state).x * observation.prepared.scale
+        return self._judged(observation, state).x * observation.prepared.unit
 
     def is_finished(self, observation: Observation, state: _State) -> Array | None:
         return _has_settled(state) if observation.prepared.stops_itself else None
 
     def postprocess(self, observation: Observation, state: _State, found: Solution) -> Solution:
         return dataclasses.replace(found, converged=_has_settled(state))
+
+
+def _measured_gain(observation: Observation) -> Array:
+    """The variance over the mean. What a known boundary cannot explain counts as noise too."""
+    observation = lax.stop_gradient(Observation(*observation[:3]))
+    (A, b, w), (scene, _, noise) = observation[:3], pilot(observation)
+    usable = jnp.ones(b.shape, bool) if w is None else w > 0
+    if scene.shape == tuple(A.input_shape):
+        misfit = safe_norm(keep(usable, A.prepare(b.dtype)(scene) - b))
+        noise = jnp.maximum(noise, misfit / jnp.sqrt(observation.samples()))
+    return jnp.maximum(
+        noise * divide(noise, jnp.abs(b).mean(where=usable)), epsilon(b) ** 2 * unit(b)
+    )
 
 
 def _has_settled(state: _State) -> Array:

@@ -47,7 +47,7 @@ class Counting(Method):
 
 
 class Update:
-    """x ↦ x · Aᵀ(w c / (Ax + sky)) / Aᵀw, in units in which the counts c have a peak of 1.
+    """x ↦ x · Aᵀ(w c / (Ax + sky)) / Aᵀw, in units in which the counts c and A are about 1.
 
     Read noise makes the variance of b proportional to b + `pedestal`, so c is that sum, and the sky
     is the background plus the pedestal. Without a pedestal, negative data counts as zero.
@@ -62,7 +62,8 @@ class Update:
         twin: Array | None = None,
     ) -> None:
         """A step leaves a sample `least` of its value. With a `twin` of b, x is a pair."""
-        A, b, weights = observation[:3]
+        gain, scaled = observation.with_unit_gain()
+        A, b, weights = scaled[:3]
         background, pedestal, least = (
             jnp.asarray(a, b.dtype) for a in (background, pedestal, least)
         )
@@ -79,6 +80,7 @@ class Update:
             weights, clipped = (None if a is None else a[None] for a in (weights, clipped))
         counts = keep((b > 0) | (pedestal > 0), b) + pedestal
         self.scale = unit(counts)
+        self.unit = self.scale / gain  # Of x.
         self.counts, self._sky = counts / self.scale, sky / self.scale
         self._weights, self._share, self._clipped = weights, share, clipped
 
@@ -98,7 +100,7 @@ class Update:
         On a sky it is faint instead, since the parts that converge slowly keep some of it.
         """
         if self._observation.x0 is not None:
-            return self._observation.x0 / self.scale
+            return self._observation.x0 / self.unit
         faint = jnp.mean(self.pedestal) / (10 * self.scale)
         return jnp.full_like(self.seen, jnp.where(faint > 0, faint, level))
 

@@ -5,9 +5,12 @@ from jaxconv.methods.method import Method
 from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.classical import GCV, UPRE, Discrepancy, LCurve
 from jaxconv.methods.rules.held_out import HeldOut
+from jaxconv.methods.rules.likeliest import Evidence
+from jaxconv.methods.rules.nearest import Pilot
 from jaxconv.methods.rules.twin import Twin
 
-RULES = {rule.name: rule for rule in (GCV(), Discrepancy(), UPRE(), LCurve(), HeldOut(), Twin())}
+_RULES = GCV(), Discrepancy(), UPRE(), LCurve(), HeldOut(), Twin(), Pilot(), Evidence()
+RULES = {rule.name: rule for rule in _RULES}
 
 
 def rules_for(method: Method) -> tuple[str, ...]:

@@ -142,7 +142,7 @@ def tsvd(
 def choose_lambda(
     A: LinearOperator,
     b: ArrayLike,
-    rule: str | Rule = "gcv",
+    rule: str | Rule = "pilot",
     *,
     noise_std: ArrayLike | None = None,
     penalty: str = "identity",
@@ -151,7 +151,8 @@ def choose_lambda(
 ) -> Array:
     """Choose `tikhonov`'s λ from the data. A batch gets one λ.
 
-    With r = Ax − b over N samples, and filter factors φ:
+    The default, "pilot", allows for the boundary's error: see `rules.Pilot`. The others are the
+    textbook's. With r = Ax − b over N samples, and filter factors φ:
 
     - "gcv" minimises ‖r‖² / (N − Σφ)².
     - "discrepancy" solves ‖r‖² = Nσ², where σ is `noise_std`.
@@ -159,8 +160,9 @@ def choose_lambda(
     - "lcurve" takes the point of greatest curvature of (log ‖r‖², log ⟨x, Px⟩).
 
     The norms are those of images, also where the transform is not orthogonal. Without a direct
-    route, each trial λ costs two Krylov solves and Σφ is a randomised estimate. These rules trust
-    the model: for real data, `deblur` makes a safer choice.
+    route, each trial λ costs a Krylov solve, and but for the unknown boundary Σφ is a randomised
+    estimate from a second one. These four trust the model, so at low noise they take a boundary's
+    error for signal.
 
     Args:
         A: Any operator.

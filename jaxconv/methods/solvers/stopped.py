@@ -21,7 +21,7 @@ from jaxconv.operators.base import LinearOperator
 def cgls(
     A: LinearOperator,
     b: ArrayLike,
-    iterations: ValueOrRule = 50,
+    iterations: ValueOrRule = None,
     *,
     strategy: str = "transpose",
     preconditioner: ArrayLike | LinearOperator | None = None,
@@ -30,9 +30,8 @@ def cgls(
     """Conjugate gradients on AᴴWA x = AᴴWb, stopped early.
 
     With `noise_std` it stops once ‖√W (Ax − b)‖ ≤ 1.01 · noise_std · √N, over the N samples of
-    non-zero weight, and `converged` says whether it did. Without, it stops after `iterations`
-    steps or at the least-squares solution, and `converged` says whether it reached the latter.
-    Gradients go through the steps.
+    non-zero weight. With no count either, it estimates the noise and stops by that, as `iterate`
+    does. Gradients go through the steps.
 
     Args:
         A: Any operator.
@@ -59,7 +58,7 @@ def cgls(
 def gmres(
     A: LinearOperator,
     b: ArrayLike,
-    iterations: ValueOrRule = 20,
+    iterations: ValueOrRule = None,
     *,
     strategy: str = "plain",
     preconditioner: ArrayLike | LinearOperator | None = None,
@@ -67,8 +66,7 @@ def gmres(
 ) -> Solution:
     """Minimise ‖√W (Ax − b)‖ over a Krylov space of A, stopped early.
 
-    With `noise_std` it stops once that norm is at most 1.01 · noise_std · √N, over the N samples
-    of non-zero weight. It keeps one image per step in memory. Gradients go through the steps.
+    It stops as `cgls` does, and keeps one image per step in memory. Gradients go through the steps.
 
     Args:
         A: An operator whose x and b have one shape.
@@ -94,7 +92,7 @@ def gmres(
 def richardson_lucy(
     A: LinearOperator,
     b: ArrayLike,
-    iterations: ValueOrRule = 30,
+    iterations: ValueOrRule = None,
     *,
     background: ArrayLike = 0.0,
     accelerate: bool | Literal["nesterov"] = False,
@@ -103,7 +101,8 @@ def richardson_lucy(
 ) -> Solution:
     """Repeat x ← x · Aᵀ(w b / (Ax + background)) / Aᵀw, from a flat start.
 
-    Dividing by Aᵀw keeps the edges and the flux right. Gradients go through the steps.
+    Dividing by Aᵀw keeps the edges and the flux right. It stops as `cgls` does. Gradients
+    go through the steps.
 
     Args:
         A: Any operator with no negative entry.
