@@ -51,13 +51,13 @@ def run_steps(
     cost nothing, but in a derivative. Reverse mode stores one state for each step of the limit.
     """
     state, zero = varying_alike((state, jnp.zeros((), np.int32)))
-    functions = _closed(step, state), _closed(done, state), _closed(watch, state)
-    loop = _Loop(*functions, notify and _closed(notify, zero, state), count)
+    functions = closed(step, state), closed(done, state), closed(watch, state)
+    loop = _Loop(*functions, notify and closed(notify, zero, state), count)
     may_stop = limit and jax.eval_shape(loop.goes_on, state, zero) is not None
     return (_while_steps if may_stop else _scan_steps)(limit, loop, state, zero)
 
 
-def _closed(function: Callable[..., Any], *examples: Any) -> Partial:
+def closed(function: Callable[..., Any], *examples: Any) -> Partial:
     """The function as a pytree, so that a rule for derivatives sees what it closes over."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, tree = traced.jaxpr, jax.tree.structure(shapes)
