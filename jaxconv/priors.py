@@ -3,8 +3,8 @@
 from jaxconv.objectives.framelets import Framelet
 from jaxconv.objectives.generalised_variation import TGV
 from jaxconv.objectives.learned import Learned
-from jaxconv.objectives.priors import L1, Box, Denoiser, NonNegative, Prior
-from jaxconv.objectives.roughness import TV, Hessian
+from jaxconv.objectives.priors import Box, Denoiser, NonNegative, Prior
+from jaxconv.objectives.roughness import L1, TV, Hessian
 from jaxconv.objectives.wavelets import Wavelet
 
 __all__ = [

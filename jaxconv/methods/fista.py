@@ -11,7 +11,6 @@ from jaxconv.core.loops import unit
 from jaxconv.methods.iterations.step_size import step_size
 from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation
-from jaxconv.objectives.terms import Space
 from jaxconv.objectives.wavelets import Wavelet
 
 
@@ -99,8 +98,7 @@ class FISTA(Method):
         return state.x * observation.prepared.unit
 
     def objective(self, observation: Observation, state: _State, value: Value) -> Array:
-        x, A = self.result(observation, state), observation.A
-        penalty = self._prior(value).cost(x, Space.of_scene(x.shape, A.boundary, A.scene_axes))
+        penalty = self._prior(value).matching(observation.A).value(self.result(observation, state))
         return super().objective(observation, state, value) + penalty
 
     def first_guess(self, observation: Observation) -> Array:

@@ -5,7 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxconv.objectives.priors import Prior, Shrinking
+from jaxconv.objectives.priors import Prior
+from jaxconv.objectives.roughness import Shrinking
 from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Space, Term, Units
 
@@ -20,7 +21,8 @@ class InColour(Prior):
     roughness: Shrinking
     chroma: Any
 
-    def cost(self, x: Array, space: Space) -> Array:
+    def value(self, x: Array) -> Array:
+        space = self.space(x.shape)
         weight = space.on_grid(self.roughness.lam, "lam")
         chroma = None if 0 in space.axes else self.chroma
         return Shrinkage(space, self.roughness.order, weight, chroma).cost(x)

@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import Shape, abs2, as_count, as_parameter, keep, root
+from jaxconv.core.arrays import Shape, abs2, as_count, as_float, as_parameter, keep, root
 from jaxconv.core.errors import InputError
-from jaxconv.objectives.priors import Prior, shrinking_rho
-from jaxconv.objectives.shrinkage import shrunk
+from jaxconv.objectives.priors import Prior
+from jaxconv.objectives.roughness import threshold
+from jaxconv.objectives.shrinkage import shrinking_rho, shrunk
 from jaxconv.objectives.terms import Space, Term, Units
 
 _SLOPE = 2**0.5 / 4
@@ -67,8 +70,8 @@ class Framelet(Prior):
 
     Along each axis the filters are [1, 2, 1] / 4, [1, 0, −1] · √2 / 4 and [−1, 2, −1] / 4, so a
     picture has eight detail bands on each level. They wrap around along a periodic axis. Otherwise
-    a coefficient counts only where its filter lies wholly inside x. Source: Jian-Feng Cai's
-    `GenerateFrameletFilter`.
+    a coefficient counts only where its filter lies wholly inside x. Kx has the detail bands on a
+    new first axis, finest first. Source: Jian-Feng Cai's `GenerateFrameletFilter`.
 
     Args:
         lam: The weight: one number, or one for each sample of x.
@@ -86,16 +89,31 @@ class Framelet(Prior):
             raise InputError("levels must be at least 1.")
         vars(self).update(lam=as_parameter(self.lam, "lam", "not negative"))
 
-    def _weights(self, space: Space, weight: Any, level: int) -> Array:
+    def _inside(self, space: Space, level: int) -> Array:
         reach = 2 ** (level + 1) - 1
-        sides = [(reach, reach) if i in space.axes else (0, 0) for i in range(len(space.shape))]
-        return keep(space.inside(sides), jnp.asarray(space.on_grid(weight, "lam")) / 2**level)
+        return space.inside([(reach * (i in space.axes),) * 2 for i in range(len(space.shape))])
 
-    def cost(self, x: Array, space: Space) -> Any:
-        def weighed(band: Array, level: int) -> Array:
-            return (self._weights(space, self.lam, level) * root(abs2(band))).sum()
+    def _weights(self, space: Space, weight: Any, level: int) -> Array:
+        weights = jnp.asarray(space.on_grid(weight, "lam")) / 2**level
+        return keep(self._inside(space, level), weights)
 
-        return sum(map(sum, on_details(weighed, analyse(x, space.axes, self.levels))[:-1]))
+    def transform(self, x: ArrayLike) -> Array:
+        space = self.space((x := as_float(x, "x")).shape)
+        bands = analyse(x, space.axes, self.levels)
+        bands = on_details(lambda band, level: keep(self._inside(space, level), band), bands)
+        return jnp.stack(jax.tree.leaves(bands[:-1]))
+
+    def _thresholds(self, bands: Array, step: ArrayLike) -> Array:
+        levels = enumerate(jnp.split(bands, self.levels))
+        return jnp.concatenate([threshold(self.lam, step, each) / 2**i for i, each in levels])
+
+    def value(self, x: ArrayLike) -> Array:
+        bands = self.transform(x)
+        return (self._thresholds(bands, 1.0) * root(abs2(bands))).sum()
+
+    def prox(self, v: ArrayLike, step: ArrayLike) -> Array:
+        v = as_float(v, "v")
+        return shrunk([v], self._thresholds(v, step))[0]
 
     def terms(self, space: Space, units: Units) -> list[Term]:
         weight = self.lam * units.slope

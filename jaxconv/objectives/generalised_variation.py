@@ -10,20 +10,26 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import as_parameter, keep
+from jaxconv.core.arrays import abs2, as_float, as_parameter, inner, keep, root
+from jaxconv.core.implicit import repeat
+from jaxconv.core.loops import unit
 from jaxconv.kernels.symbol import laplacian_symbol
-from jaxconv.objectives.priors import Prior, shrinking_rho
-from jaxconv.objectives.shrinkage import Shrinkage, shrunk
+from jaxconv.objectives.priors import Prior
+from jaxconv.objectives.shrinkage import Shrinkage, shrinking_rho, shrunk
 from jaxconv.objectives.terms import Space, Term, Units
 from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.filtering import prepare_filter
 
 # How much more stiffly Ev is coupled than the slopes. It sets the speed, not the limit.
 _STIFFNESS = 4.0
+# Of the search for v in `value`. They bring it within about 1e-4 of the least.
+_VALUE_STEPS, _RELAXATION = 1000, 1.8
 Parts = list[Array]
 
 
@@ -31,10 +37,10 @@ Parts = list[Array]
 class TGV(Prior):
     """The least over fields v of lam · Σ (|∇x − v| + ratio · |Ev|), for the symmetrised gradient E.
 
-    It keeps edges as total variation does, and leaves ramps alone. ∇
-    takes forward differences and E backward ones. They wrap around along a periodic axis, and
-    otherwise stay inside x. A history's objective leaves this prior out. Source: `TGV_denoising` of
-    R's package aws (Polzehl and Papafitsoros).
+    It keeps edges as total variation does, and leaves ramps alone. ∇ takes forward differences and
+    E backward ones. They wrap around along a periodic axis, and otherwise stay inside x. K is the
+    identity, and `value` and `prox` each take a solve, so a history's objective leaves this prior
+    out. Source: `TGV_denoising` of R's package aws (Polzehl and Papafitsoros).
 
     Args:
         lam: The weight: one number, or one for each sample of x.
@@ -54,6 +60,12 @@ class TGV(Prior):
             ratio=as_parameter(self.ratio, "ratio", "positive", single=True),
         )
 
+    def value(self, x: ArrayLike) -> Array:
+        return _value(self, as_float(x, "x"))
+
+    def cost(self, x: Array) -> float:
+        return 0.0
+
     def terms(self, space: Space, units: Units) -> list[Term]:
         weight, gradient = self.lam * units.slope, Shrinkage(space, 1)
         field, weights = _Field(space, units.contrast.dtype), space.on_grid(weight, "lam")
@@ -70,6 +82,33 @@ class TGV(Prior):
 
         rho = shrinking_rho(weight, units)
         return [Term(rho, prox, 1, apply, lambda target: gradient.adjoint(target[0]))]
+
+
+@jax.jit
+def _value(prior: TGV, x: Array) -> Array:
+    """ADMM's steps with x held still find v, and their multiplier is the gradient in x."""
+    space, held = prior.space(x.shape), lax.stop_gradient(x)
+    slopes = Shrinkage(space, 1).within(held)
+    scale = unit(jnp.stack(slopes))
+    contrast = unit(jnp.abs(jnp.stack(slopes)).mean() / scale)
+    one = jnp.ones_like(scale)
+    (term,) = lax.stop_gradient(prior).terms(space, Units(scale, one, one, contrast))
+    image = term.apply(held / scale)
+
+    def step(s: Any) -> Any:
+        moved = term.prox(s, term.rho)
+        return jax.tree.map(lambda s, kx, u: s + _RELAXATION * (kx - u), s, image, moved)
+
+    s, field = repeat(step, image, _VALUE_STEPS), _Field(space, scale.dtype)
+    p, a, c = field.projected(*s)
+    rests = [kx - slope + rest for kx, slope, rest in zip(image[0], p, a, strict=True)]
+    first, second = (
+        root(sum(abs2(keep(mask, part)) for mask, part in zip(*pair, strict=True)))  # type: ignore[arg-type]
+        for pair in ((field.has_slope, rests), (field.has_bend, c))
+    )
+    sizes = first + prior.ratio / _STIFFNESS**0.5 * second
+    gradient = term.rho * term.adjoint([list(map(jnp.subtract, s[0], p))])
+    return scale * (space.on_grid(prior.lam, "lam") * sizes).sum() + inner(gradient, x - held).real
 
 
 def _less(projected: Parts, given: Parts, masks: Parts, threshold: Array) -> Parts:
@@ -107,11 +146,11 @@ class _Field:
 
     def projected(self, p: Parts, a: Parts, c: Parts) -> tuple[Parts, Parts, Parts]:
         """The nearest (p, p − v, Ev). Its v solves (I + 2EᵀE) v = p − a + 2Eᵀc."""
-        root, real = _STIFFNESS**0.5, not jnp.iscomplexobj(p[0])
+        gain, real = _STIFFNESS**0.5, not jnp.iscomplexobj(p[0])
         right = [slope - rest for slope, rest in zip(p, a, strict=True)]
         for (i, j), bend in zip(self.pairs, c, strict=True):
             for k, other in {(i, j), (j, i)}:
-                right[k] += 2 * root * (1 if i == j else 0.5**0.5) * self._back_adjoint(bend, other)
+                right[k] += 2 * gain * (1 if i == j else 0.5**0.5) * self._back_adjoint(bend, other)
         # With D the backward differences, 2EᵀE = stiffness · (L + D Dᵀ) as a matrix of components.
         whole = self._filter(lambda L: 1 / (1 + _STIFFNESS * L), real)
         along = self._filter(lambda L: _STIFFNESS / (1 + 2 * _STIFFNESS * L), real)
@@ -119,7 +158,7 @@ class _Field:
         v = [whole(part - self._back(source, i)) for i, part in enumerate(right)]
         p = [(slope + rest + own) / 2 for slope, rest, own in zip(p, a, v, strict=True)]
         bends = [
-            root * (self._back(v[i], j) + self._back(v[j], i)) * (0.5 if i == j else 0.5**0.5)
+            gain * (self._back(v[i], j) + self._back(v[j], i)) * (0.5 if i == j else 0.5**0.5)
             for i, j in self.pairs
         ]
         return p, list(map(jnp.subtract, p, v)), bends

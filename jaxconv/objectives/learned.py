@@ -19,11 +19,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import as_parameter, check_real
+from jaxconv.core.arrays import as_float, as_parameter, check_real, root
 from jaxconv.core.errors import InputError
+from jaxconv.core.pytrees import replaced
 from jaxconv.objectives.learned_network import LATER_LAYERS, weight_shapes
 from jaxconv.objectives.priors import Prior
+from jaxconv.objectives.terms import Units
+from jaxconv.operators.convolution import Convolution
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,6 +82,18 @@ class Learned(Prior):
 
     def check(self, b: Array) -> None:
         check_real(b, "The learned prior")
+
+    def prox(self, v: ArrayLike, step: ArrayLike) -> Array:
+        """Remove white noise of the level noise_std · √step. Leading axes are a batch."""
+        from jaxconv.methods.solvers.minimize import minimize
+
+        v = as_float(v, "x")
+        A = Convolution(np.ones((1,) * min(v.ndim, 2)), v.shape[-2:])
+        return minimize(A, v, replaced(self, noise_std=self.noise_std * root(as_float(step)))).x
+
+    def coupling(self, units: Units) -> Array:
+        """For `sample`, which then denoises at twice the noise's level."""
+        return units.curvature / 4
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
     abs2,
+    as_float,
     as_parameter,
     below_zero,
     check_real,
@@ -41,11 +42,11 @@ class Noise(Pytree):
 
     def loss(self, blurred: Array, b: Array) -> Array:
         """Each sample's negative log-likelihood, given Ax. Solvers do not need it."""
-        raise NotImplementedError(f"{type(self).__name__} defines no loss.")
+        raise InputError(f"{type(self).__name__} has no value. Define loss(blurred, b).")
 
     def prox(self, v: Array, b: Array, step: Array) -> Array:
         """For each sample, the u that minimises step · loss(u, b) + ½ (u − v)²."""
-        raise NotImplementedError(f"{type(self).__name__} must define prox(v, b, step).")
+        raise InputError(f"{type(self).__name__} has no proximal map. Define prox(v, b, step).")
 
     def value(self, blurred: ArrayLike, b: ArrayLike, weights: ArrayLike | None = None) -> Array:
         """The data term, given Ax."""
@@ -73,6 +74,10 @@ class Noise(Pytree):
         return 1, b, self
 
     @property
+    def has_value(self) -> bool:
+        return type(self).loss is not Noise.loss
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether the loss is ½ |Ax − b|², which a solver can take without splitting it off."""
         return False
@@ -96,6 +101,7 @@ class _Clipping(Noise):
         return self.unclipped_loss(jnp.where(enough, self.signal(level), blurred), level)
 
     def prox(self, v: Array, b: Array, step: Array) -> Array:
+        v, b = as_float(v, "v"), as_float(b, "b")
         if self.clip is None:
             return self.unclipped_prox(v, b, step)
         level, enough = self._level(v, b)
@@ -243,6 +249,7 @@ class Laplace(Noise):
         return jnp.abs(blurred - b)
 
     def prox(self, v: Array, b: Array, step: Array) -> Array:
+        v, b = as_float(v, "v"), as_float(b, "b")
         return v + _at_most(b - v, step)
 
     def variance(self, b: Array) -> Array:
@@ -272,6 +279,7 @@ class Huber(Noise):
         return within * (size - within / 2)
 
     def prox(self, v: Array, b: Array, step: Array) -> Array:
+        v, b = as_float(v, "v"), as_float(b, "b")
         return v + _at_most(step / (1 + step) * (b - v), step * self.delta)
 
     def variance(self, b: Array) -> Array:

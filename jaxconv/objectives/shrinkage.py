@@ -9,9 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxconv.core.arrays import abs2, keep, root
-from jaxconv.objectives.terms import Space, Term
+from jaxconv.objectives.terms import Space, Term, Units
 
 _STATIC = {"static": True}
+# These set the speed of ADMM's convergence, not its limit.
+THRESHOLD = 0.2  # What a shrinkage takes away in a step, in standard deviations of the data.
+LEAST_RHO = 1e-6  # Keeps the x-step regular when a weight is zero.
+
+
+def shrinking_rho(weight: Array, units: Units) -> Array:
+    """ADMM's rho for a term that shrinks by this weight, which is in the solve's units."""
+    return jnp.mean(weight) / (THRESHOLD * units.contrast) + LEAST_RHO
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +32,7 @@ class Shrinkage:
         chroma: If given, the norm runs over the colour planes of the first axis too, and
             chroma · weight · Σ |D − its mean over the planes| is added.
         floor: If given, the map is that of the constraint x ≥ floor instead.
+        scales: A factor on the differences along each of the space's axes. 0 leaves one out.
     """
 
     space: Space = dataclasses.field(metadata=_STATIC)
@@ -31,14 +40,27 @@ class Shrinkage:
     weight: Any = None
     chroma: Any = None
     floor: Any = None
+    scales: tuple[float, ...] | None = dataclasses.field(default=None, metadata=_STATIC)
 
     def term(self, rho: Any) -> Term:
-        return Term(rho, self, self.order, self.derivatives, self.adjoint)
+        return Term(rho, self, self.order, self.derivatives, self.adjoint, self.scales)
+
+    @property
+    def axes(self) -> dict[int, float]:
+        """Those along which it takes differences, with their factors."""
+        scales = self.scales or (1,) * len(self.space.axes)
+        return {axis: scale for axis, scale in zip(self.space.axes, scales, strict=True) if scale}
+
+    def _forward(self, x: Array, axis: int) -> Array:
+        return self.axes[axis] * self.space.difference(x, axis)
+
+    def _back(self, y: Array, axis: int) -> Array:
+        return self.axes[axis] * self.space.difference_adjoint(y, axis)
 
     @property
     def directions(self) -> list[tuple[int, ...]]:
         """The axes of each distinct derivative."""
-        return list(itertools.combinations_with_replacement(self.space.axes, self.order))
+        return list(itertools.combinations_with_replacement(self.axes, self.order))
 
     def reach(self, direction: tuple[int, ...]) -> list[tuple[int, int]]:
         """How far a derivative reads back and ahead on each axis. A second one is centred."""
@@ -49,37 +71,36 @@ class Shrinkage:
     def derivatives(self, x: Array) -> list[Array]:
         if not self.order:
             return [x]
-        space = self.space
-        slopes = {axis: space.difference(x, axis) for axis in space.axes}
+        slopes = {axis: self._forward(x, axis) for axis in self.axes}
         if self.order == 1:
             return list(slopes.values())
         # A mixed derivative stands twice in the Hessian, and once here, √2 times as large.
         return [
-            space.difference_adjoint(slopes[i], i)
-            if i == j
-            else 2**0.5 * space.difference(slopes[i], j)
+            self._back(slopes[i], i) if i == j else 2**0.5 * self._forward(slopes[i], j)
             for i, j in self.directions
         ]
 
     def adjoint(self, parts: list[Array]) -> Array:
         if not self.order:
             return parts[0]
-        space = self.space
         if self.order == 2:
-            slopes: dict[int, list[Array]] = {axis: [] for axis in space.axes}
+            slopes: dict[int, list[Array]] = {axis: [] for axis in self.axes}
             for (i, j), part in zip(self.directions, parts, strict=True):
-                slopes[i].append(
-                    space.difference(part, i)
-                    if i == j
-                    else 2**0.5 * space.difference_adjoint(part, j)
-                )
+                slopes[i].append(self._forward(part, i) if i == j else 2**0.5 * self._back(part, j))
             parts = [_total(group) for group in slopes.values()]
-        return _total(list(map(space.difference_adjoint, parts, space.axes)))
+        return _total(list(map(self._back, parts, self.axes)))
+
+    def masks(self) -> list[Array]:
+        """True where each derivative lies wholly in the scene."""
+        return [self.space.inside(self.reach(direction)) for direction in self.directions]
+
+    def within(self, x: Array) -> list[Array]:
+        """The derivatives, with zeros where they reach outside the scene."""
+        return list(map(keep, self.masks(), self.derivatives(x)))
 
     def cost(self, x: Array) -> Array:
         """The penalty at x."""
-        masks = [self.space.inside(self.reach(direction)) for direction in self.directions]
-        parts = list(map(keep, masks, self.derivatives(x)))
+        parts = self.within(x)
         power = _total(list(map(abs2, parts)))
         if self.chroma is None:
             return (self.weight * root(power)).sum()
@@ -89,7 +110,7 @@ class Shrinkage:
 
     def __call__(self, parts: list[Array], rho: Array) -> list[Array]:
         """Derivatives that reach outside the scene are free, and are left alone."""
-        masks = [self.space.inside(self.reach(direction)) for direction in self.directions]
+        masks = self.masks()
         inside = list(map(keep, masks, parts))
         if self.floor is not None:
             moved = [jnp.where(part > self.floor, part, self.floor) for part in inside]

@@ -93,6 +93,7 @@ class Term(NamedTuple):
         order: KᵀK is the Laplacian to this power. None if it is no such power.
         apply: K. It may return a pytree of arrays.
         adjoint: Kᴴ.
+        scales: A factor on that Laplacian's differences along each of the space's axes.
     """
 
     rho: Any
@@ -100,3 +101,4 @@ class Term(NamedTuple):
     order: int | None = 0
     apply: Callable[[Array], Any] = _same
     adjoint: Callable[[Any], Array] = _same
+    scales: tuple[float, ...] | None = None

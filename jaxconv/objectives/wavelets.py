@@ -8,11 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
     Shape,
     abs2,
     as_count,
+    as_float,
     as_parameter,
     check_map,
     part,
@@ -20,8 +22,8 @@ from jaxconv.core.arrays import (
     root,
 )
 from jaxconv.core.errors import InputError
-from jaxconv.objectives.priors import Prior, shrinking_rho
-from jaxconv.objectives.shrinkage import shrunk
+from jaxconv.objectives.priors import Prior
+from jaxconv.objectives.shrinkage import shrinking_rho, shrunk
 from jaxconv.objectives.terms import Space, Term, Units
 from jaxconv.operators.convolution import Convolution
 
@@ -33,7 +35,8 @@ class Wavelet(Prior):
     """lam · Σ |w|, over the detail coefficients w of an orthogonal wavelet transform.
 
     The transform is periodic, as PyWavelets' "periodization" is. Where a length is odd, its last
-    sample joins the next level as it is, so the transform stays orthogonal at any size.
+    sample joins the next level as it is, so the transform stays orthogonal at any size. So
+    `prox` is exact on x itself, and K is the identity.
 
     Args:
         lam: The weight: one number, or one for each sample of x.
@@ -87,7 +90,12 @@ class Wavelet(Prior):
         lengths = ((n + 1) // 2 if i in axes else n for i, n in enumerate(x.shape))
         return x, weights, tuple(map(slice, lengths))
 
-    def cost(self, x: Array, space: Space) -> Any:
+    def prox(self, v: ArrayLike, step: ArrayLike) -> Array:
+        v = as_float(v, "v")
+        return self.shrink(v, self.space(v.shape).axes, step)
+
+    def value(self, x: ArrayLike) -> Array:
+        space = self.space((x := as_float(x, "x")).shape)
         total, weights = jnp.zeros((), x.real.dtype), self._weights(x)
         for _ in range(self.levels):
             axes = tuple(axis for axis in space.axes if x.shape[axis] > 1)

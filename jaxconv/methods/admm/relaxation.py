@@ -16,9 +16,9 @@ from jax import Array
 from jaxconv.core.arrays import keep
 from jaxconv.kernels.native import library
 from jaxconv.kernels.native.routines import MAX_RANK
-from jaxconv.kernels.primitive import Arrays, Operation, for_each_group
+from jaxconv.kernels.primitive import Arrays, Operation, Optionals, for_each_group
 from jaxconv.objectives.shrinkage import Shrinkage
-from jaxconv.objectives.terms import Term
+from jaxconv.objectives.terms import Space, Term
 
 _COLOURS = 3  # The kernel couples this many planes.
 
@@ -66,13 +66,14 @@ def _can_fuse(prox: Any, x: Array) -> bool:
         return False
     axes, planes = prox.space.axes, x.shape[: x.ndim - len(prox.space.axes)]
     is_last = axes == tuple(range(len(planes), x.ndim)) and len(axes) <= MAX_RANK
-    is_uniform = not any(map(jnp.ndim, jax.tree.leaves(prox)))
+    is_uniform = not any(map(jnp.ndim, jax.tree.leaves(prox))) and {*prox.axes.values()} == {1}
     return is_last and is_uniform and (prox.chroma is None or planes == (_COLOURS,))
 
 
 class _Static(NamedTuple):
     tree: Any  # Of (x, [(shrinkage, rho, rest), …]).
     relaxation: float
+    apart: bool = False  # Whether K and Kᵀ are operations of their own, for a derivative.
 
 
 class _Fused(Operation):
@@ -80,7 +81,8 @@ class _Fused(Operation):
 
     def define(self, static: _Static, *arrays: Array) -> Arrays:
         x, terms = jax.tree.unflatten(static.tree, arrays)
-        found = [_relax_term(s.term(rho), rest, x, static.relaxation) for s, rho, rest in terms]
+        term = _term_apart if static.apart else Shrinkage.term
+        found = [_relax_term(term(s, rho), rest, x, static.relaxation) for s, rho, rest in terms]
         rests, pulls = zip(*found, strict=True)
         return [sum(pulls[1:], pulls[0]), *jax.tree.leaves(rests)]
 
@@ -88,23 +90,74 @@ class _Fused(Operation):
         x, terms = jax.tree.unflatten(static.tree, arrays)
         return [x] * (1 + sum(len(rest) for *_, rest in terms))
 
+    def tangents(self, static: _Static, arrays: Arrays, changes: Optionals) -> Optionals:
+        return super().tangents(static._replace(apart=True), arrays, changes)
+
     def native(self, static: _Static, *arrays: Array) -> Arrays:
         x, terms = jax.tree.unflatten(static.tree, for_each_group(arrays))
         numbers = [jnp.full(len(x), static.relaxation, x.dtype)]
         for shrinkage, rho, _ in terms:
             first = shrinkage.weight / rho if shrinkage.floor is None else shrinkage.floor
             numbers += [rho, first, first if shrinkage.chroma is None else shrinkage.chroma * first]
-        parts = [_in_place(part) for *_, rest in terms for part in rest]
-        found = library.call(
-            "shrinkage",
-            [x, *parts],
-            x,
-            jnp.stack(numbers, 1).astype(x.dtype),
-            *parts,
-            plan=_plan([shrinkage for shrinkage, *_ in terms]),
-            aliases={2 + i: 1 + i for i in range(len(parts))},
-        )
-        return [array.reshape(x.shape) for array in found]
+        parts = [part for *_, rest in terms for part in rest]
+        return _kernel([shrinkage for shrinkage, *_ in terms], jnp.stack(numbers, 1), x, parts)
+
+
+def _kernel(terms: Sequence[Shrinkage], numbers: Array, x: Array, parts: Arrays) -> Arrays:
+    parts = list(map(_in_place, parts))
+    aliases = {2 + i: 1 + i for i in range(len(parts))}
+    operands = x, numbers.astype(x.dtype), *parts
+    found = library.call("shrinkage", [x, *parts], *operands, plan=_plan(terms), aliases=aliases)
+    return [array.reshape(x.shape) for array in found]
+
+
+class _Stencil(NamedTuple):
+    space: Space
+    order: int
+    scales: tuple[float, ...] | None
+    transposed: bool
+
+    def shrinkage(self) -> Shrinkage:
+        """One that moves nothing."""
+        return Shrinkage(self.space, self.order, floor=-math.inf, scales=self.scales)
+
+
+class _Derivatives(Operation):
+    """K or Kᵀ alone. XLA would transpose each difference into several passes over memory."""
+
+    def define(self, static: _Stencil, *arrays: Array) -> Arrays:
+        each = static.shrinkage()
+        return [each.adjoint(list(arrays))] if static.transposed else each.derivatives(*arrays)
+
+    def tangents(self, static: _Stencil, arrays: Arrays, changes: Optionals) -> Optionals:
+        pairs = zip(arrays, changes, strict=True)
+        return self(static, *(jnp.zeros_like(a) if c is None else c for a, c in pairs))
+
+    def cotangents(self, static: _Stencil, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
+        return self(static._replace(transposed=not static.transposed), *pulls)
+
+    def native(self, static: _Stencil, *arrays: Array) -> Arrays:
+        """Where u is s, a relaxation of 0 pulls with Kᵀ rest, and one of 2 leaves −2Kx."""
+        each, arrays = static.shrinkage(), tuple(for_each_group(arrays))
+        zeros, row = jnp.zeros_like(arrays[0]), [0 if static.transposed else 2, 1, each.floor, 0]
+        numbers = jnp.tile(jnp.array(row, zeros.dtype), (len(zeros), 1))
+        if static.transposed:
+            return _kernel([each], numbers, zeros, arrays)[:1]
+        _, *parts = _kernel([each], numbers, arrays[0], [zeros] * len(each.directions))
+        return [part / -2 for part in parts]
+
+
+def _term_apart(shrinkage: Shrinkage, rho: Array) -> Term:
+    term, there = (
+        shrinkage.term(rho),
+        _Stencil(shrinkage.space, shrinkage.order, shrinkage.scales, False),
+    )
+    if not shrinkage.order:
+        return term
+    return term._replace(
+        apply=lambda x: list(_derivatives(there, x)),
+        adjoint=lambda parts: _derivatives(there._replace(transposed=True), *parts)[0],
+    )
 
 
 class _LeastSquares(Operation):
@@ -153,5 +206,5 @@ def _plan(terms: Sequence[Shrinkage]) -> list[int]:
     return plan
 
 
-_fused = _Fused("shrinkage")
+_fused, _derivatives = _Fused("shrinkage"), _Derivatives("derivatives")
 relax_least_squares = _LeastSquares("fit")

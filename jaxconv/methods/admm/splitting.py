@@ -14,6 +14,7 @@ from jaxconv.core.implicit import length
 from jaxconv.core.loops import unit
 from jaxconv.kernels.boundaries import trim
 from jaxconv.methods.admm.relaxation import relax, relax_least_squares, relax_priors, variable
+from jaxconv.methods.admm.smooth import Smooth
 from jaxconv.methods.admm.workspaces import Diagonal, workspace
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives.noise import Gaussian, Noise
@@ -36,6 +37,8 @@ class State(NamedTuple):
     priors: list[Any]
     blurred: Array | None  # These two are None where the x-step takes the data term exactly.
     data: Array | None
+    # With a smooth prior, the move that the x-step has left undone. At a kink it does not vanish.
+    undone: Array | None = None
 
 
 def weighted_mean(values: Array, weights: Array | None) -> Array:
@@ -63,7 +66,8 @@ class Splitting:
         """`factor` multiplies all the priors."""
         self.factor = factor
         (A, b, weights), noise = observation[:3], observation.likelihood()
-        self.priors, unrolled, contrast = priors, bool(observation.unrolled), observation.contrast
+        self.priors = [prior.matching(A) for prior in priors]
+        unrolled, contrast = bool(observation.unrolled), observation.contrast
         self.data_unit, b, noise = noise.rescaled(b)
         signal = noise.signal(b)
         if weights is not None:
@@ -88,12 +92,18 @@ class Splitting:
             contrast + 5 * epsilon(b),
         )
 
-        diagonal = all(type(prior).transform is Prior.transform for prior in self.priors)
+        smooth = [prior for prior in self.priors if prior.is_smooth]
+        diagonal = not smooth and all(p.has_own_terms or not p.has_transform for p in priors)
         self.workspace = workspace(A.scaled(1 / gain), b.dtype, diagonal)
+        self.smooth = None
+        if smooth:
+            self.smooth = Smooth(smooth, self.units, self.workspace.first_guess(self.signal))
         self.terms, total = self._coupled_terms()
         self.data_rho = self.usual_rho = jnp.minimum(total + _USUAL_DATA_RHO, 1)
         self.terms += self.workspace.constraints(self.usual_rho)
-        if observation.warming_up is not None:
+        if self.smooth:  # The x-step then has the objective's own curvature, and so its minimum.
+            self.data_rho = self.usual_rho = jnp.ones_like(total)
+        elif observation.warming_up is not None:
             early_rho = jnp.minimum(total + _EARLY_DATA_RHO, 1)
             self.data_rho = jnp.where(observation.warming_up, early_rho, self.usual_rho)
         self.relaxation = _RELAXATION if all(prior.convex for prior in self.priors) else 1.0
@@ -104,7 +114,11 @@ class Splitting:
         if isinstance(self.workspace, Diagonal) and covered and noise.is_least_squares:
             self.exact_step = self.workspace.exact_step(self.terms, self.signal)
             return
-        self.x_step = self.workspace.x_step(self.terms, self.data_rho, unrolled)
+        self.x_step = (
+            self.smooth.x_step(self.workspace, self.terms, unrolled)
+            if self.smooth
+            else self.workspace.x_step(self.terms, self.data_rho, unrolled)
+        )
         # The data term on the grid. Its weight is zero beyond the frame.
         self.b = pad(b, frame)
         self.weights = pad(jnp.ones_like(b.real) if weights is None else weights, frame) / curvature
@@ -132,6 +146,7 @@ class Splitting:
             term for prior in self.priors for term in prior.terms(self.workspace.space, self.units)
         ]
         own = [term.rho for term in terms if term.rho is not None]
+        own += [self.smooth.curvature] if self.smooth else []
         total = functools.reduce(jnp.add, own or [jnp.full_like(self.size, _LONE_RHO)])
         # With no prior, a term that only holds x near its last value keeps the x-step regular.
         terms = terms or [Term(None, lambda z, _: z)]
@@ -147,7 +162,7 @@ class Splitting:
         blurred = None if self.exact_step else grid.blur(x)
         images = [term.apply(x) for term in self.terms], blurred
         priors, data = jax.tree.map(lambda image: (1 - self.relaxation) * image, images)
-        return State(x, priors, blurred, data)
+        return State(x, priors, blurred, data, jnp.zeros_like(self.size) if self.smooth else None)
 
     def fit(self, z: Array, rho: Array) -> Array:
         """The proximal map of the data term over rho."""
@@ -165,14 +180,14 @@ class Splitting:
             return State(self.exact_step(pull), priors, None, None)
         assert state.data is not None and state.blurred is not None
         data, target = self.relax_data(state.data, state.blurred)
-        x, blurred = self.x_step(pull, target, state.x)
-        return State(x, priors, blurred, data)
+        x, blurred, *undone = self.x_step(pull, target, state.x)
+        return State(x, priors, blurred, data, *undone)
 
     def moved(self, after: State, before: State) -> Array:
         """How far the variables have moved."""
-        x, priors, blurred, data = jax.tree.map(jnp.subtract, after, before)
+        x, priors, blurred, data, _ = jax.tree.map(jnp.subtract, after, before)
         images = [term.apply(x) for term in self.terms], blurred
-        return length(variable((priors, data), images, self.relaxation))
+        return length((variable((priors, data), images, self.relaxation), after.undone))
 
     def adopt(self, state: State, data_rho: Array) -> State:
         """Go on from a state that was made with another rho for the data."""

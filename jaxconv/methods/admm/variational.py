@@ -16,8 +16,7 @@ from jaxconv.objectives.colour import InColour
 from jaxconv.objectives.framelets import Framelet
 from jaxconv.objectives.generalised_variation import TGV
 from jaxconv.objectives.priors import NonNegative, Prior
-from jaxconv.objectives.roughness import TV, Hessian
-from jaxconv.objectives.terms import Space
+from jaxconv.objectives.roughness import TV, Hessian, as_spacing
 
 # Only the prior holds the scene beyond the frame in place. Below this λ over the contrast, that
 # takes the longer warm-up.
@@ -87,12 +86,10 @@ class Variational(Method):
         """It leaves out a prior, such as a denoiser, that is known only by its proximal map."""
         admm: Splitting = observation.prepared
         x, blurred = admm.solution(state.variables)
-        try:
-            total = observation.likelihood().value(blurred, observation.b, observation.weights)
-        except NotImplementedError:
-            total = jnp.zeros((), x.real.dtype)
-        space = Space.of_scene(x.shape, observation.A.boundary, observation.A.scene_axes)
-        return total + admm.factor * sum(prior.cost(x, space) for prior in admm.priors)
+        noise, total = observation.likelihood(), jnp.zeros((), x.real.dtype)
+        if noise.has_value:
+            total = noise.value(blurred, observation.b, observation.weights)
+        return total + admm.factor * sum(prior.cost(x) for prior in admm.priors)
 
     def distance(self, observation: Observation, after: _Progress, before: _Progress) -> Array:
         admm: Splitting = observation.prepared
@@ -118,18 +115,24 @@ class TotalVariation(Variational):
 
     Attributes:
         hessian: The weight of a further penalty Σ|∇²x|, which removes staircases.
+        isotropic: Whether |∇x| is the 2-norm, and not the 1-norm.
+        spacing: The distance between samples along each axis, which differences are divided by.
     """
 
     name = "tv"
 
     hessian: float | None = None
+    isotropic: bool = True
+    spacing: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_numbers(self, hessian="not negative")
+        vars(self).update(spacing=as_spacing(self.spacing))
 
     def priors(self, lam: Value) -> Sequence[Prior]:
-        return [TV(lam)] if self.hessian is None else [TV(lam), Hessian(self.hessian)]
+        bends = [] if self.hessian is None else [Hessian(self.hessian, spacing=self.spacing)]
+        return [TV(lam, self.isotropic, spacing=self.spacing), *bends]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,18 +143,22 @@ class TVHessian(Variational):
 
     Attributes:
         hessian_share: More smooths shading, and less keeps edges sharper.
+        spacing: The distance between samples along each axis, which differences are divided by.
     """
 
     name = "tv-hessian"
 
     hessian_share: float = 0.5
+    spacing: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_numbers(self, hessian_share="not negative")
+        vars(self).update(spacing=as_spacing(self.spacing))
 
     def priors(self, lam: Value) -> Sequence[Prior]:
-        return [TV(lam), Hessian(self.hessian_share * lam)]
+        bends = Hessian(self.hessian_share * lam, spacing=self.spacing)
+        return [TV(lam, spacing=self.spacing), bends]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -225,21 +232,25 @@ class GivenPriors(Variational):
 
     @property
     def converges(self) -> bool:  # type: ignore[override]
-        return all(prior.convex for prior in self.given)
+        return all(prior.convex or prior.is_smooth for prior in self.given)
 
     @property
     def default_steps(self) -> int:  # type: ignore[override]
         return Variational.default_steps if self.converges else _DENOISER_STEPS
 
     def as_of_now(self, observation: Observation) -> Self:
-        """With its priors checked, and out of reach of later changes to the user's objects."""
-        scene = jax.ShapeDtypeStruct(tuple(observation.A.input_shape), observation.b.dtype)
-        for prior in self.given:
-            prior.check(observation.b)
-        return dataclasses.replace(self, given=tuple(p.as_of_now(scene) for p in self.given))
+        return dataclasses.replace(self, given=priors_now(self.given, observation))
 
     def prepare(self, observation: Observation, value: Value) -> Splitting:
         return Splitting(observation, self.given, 1.0 if value is None else value)
 
     def first_guess(self, observation: Observation) -> Array:
         return jnp.ones((), observation.b.real.dtype)
+
+
+def priors_now(priors: Sequence[Prior], observation: Observation) -> tuple[Prior, ...]:
+    """The priors, checked, and out of reach of later changes to the user's objects."""
+    scene = jax.ShapeDtypeStruct(tuple(observation.A.input_shape), observation.b.dtype)
+    for prior in priors:
+        prior.check(observation.b)
+    return tuple(prior.matching(observation.A).as_of_now(scene) for prior in priors)

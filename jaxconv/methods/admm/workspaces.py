@@ -43,20 +43,24 @@ class Workspace:
         """Terms that the grid needs, beside the priors'."""
         return []
 
-    def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
-        """Minimise rho ‖Ax − target‖² + Σ term.rho ‖Kx − its target‖²."""
+    def equations(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> NormalEquations:
+        """Those of the x-step, over rho."""
 
         def penalty(term: Term) -> Penalty:
             def apply(x: Array, weight: Array) -> Array:
                 return weight * term.adjoint(term.apply(x))
 
-            return Penalty(term.rho / rho, term.order or 0, None if term.order == 0 else apply)
+            order = None if term.scales else term.order
+            return Penalty(term.rho / rho, order, None if order == 0 else apply)
 
         derivative = "unrolled" if unrolled else "implicit"
-        equations = NormalEquations(
+        return NormalEquations(
             tuple(map(penalty, terms)), self.dtype, limit=_CG_STEPS, inner=derivative
         )
-        solver = self.operator.normal_solver(equations)
+
+    def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
+        """Minimise rho ‖Ax − target‖² + Σ term.rho ‖Kx − its target‖²."""
+        solver = self.operator.normal_solver(self.equations(terms, rho, unrolled))
 
         def solve(pull: Array, target: Array, x: Array | None) -> Sequence[Array]:
             x = as_solution(solver(target, pull / rho, x)).x
@@ -98,8 +102,14 @@ class Diagonal(Workspace):
 
     def gains(self, terms: Sequence[Term], rho: Array | float) -> list[Array]:
         """What the priors' pull and each frame's target are filtered with."""
-        roughness = laplacian_symbol(self.grid.basis.grids(), jnp.finfo(self.dtype).dtype)
-        penalty = sum(term.rho * lax.integer_pow(roughness, term.order or 0) for term in terms)
+        grids, dtype = self.grid.basis.grids(), jnp.finfo(self.dtype).dtype
+
+        def roughness(scales: Sequence[float] | None) -> Array:
+            if scales is None:
+                return laplacian_symbol(grids, dtype)
+            return sum(s**2 * laplacian_symbol(grids, dtype, [i]) for i, s in enumerate(scales))  # type: ignore[return-value]
+
+        penalty = sum(t.rho * lax.integer_pow(roughness(t.scales), t.order or 0) for t in terms)
         inverse = divide(1, rho * functools.reduce(jnp.add, map(abs2, self.grid.values)) + penalty)
         return [inverse, *(rho * values.conj() * inverse for values in self.grid.values)]
 
