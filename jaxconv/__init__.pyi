@@ -23,6 +23,7 @@ from .methods.observation import Observation as Observation
 from .methods.posterior import posterior as posterior
 from .methods.rules.picard import Picard as Picard
 from .methods.rules.picard import picard as picard
+from .methods.sampling import sample as sample
 from .methods.solvers.filters import spectral_filter as spectral_filter
 from .methods.solvers.linear import choose_lambda as choose_lambda
 from .methods.solvers.linear import prox as prox

@@ -76,8 +76,7 @@ def as_method(method: AnyMethod) -> Method:
     return METHODS[check_name("method", method, METHODS)]
 
 
-def for_priors(given: Prior | Sequence[Prior], tol: ArrayLike | None = None) -> Method:
-    """The method that minimises the data term plus these priors."""
+def as_priors(given: Prior | Sequence[Prior]) -> tuple[Prior, ...]:
     priors = tuple(given) if isinstance(given, list | tuple) else (given,)
     for prior in priors:
         if not isinstance(prior, Prior):
@@ -85,6 +84,12 @@ def for_priors(given: Prior | Sequence[Prior], tol: ArrayLike | None = None) -> 
                 f"priors takes objects such as priors.TV(0.01), not {prior!r}. "
                 "Wrap a function in priors.Denoiser, or subclass priors.Prior."
             )
+    return priors
+
+
+def for_priors(given: Prior | Sequence[Prior], tol: ArrayLike | None = None) -> Method:
+    """The method that minimises the data term plus these priors."""
+    priors = as_priors(given)
     if any(isinstance(prior, Learned) for prior in priors):
         return LearnedPrior.of(priors)
     return GivenPriors(given=priors, tol=tol)  # type: ignore[arg-type]

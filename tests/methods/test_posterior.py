@@ -59,3 +59,20 @@ def test_a_batch_gets_draws_of_its_own_and_a_seed_repeats_them():
 def test_bad_arguments_are_refused_by_name(wrong):
     with pytest.raises(jc.InputError, match=next(iter(wrong))):
         jc.posterior(jc.Convolution([1.0], 2), [1, 2], 1, **{"noise_std": 1} | wrong)
+
+
+@pytest.mark.parametrize("penalty", ["gradient", "own"])
+def test_any_penalty_of_tikhonovs_with_a_map_of_weights(penalty, rng, monkeypatch):
+    monkeypatch.setattr("jaxconv.methods.posterior._AT_ONCE", 7000)  # So that it takes six rounds.
+    A, b = jc.Convolution([0.2, 0.5, 0.3], 6), rng.random(6, "f")
+    L = jc.Convolution([1.0, -1], 5, "unknown")
+    lam = rng.uniform(0.02, 0.4, 6)
+    given = (lam, penalty) if penalty == "gradient" else (lam[:5], L)
+    draws = jc.posterior(A, b, given[0], noise_std=SIGMA, samples=DRAWS + 1, penalty=given[1])
+    matrix, K = np.asarray(A.to_dense(), float), np.diff(np.eye(6), axis=0)
+    precision = matrix.T @ matrix + K.T * lam[:5] @ K
+    white = (np.array(draws) - np.linalg.solve(precision, matrix.T @ b)) @ np.linalg.cholesky(
+        precision
+    )
+    assert len(np.unique(draws, axis=0)) == DRAWS + 1
+    assert np.abs(white.T @ white / (DRAWS * SIGMA**2) - np.eye(6)).max() < 5 / DRAWS**0.5
