@@ -53,6 +53,8 @@ class Downsample(LinearOperator):
         vars(self).update(input_shape=sizes, shape=shape, factor=steps, offset=starts)
 
     def apply(self, x: Array) -> Array:
+        # Or XLA on a GPU fuses this with a stencil before it, and stores an array for many taps.
+        x = lax.optimization_barrier(x)
         return lax.slice(x, self.offset, self.input_shape, self.factor)
 
     def __matmul__(self, other: LinearOperator) -> LinearOperator:
