@@ -5,6 +5,9 @@ was first compiled: last scene's truth, or a network's weights before an update.
 the function again instead. The arrays that tracing finds become the leaves of a pytree, and the
 operations become its static part. So new arrays share the compiled code, and any other change
 compiles again. Every function of a user's that enters compiled code of ours goes through it.
+
+On a mesh of devices the function itself is run. Then only the leaves of a function that is a pytree
+are arguments, and the key has the values of the arrays that it closes over.
 """
 
 import dataclasses
@@ -50,16 +53,38 @@ def snapshot(function: Callable[..., Any], *inputs: Any) -> Snapshot:
     """
     if isinstance(function, Snapshot):
         return function
-    # The lambda is new, so JAX has no earlier trace of it.
-    traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*inputs)
-    jaxpr, arrays = _with_constants_first(traced)
-    result = jax.tree.structure(shapes)
+    leaves, tree = jax.tree.flatten(function)
+    own = [
+        leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in filter(_is_array, leaves)
+    ]
+    others = [None if _is_array(leaf) else leaf for leaf in leaves]
 
-    def run(arrays: list[Any], *inputs: Any) -> Any:
+    def call(own: list[Any], *inputs: Any) -> Any:  # It is new, so JAX has no earlier trace of it.
+        given = iter(own)
+        return tree.unflatten([next(given) if leaf is None else leaf for leaf in others])(*inputs)
+
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)(own, *inputs)
+    (jaxpr, found), result = _with_constants_first(traced), jax.tree.structure(shapes)
+
+    def replay(arrays: list[Any], *inputs: Any) -> Any:
         values = map(_typed, [*arrays, *jax.tree.leaves(inputs)], jaxpr.invars)
         return result.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*values))
 
-    return Snapshot(arrays, _Code((_jaxpr_key(jaxpr, rules=True), result), run))
+    key = _jaxpr_key(jaxpr, rules=True), result
+    if _is_on_a_mesh(jaxpr):
+        return Snapshot(own, _Code((key, _key(found)), call))
+    return Snapshot([*found, *own], _Code(key, replay))
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def _is_on_a_mesh(jaxpr: Jaxpr) -> bool:
+    """Then its types hold only outside our `shard_map`, or only for arrays that do not vary."""
+    shardings = (getattr(variable.aval, "sharding", None) for variable in jaxpr.invars)
+    meshes = [jax.sharding.get_abstract_mesh(), *(each.mesh for each in shardings if each)]
+    return not all(mesh.empty for mesh in meshes)
 
 
 def is_foreign(code: type | Callable[..., Any]) -> bool:

@@ -12,9 +12,9 @@ from jax import Array
 from jaxconv.core.arrays import Shape, as_shape
 from jaxconv.core.errors import InputError
 from jaxconv.core.linearity import by_parts, check_linear
-from jaxconv.core.networks import with_params
+from jaxconv.core.networks import network_now
 from jaxconv.core.pytrees import replaced
-from jaxconv.core.snapshots import Snapshot, fingerprint, snapshot
+from jaxconv.core.snapshots import Snapshot, fingerprint
 from jaxconv.operators.base import LinearOperator
 
 
@@ -46,8 +46,8 @@ class FunctionOperator(LinearOperator):
         real = np.finfo(dtype).dtype
         whole = np.result_type(real, np.complex64) if self._gives_complex else real
         x = jax.ShapeDtypeStruct(self.input_shape, real if self.has_real_scene else whole)
-        function = with_params(lambda held, x: held[0](x), [self.function])
-        return replaced(self, function=snapshot(function, x), _found=None)
+        function = network_now(lambda held, x: held[0](x), [self.function], x)
+        return replaced(self, function=function, _found=None)
 
 
 def linear_operator(

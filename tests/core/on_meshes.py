@@ -19,6 +19,7 @@ def restore(h, b):
     coarse = jc.Downsample(A.shape, 2) @ A
     return [
         A.T(b),
+        jc.linear_operator(lambda h, x: h[0, 0] * B[0] * x, A.shape, h).T(b),
         jc.tikhonov(A, b, 0.1).x,
         jc.prox(coarse, coarse(b), b / 2, 0.1).x,
         jc.cgls(A, b, 3, mask=b > 0.9).x,
@@ -58,10 +59,10 @@ if __name__ == "__main__":
         expected[:-1],
     )
     auto = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
-    check(direct, jax.device_put(B, NamedSharding(auto, P("batch"))), expected[1:2])
+    check(direct, jax.device_put(B, NamedSharding(auto, P("batch"))), expected[2:3])
     with jax.set_mesh(explicit):
-        np.testing.assert_allclose(jax.vmap(direct, (None, 0))(H, split)[0], expected[1], atol=1e-4)
+        np.testing.assert_allclose(jax.vmap(direct, (None, 0))(H, split)[0], expected[2], atol=1e-4)
         for b in (split, jax.device_put(B, P(None, "batch"))):
             (x,) = direct(H, b)
             assert x.sharding.is_equivalent_to(b.sharding, 3)
-            np.testing.assert_allclose(x, expected[1], atol=1e-4)
+            np.testing.assert_allclose(x, expected[2], atol=1e-4)
