@@ -117,3 +117,6 @@ class Boundary(str):
         if not all(as_count(value, name) for name, value in sizes.items()):
             raise InputError(f"patch, context and search must be at least 1, not {sizes}.")
         return Boundary(Patches(data, patch, context, search), "synthetic", joint=True)
+
+
+NAMED_BOUNDARIES = {"quadratic": Boundary.quadratic()}  # Those that a study's config may name.

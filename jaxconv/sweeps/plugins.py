@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.kernels.custom_boundary import Boundary
+from jaxconv.kernels.custom_boundary import NAMED_BOUNDARIES, Boundary
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 FAILURES = (Exception, SystemExit)  # A plugin that exits has failed, and must not end the run.
@@ -114,7 +114,7 @@ class Plugins:
         return [
             self.find(name, "Boundary", lambda found: isinstance(found, Boundary))
             if ":" in name
-            else name
+            else NAMED_BOUNDARIES.get(name, name)
             for name in text.split(",")
         ]
 

@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.sizes import parse_bytes
 from jaxconv.kernels.boundaries import parse_boundary
+from jaxconv.kernels.custom_boundary import NAMED_BOUNDARIES
 from jaxconv.sweeps.axes import AUTO, CHOICES, GAUSSIAN, Axis, Value, one_of
 from jaxconv.sweeps.draws import LEVELS, NotNegative
 from jaxconv.sweeps.imaging import IMAGING
@@ -80,9 +81,14 @@ def _boundary(text: str) -> str:
         return SYNTHETIC
     names = [name.strip() for name in text.split(",")]
     try:
-        return ",".join(name if ":" in name else parse_boundary(name, 1)[0] for name in names)
+        for name in names:
+            if ":" not in name and name not in NAMED_BOUNDARIES:
+                parse_boundary(name, 1)
+        return ",".join(names)
     except InputError as error:
-        raise InputError(f"{error} Or {SYNTHETIC} for all axes, or a plugin's FILE:NAME.") from None
+        raise InputError(
+            f"{error} Or quadratic, {SYNTHETIC} for all axes, or a plugin's FILE:NAME."
+        ) from None
 
 
 def _memory(text: str) -> str:
