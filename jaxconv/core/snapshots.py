@@ -61,14 +61,15 @@ def snapshot(function: Callable[..., Any], *inputs: Any) -> Snapshot:
 
     def call(own: list[Any], *inputs: Any) -> Any:  # It is new, so JAX has no earlier trace of it.
         given = iter(own)
-        return tree.unflatten([next(given) if leaf is None else leaf for leaf in others])(*inputs)
+        whole = [next(given) if leaf is None else leaf for leaf in others]
+        return jax.tree.unflatten(tree, whole)(*inputs)
 
     traced, shapes = jax.make_jaxpr(call, return_shape=True)(own, *inputs)
     (jaxpr, found), result = _with_constants_first(traced), jax.tree.structure(shapes)
 
     def replay(arrays: list[Any], *inputs: Any) -> Any:
         values = map(_typed, [*arrays, *jax.tree.leaves(inputs)], jaxpr.invars)
-        return result.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*values))
+        return jax.tree.unflatten(result, jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*values))
 
     key = _jaxpr_key(jaxpr, rules=True), result
     if _is_on_a_mesh(jaxpr):
@@ -189,10 +190,8 @@ def _jaxpr_key(jaxpr: Jaxpr, rules: bool) -> Hashable:
 
     for equation in jaxpr.eqns:
         settings = dict(equation.params)
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # Its rules are functions that are made anew by each trace.
-            derivative = rules and _derivative_key(jaxpr, equation)
-            settings = {"primal": settings["call_jaxpr"], "derivative": derivative}
+        if (primal := _under_custom_rule(equation)) is not None:
+            settings = {"primal": primal, "derivative": rules and _derivative_key(jaxpr, equation)}
         settings_key = tuple((name, _key(value, rules)) for name, value in settings.items())
         parts.append((equation.primitive, named(equation.invars), settings_key))
         places.update({variable: (len(parts), i) for i, variable in enumerate(equation.outvars)})  # type: ignore[misc]
@@ -202,13 +201,20 @@ def _jaxpr_key(jaxpr: Jaxpr, rules: bool) -> Hashable:
     return key
 
 
+def _under_custom_rule(equation: JaxprEqn) -> Any:
+    """The jaxpr of an operation whose derivative is a function that each trace makes anew."""
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return equation.params["call_jaxpr"]
+    return getattr(equation.params.get("_prim"), "solve_jaxpr", None)  # JAX 0.12's `custom_root`.
+
+
 def _derivative_key(jaxpr: Jaxpr, equation: JaxprEqn) -> Hashable:
     """What tracing finds in a custom derivative, or None if it cannot be taken."""
-    inputs = [Var(atom.aval) for atom in equation.invars]
+    inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
     results = [Var(variable.aval) for variable in equation.outvars]
     call = equation.replace(invars=inputs, outvars=results)
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=results, eqns=[call])
-    function, held = jaxpr_as_fun(ClosedJaxpr(alone, [])), equation.params["num_consts"]
+    function, held = jaxpr_as_fun(ClosedJaxpr(alone, [])), equation.params.get("num_consts", 0)
 
     def gradient(*values: Any) -> Any:
         def moving(*arguments: Any) -> list[Any]:
