@@ -36,6 +36,11 @@ class OwnBasis(str):
         kept = np.abs(values - 1) > 1e-6
         return vectors[:, kept], np.diag(values[kept] - 1)
 
+    @functools.cached_property
+    def condition(self) -> float:
+        squares = 1 + np.r_[0, np.diag(self.gram[1])]
+        return float(np.sqrt(squares.max() / max(squares.min(), np.finfo(float).tiny)))
+
     def terms(self, t: np.ndarray, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """As a built-in boundary's rule gives them."""
         rows = self.weights[np.where(t < 0, t, t - n) + len(self.weights) // 2]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import Shape, abs2, lift, matmul, real_dtype
+from jaxconv.core.arrays import Shape, abs2, epsilon, lift, matmul, real_dtype
 from jaxconv.core.errors import InputError, check_name
 from jaxconv.kernels.boundaries import rule_of
+from jaxconv.kernels.custom_boundary import Boundary
 from jaxconv.kernels.symbol import laplacian_symbol, symbol
 from jaxconv.operators.base import conform
 from jaxconv.operators.blur import Blur, kernel, kernel_center, kernel_shape, require_convolution
@@ -24,6 +26,9 @@ from jaxconv.transforms.filtering import prepare_filter
 from jaxconv.transforms.public import as_given
 
 _MAX_SVD = 8192  # The longest axis whose matrix we decompose.
+# The most that a user's basis may have as its condition number times epsilon. That bound is far
+# from tight: at this limit the quadratic boundary's solve is off by about 0.2%.
+_MOST_SKEW = 100
 _STATIC = {"static": True}
 
 
@@ -94,6 +99,9 @@ def why_no_eigenbasis(A: Blur) -> str | None:
             return f"the {name} boundary has a fast transform for {boundary.max_taps} taps at most"
         if name != "periodic" and taps > 1 and "symmetric" not in A.structure:
             return f"the {name} boundary's transform needs a PSF symmetric along each axis"
+    own = [name.own_basis for name in A.boundary if isinstance(name, Boundary) and name.own_basis]
+    if own and math.prod(basis.condition for basis in own) * epsilon(A) > _MOST_SKEW:
+        return "the boundary's basis is too ill-conditioned at this size and precision"
     return None
 
 

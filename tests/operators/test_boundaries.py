@@ -92,3 +92,10 @@ def test_the_quadratic_boundary_is_solved_directly(penalty, rng):
     close(jc.tikhonov(A, b, 0.05, penalty, weights=np.ones(SHAPE)).x.ravel(), expected, 1e-7)
     S = jc.diagonalize(A)
     close(S.synthesize(S.values * S.analyze(b)), A(b), 1e-10)
+
+
+def test_a_basis_that_single_precision_cannot_bear_is_not_used():
+    cube, quadratic = np.ones((3, 3, 3)), jc.Boundary.quadratic()
+    assert jc.diagonalize(jc.Convolution(cube, (99,) * 3, quadratic)).basis == "eigen"
+    with pytest.raises(jc.InputError, match="ill-conditioned"):
+        jc.diagonalize(jc.Convolution(np.float32(cube), (99,) * 3, quadratic), "eigen")
