@@ -89,7 +89,7 @@ class Inputs(NamedTuple):
         return self.given.from_end(x) if isinstance(self.given, AlongAxes) else x
 
     def finish(self, found: Solution) -> Solution:
-        x = self.placed(found.x)
+        x = self.placed(found.x.real if self.operator.has_real_scene else found.x)
         if self.half is not None and not jnp.iscomplexobj(x):
             x = x.astype(self.half)  # float16 overflows early.
             found = dataclasses.replace(found, converged=found.converged & jnp.isfinite(x).all())

@@ -1,6 +1,7 @@
 """A PSF's centre, and the shift that puts one between samples onto a sample."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -18,8 +19,9 @@ def centred(psf: Array, center: Center, ndim: int) -> tuple[Array, Shape]:
     taps = psf.shape[-ndim:]
     if center is None:
         return psf, tuple(k // 2 for k in taps)
-    given = center if isinstance(center, list | tuple) or np.ndim(center) else [center] * ndim
-    places = [as_parameter(c, "center", "a number", single=True) for c in given]  # type: ignore[union-attr]
+    is_each = isinstance(center, Sequence) or np.ndim(center)
+    given: Any = center if is_each else [center] * ndim
+    places = [as_parameter(c, "center", "a number", single=True) for c in given]
     inside = (is_traced(c) or 0 <= c <= k - 1 for c, k in zip(places, taps, strict=False))
     if len(places) != ndim or not all(inside):
         raise InputError(

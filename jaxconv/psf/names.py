@@ -22,7 +22,8 @@ MODELS: dict[str, Any] = {
     model.__name__: model for model in (gaussian, disk, motion, moffat, airy, lorentzian, voigt)
 } | MICROSCOPES
 FAMILIES: dict[str, Any] = {model.__name__: model for model in (shake, speckle, rotation)}
-_NAMED = MODELS | FAMILIES | {"box": box, "zernike": zernike}  # Only MODELS are fitted.
+# Only those of MODELS have parameters to fit.
+_NAMED: dict[str, Any] = MODELS | FAMILIES | {"box": box, "zernike": zernike}
 ESTIMATED = ("auto", "shake", "stars", "beads")  # Names that need the data, and have no model.
 EXAMPLES = {"na": 1.4, "wavelength": 0.52, "index": 1.515, "spacing": "0.2x0.08x0.08"}
 EXAMPLES |= {"excitation": 0.92, "thickness": 4}

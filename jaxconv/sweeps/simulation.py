@@ -134,10 +134,22 @@ def _white_like(blurred: Any, seed: Any) -> np.ndarray:
     return white_noise(blurred.shape, seed)
 
 
+def _with_noise_on_host(
+    blurred: np.ndarray, noise: Any, noise_std: Any, kind: str, seed: int
+) -> np.ndarray:
+    """A level with axes has one number for each item."""
+    _check_noise(blurred, noise, kind, noise_std)
+    observed, rng, relative = np.empty_like(blurred), random_generator(seed), _is_given(noise)
+    for item, level in np.ndenumerate(noise if relative else noise_std):
+        share, sigma = (float(level), 0.0) if relative else (0.0, float(level))
+        observed[item] = add_noise(blurred[item], share, rng, kind, sigma)
+    return observed
+
+
 def _with_noise_in_jax(
     blurred: Array, noise: Any, noise_std: Any, kind: str, key: Array | None, seed: int
 ) -> Array:
-    """A level with axes has one number for each item. The draw is a constant to a gradient."""
+    """The same. The draw is a constant to a gradient."""
     poisson = _check_noise(blurred, noise, kind, noise_std)
     if not (_is_given(noise) or _is_given(noise_std)):
         return blurred
@@ -233,14 +245,9 @@ def make_problem(
         noisy = _with_noise_in_jax(clean, noise, noise_std, kind, key, seed)
         return SimulatedData(truth, clean, noisy)
     whole = _in_double(scene)
-    blurred = _valid_convolution(whole, _in_double(A.psf if isinstance(psf, str) else psf))
-    _check_noise(blurred, noise, kind, noise_std)
-    observed, rng = np.empty_like(blurred), random_generator(seed)
-    levels = noise if noise.any() else noise_std
-    for item, level in np.ndenumerate(levels):
-        relative, absolute = (level, 0.0) if noise.any() else (0.0, level)
-        observed[item] = add_noise(blurred[item], relative, rng, kind, absolute)
-    return SimulatedData(sliced(whole, frame), blurred, observed)
+    clean = _valid_convolution(whole, _in_double(A.psf if isinstance(psf, str) else psf))
+    noisy = _with_noise_on_host(clean, noise, noise_std, kind, seed)
+    return SimulatedData(sliced(whole, frame), clean, noisy)
 
 
 def _in_double(x: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ def test_a_real_fft_has_a_real_scene(rng):
     M = kept[:, None] * np.fft.rfft(np.eye(8), axis=0)
     expected = np.linalg.solve((M.conj().T @ M).real + 0.1 * np.eye(8), (M.conj().T @ M @ x).real)
     close(jc.tikhonov(A, A(x), 0.1).x, expected, 1e-4)
+    assert jc.tikhonov(A, A(x), 0.1).x.dtype == np.float32
     close(jc.cgls(A, A(x), 2).x, np.fft.irfft(kept * np.fft.rfft(x)), 1e-4)
 
 
