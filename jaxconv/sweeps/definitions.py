@@ -24,11 +24,11 @@ class Change(NamedTuple):
 
 
 def _started_dark(case: Case, scenario: Scenario) -> bool:
-    """A plugin's problem may have margins too, and its method may call any of these."""
+    """A plugin's method may call any of these."""
     starts_from_zero = ("cgls", "landweber", "hybrid_lsqr", "iterated_tikhonov", "fista")
     is_one = case.method in starts_from_zero or ":" in case.method
     is_one |= case.method == "gmres" and "preconditioner" in case.options
-    return is_one and bool({"unknown", ""} & set(case.boundary.split(",")))
+    return is_one and scenario.has_margins(case.boundary)
 
 
 def _is_faint_or_thin(case: Case, scenario: Scenario) -> bool:
@@ -45,6 +45,18 @@ CHANGES = [
     ),
     Change("jaxconv 0.3.0 changed the PSNR and SSIM of faint or thin scenes", _is_faint_or_thin),
     Change("jaxconv 0.3.0 changed where iterations start in the margins", _started_dark),
+    Change(
+        "jaxconv 0.3.0 changed when linear solves stop",
+        lambda case, scenario: case.basis == "krylov" or case.method == "hqs",
+    ),
+    Change(
+        "jaxconv 0.3.0 changed how GCV and UPRE find the trace",
+        lambda case, scenario: (
+            case.method == "tikhonov"
+            and case.rule in ("gcv", "upre")
+            and scenario.has_margins(case.boundary)
+        ),
+    ),
     Change("jaxconv 0.3.0 changed how deblur chooses", lambda case, scenario: case.method == AUTO),
 ]
 

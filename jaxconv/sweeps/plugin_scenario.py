@@ -80,6 +80,10 @@ class PluginScenario(Scenario):
     def enlarging(self) -> str:
         return "" if self.keeps_grid else "projected back"
 
+    def has_margins(self, boundary: str) -> bool:
+        x_shape = tuple(self._first.operator.input_shape)
+        return self.shape[-len(x_shape) :] != x_shape
+
     def notes(self) -> Iterator[str]:
         yield f"The plugin {self.psf_name} made the operator, the data and the truth."
 

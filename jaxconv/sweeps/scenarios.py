@@ -108,6 +108,10 @@ class Scenario:
         """Whether each draw has an operator of its own."""
         return bool(self.blind)
 
+    def has_margins(self, boundary: str) -> bool:
+        """Whether x is larger than the truth, for methods that are given this boundary."""
+        return "unknown" in boundary.split(",")
+
     def check(self) -> None:
         """Raise if it cannot be made, once JAX has the study's precision."""
 
