@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, inner, keep, norm, root
 from jaxconv.core.loops import unit, while_loop
+from jaxconv.core.waits import on_rows_in_use
 
 Linear = Callable[[Array], Array]
 _LONGEST_BASIS = 400  # Of GMRES, before it restarts.
@@ -119,15 +120,28 @@ def arnoldi_start(r: Array, capacity: int) -> Arnoldi:
     return Arnoldi(basis, triangle, rotation, length, jnp.zeros((), np.int32), length == 0)
 
 
+def orthogonalised(w: Array, basis: Array, used: Array, passes: int) -> tuple[Array, Array]:
+    """Gram-Schmidt against the rows of a basis, of which only the first are in use.
+
+    Returns what is left of w, and its coefficients.
+    """
+
+    def against(count: int) -> tuple[Array, Array]:
+        rows, rest, column = basis[:count], w, jnp.zeros(count, w.dtype)
+        for _ in range(passes):
+            overlap = jnp.matmul(rows, rest.conj(), precision=EXACT).conj()
+            rest, column = rest - jnp.matmul(overlap, rows, precision=EXACT), column + overlap
+        return rest, jnp.pad(column, (0, len(basis) - count))
+
+    return on_rows_in_use(against, used, len(basis))
+
+
 def arnoldi_step(matvec: Linear, state: Arnoldi) -> Arnoldi:
     """Add a vector. `matvec` acts on flat arrays."""
     basis, k = state.basis, state.size
     w = matvec(basis[k])
     noise = 8 * epsilon(w) * norm(w)
-    column = jnp.zeros(len(basis), w.dtype)
-    for _ in range(2):  # A second Gram-Schmidt pass restores orthogonality.
-        overlap = jnp.matmul(basis, w.conj(), precision=EXACT).conj()
-        w, column = w - jnp.matmul(overlap, basis, precision=EXACT), column + overlap
+    w, column = orthogonalised(w, basis, k + 1, passes=2)  # The second restores orthogonality.
     column = jnp.matmul(state.rotation, column, precision=EXACT)
     below = keep(norm(w) > noise, norm(w))
     radius = root(abs2(column[k]) + below**2)

@@ -5,10 +5,12 @@ beforehand. On small arrays that takes longer than some needless arithmetic. So 
 done in any case, and its result is dropped if it was not wanted, just as under `jax.vmap`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.devices import current_device
@@ -20,6 +22,7 @@ State = TypeVar("State")
 _BLOCK = 4
 # An estimate: at 3 TB/s, reading and writing this many bytes takes 20 µs, or about one wait.
 _SMALL_BYTES = 2**25
+_FIRST_ROWS = 12  # Each further size is three times the last, and one more branch to compile.
 
 
 def _is_on_gpu() -> bool:
@@ -44,6 +47,18 @@ def renewed(condition: Array, renew: Callable[[], State], old: State) -> State:
     if _is_on_gpu():
         return _selected(condition, renew(), old)
     return lax.cond(condition, renew, lambda: old)
+
+
+def on_rows_in_use(function: Callable[[int], State], used: Array, capacity: int) -> State:
+    """`function(n)` for a static n that is at least `used`, and not far above it.
+
+    So a store with room for many rows costs what those in use cost. A GPU takes all of them.
+    """
+    sizes = [n for n in _FIRST_ROWS * 3 ** np.arange(8) if 3 * n <= 2 * capacity]
+    if _is_on_gpu() or not sizes:
+        return function(capacity)
+    branches = [functools.partial(function, int(n)) for n in (*sizes, capacity)]
+    return lax.switch((used > np.array(sizes, np.int32)).sum(dtype=np.int32), branches)
 
 
 def while_in_blocks(

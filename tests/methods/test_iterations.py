@@ -160,6 +160,30 @@ def test_a_number_preconditions_by_the_filtered_inverse():
         close(solver(A, B, 3, preconditioner=0.05).x.ravel(), x, 1e-10)
 
 
+def test_landweber_and_mrnsd_take_the_filtered_inverse_too():
+    A, matrix, _ = operator("periodic")
+    metric = np.linalg.inv(matrix @ matrix.T + 0.05 * np.eye(b.size))
+    x, positive = np.zeros(b.size), np.full(b.size, b.mean() / H.sum())
+    for _ in range(3):
+        x += 0.7 * matrix.T @ metric @ (b - matrix @ x)
+        descent = matrix.T @ metric @ (b - matrix @ positive)
+        image = matrix @ (positive * descent)
+        length = (positive * descent) @ descent / (image @ metric @ image)
+        positive *= 1 + min(length, 1 / max(-descent)) * descent
+    close(solved("landweber", A, 3, step_size=0.7, preconditioner=0.05), x, 1e-10)
+    close(jc.iterate(jc.method("mrnsd", preconditioner=0.05), A, B, 3).x.ravel(), positive, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["gmres", "hybrid_lsqr"])
+def test_room_for_more_steps_changes_no_step(name):
+    A, matrix, _ = operator("zero")
+    square, start = (matrix, b) if name == "gmres" else (matrix.T @ matrix, matrix.T @ b)
+    method = jc.method(name, damping=0.01) if name == "hybrid_lsqr" else name
+    for count in 12, 13:  # On both sides of the first size that is set apart.
+        x = best_in(krylov_basis(square, start, count), matrix, b, 0.01 * (name != "gmres"))
+        close(jc.iterate(method, A, B, count, steps=30).x.ravel(), x, 1e-8)
+
+
 def test_an_operator_preconditions_on_the_right():
     A, matrix, _ = operator("antireflective")
     taps = RNG.random((2, 2))
@@ -197,7 +221,7 @@ def test_gradients(name, rng):
     "method, message",
     [
         (lambda: jc.method("hybrid_lsqr", strategy="reblur"), "has no strategy"),
-        (lambda: jc.method("landweber", preconditioner=0.1), "has no preconditioner"),
+        (lambda: jc.method("mrnsd", preconditioner=jc.Convolution([1], 3)), "x ≥ 0"),
         (lambda: jc.method("cgls", preconditioner="periodic"), "a number"),
         (lambda: jc.method("cgls", preconditioner=jc.Convolution([1], 3)), "shape"),
         (lambda: jc.method("iterated_tikhonov", decay=2), "at most 1"),

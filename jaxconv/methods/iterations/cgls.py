@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxconv.core.arrays import divide, epsilon, inner, norm
 from jaxconv.methods.iterations.least_squares import LeastSquares, System, with_strategy
-from jaxconv.methods.iterations.preconditioning import checked_preconditioner, fast_filter
+from jaxconv.methods.iterations.preconditioning import checked_preconditioner, preconditioned
 from jaxconv.methods.method import Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
@@ -47,14 +47,7 @@ class CGLS(LeastSquares):
         return dataclasses.replace(with_strategy(self, A), preconditioner=given)
 
     def prepare(self, observation: Observation, value: Value) -> System:
-        system, P = super().prepare(observation, value), self.preconditioner
-        if P is None:
-            return system
-        if not isinstance(P, LinearOperator):
-            inverse = fast_filter(system, P)
-            return system._replace(back=lambda r: inverse(system.scaled.weighted(r)))
-        forward, adjoint = P.prepare(observation.b.dtype), P.prepare_adjoint(observation.b.dtype)
-        return system._replace(back=lambda r: forward(adjoint(system.back(r))))
+        return preconditioned(super().prepare(observation, value), self.preconditioner)
 
     def init(self, observation: Observation, value: Value) -> _State:
         system: System = observation.prepared

@@ -10,6 +10,8 @@ Source: `findomega` of HyBR (Chung, Nagy and O'Leary), for that choice of ω.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,8 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, keep, norm
-from jaxconv.core.linear import Arnoldi, arnoldi_start
+from jaxconv.core.linear import Arnoldi, arnoldi_start, orthogonalised
 from jaxconv.core.solution import Solution
+from jaxconv.core.waits import on_rows_in_use
 from jaxconv.methods.iterations.arnoldi import (
     arnoldi_system,
     capacity,
@@ -95,15 +98,7 @@ class _Hybrid(Method):
 
     def fitted(self, observation: Observation, last: _Fit, H: Array, g: Array, k: Array) -> _Fit:
         """H and g have room for every step, and are zero past the first k."""
-        count = H.shape[1]
-        unused = jnp.arange(count, dtype=np.int32) >= k
-        # Distinct values on the rest of the diagonal keep the SVD's derivative finite.
-        top = lax.stop_gradient(norm(H)) + epsilon(H)
-        filler = keep(unused, top * np.linspace(2, 3, count).astype(top.dtype))
-        u, s, vh = jnp.linalg.svd(H + jnp.pad(jnp.diag(filler), [(1, 0), (0, 0)]), False)
-        used, c = s < 1.5 * top, jnp.matmul(g, u.conj(), precision=EXACT)
-        c = keep(used, c)
-        outside = norm(g - jnp.matmul(u, c, precision=EXACT)) ** 2
+        s, c, vh, outside, used = on_rows_in_use(functools.partial(_modes, H, g, k), k, H.shape[1])
         problem, rows = _Projected(s**2, abs2(c), outside, used), k.astype(s.dtype) + 1
         weights = last.weights + _best_weight(problem, rows)
         lam, reached = self._lam(observation, problem, rows, weights / jnp.maximum(rows - 1, 1))
@@ -159,7 +154,25 @@ class _Hybrid(Method):
         return state.fit.residual_norm * observation.prepared.scale
 
 
-def _zero_near(function: Any, start: Array) -> Array:
+def _modes(H: Array, g: Array, k: Array, count: int) -> tuple[Array, ...]:
+    """The SVD of H's first `count` columns, with room for all.
+
+    Returns the singular values, g in the left vectors, the right vectors, the squared norm of the
+    rest of g, and which modes belong to the first k columns.
+    """
+    room, H, g = (0, H.shape[1] - count), H[: count + 1, :count], g[: count + 1]
+    # Distinct values on the rest of the diagonal keep the SVD's derivative finite.
+    top, unused = lax.stop_gradient(norm(H)) + epsilon(H), np.arange(count, dtype=np.int32) >= k
+    filler = keep(unused, top * np.linspace(2, 3, count).astype(top.dtype))
+    u, s, vh = jnp.linalg.svd(H + jnp.pad(jnp.diag(filler), [(1, 0), (0, 0)]), False)
+    used = s < 1.5 * top
+    c = keep(used, jnp.matmul(g, u.conj(), precision=EXACT))
+    outside = norm(g - jnp.matmul(u, c, precision=EXACT)) ** 2
+    s = jnp.pad(s, room, constant_values=3 * top)
+    return s, jnp.pad(c, room), jnp.pad(vh, room), outside, jnp.pad(used, room)
+
+
+def _zero_near(function: Callable[[Array], Array], start: Array) -> Array:
     """Newton's method on a rising function, within one cell of the grid of exponents."""
     spacing = float(_EXPONENTS[1] - _EXPONENTS[0])
 
@@ -218,8 +231,7 @@ class HybridLSQR(_Hybrid):
         least = 8 * epsilon(v) * jnp.maximum(norm(v), norm(matrix))
         # Once the last vector is taken away, so little is left that one pass is enough.
         v -= matrix[k, jnp.maximum(k - 1, 0)] * basis[jnp.maximum(k - 1, 0)]
-        overlap = jnp.matmul(basis, v.conj(), precision=EXACT).conj()
-        v -= jnp.matmul(overlap, basis, precision=EXACT)
+        v, _ = orthogonalised(v, basis, k, passes=1)
         alpha = keep(norm(v) > least, norm(v))
         v = divide(v, alpha)
         u = system.forward(v.reshape(observation.A.input_shape)) - alpha * u

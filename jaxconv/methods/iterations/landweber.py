@@ -7,10 +7,12 @@ from jax import Array
 
 from jaxconv.core.arrays import norm
 from jaxconv.methods.iterations.least_squares import LeastSquares, System, with_strategy
+from jaxconv.methods.iterations.preconditioning import checked_preconditioner, preconditioned
 from jaxconv.methods.iterations.step_size import step_size
 from jaxconv.methods.method import Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.layout import channels_first
 
 
 class _State(NamedTuple):
@@ -29,6 +31,7 @@ class Landweber(LeastSquares):
     Attributes:
         strategy: "reblur" puts a convolution's flipped operator in the place of the transpose.
         step_size: ω. By default 1 / ‖AᴴWA‖. Past twice that, the steps diverge.
+        preconditioner: As in `cgls` (Piana and Bertero, 1997).
     """
 
     name = "landweber"
@@ -36,20 +39,27 @@ class Landweber(LeastSquares):
 
     strategy: str | None = None
     step_size: float | None = None
+    preconditioner: float | LinearOperator | None = None
 
     def __post_init__(self) -> None:
         check_numbers(self, step_size="positive")
 
     def resolve(self, A: LinearOperator) -> Self:
-        return with_strategy(self, A)
+        given = checked_preconditioner(self.preconditioner, channels_first(A))
+        return dataclasses.replace(with_strategy(self, A), preconditioner=given)
+
+    def prepare(self, observation: Observation, value: Value) -> System:
+        return preconditioned(super().prepare(observation, value), self.preconditioner)
 
     def init(self, observation: Observation, value: Value) -> _State:
         system: System = observation.prepared
-        r = system.residual
+        r, P = system.residual, self.preconditioner
         if self.step_size is None:
-            size = step_size(system.scaled, lambda z: system.back(system.forward(z)))
+            size = step_size(system.scaled, lambda z: system.back(system.forward(z)), P is None)
         else:
-            size = self.step_size * system.gain * system.gain
+            is_filter = P is not None and not isinstance(P, LinearOperator)
+            gain = system.gain / system.operator_gain if is_filter else system.gain
+            size = self.step_size * gain * gain
         return _State(system.zeros(), r, norm(r), size)
 
     def step(self, observation: Observation, state: _State, value: Value) -> _State:

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import divide, epsilon, inner, norm
+from jaxconv.core.errors import InputError
 from jaxconv.methods.iterations.least_squares import LeastSquares, System, system_of, with_strategy
+from jaxconv.methods.iterations.preconditioning import checked_preconditioner, preconditioned
 from jaxconv.methods.method import Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.layout import channels_first
 
 
 class _State(NamedTuple):
@@ -31,6 +34,7 @@ class MRNSD(LeastSquares):
 
     Attributes:
         strategy: "reblur" puts a convolution's flipped operator in the place of the transpose.
+        preconditioner: The α of a fast filter, as in `cgls`. τ then lowers the filtered residual.
     """
 
     name = "mrnsd"
@@ -39,12 +43,16 @@ class MRNSD(LeastSquares):
     always_positive = True
 
     strategy: str | None = None
+    preconditioner: float | None = None
 
     def resolve(self, A: LinearOperator) -> Self:
-        return with_strategy(self, A)
+        if isinstance(self.preconditioner, LinearOperator):
+            raise InputError("An operator would not keep x ≥ 0. Give mrnsd a filter's α instead.")
+        given = checked_preconditioner(self.preconditioner, channels_first(A))
+        return dataclasses.replace(with_strategy(self, A), preconditioner=given)
 
     def prepare(self, observation: Observation, value: Value) -> System:
-        return system_of(observation, None, self.strategy)
+        return preconditioned(system_of(observation, None, self.strategy), self.preconditioner)
 
     def init(self, observation: Observation, value: Value) -> _State:
         system: System = observation.prepared
@@ -62,7 +70,10 @@ class MRNSD(LeastSquares):
         system: System = observation.prepared
         descent = system.back(state.residual)
         image = system.forward(state.z * descent)
-        length = jnp.maximum(divide(inner(image, state.residual), inner(image, image)), 0)
+        slope, bend = inner(image, state.residual), inner(image, image)
+        if self.preconditioner is not None:
+            slope, bend = (inner(state.z * descent, y) for y in (descent, system.back(image)))
+        length = jnp.maximum(divide(slope, bend), 0)
         steepest_fall = jnp.max(-descent, where=state.z > 0, initial=0)
         length = jnp.where(length * steepest_fall > 1, divide(1, steepest_fall), length)
         factor, r = 1 + length * descent, state.residual - length * image

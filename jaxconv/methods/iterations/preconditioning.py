@@ -29,6 +29,17 @@ def checked_preconditioner(given: Any, A: LinearOperator) -> Any:
     return given
 
 
+def preconditioned(system: System, P: float | LinearOperator | None) -> System:
+    """With the filter of this α in the place of the adjoint, or with PPᴴ applied after it."""
+    if P is None:
+        return system
+    if not isinstance(P, LinearOperator):
+        inverse = fast_filter(system, P)
+        return system._replace(back=lambda r: inverse(system.scaled.weighted(r)))
+    forward, adjoint = P.prepare(system.residual.dtype), P.prepare_adjoint(system.residual.dtype)
+    return system._replace(back=lambda r: forward(adjoint(system.back(r))))
+
+
 def fast_filter(system: System, alpha: Any) -> Linear:
     """From a residual that is weighted by W to a scene."""
     inverse = filtered_inverse(system.scaled.A, system.residual.dtype)

@@ -16,18 +16,20 @@ from jaxconv.operators.blur import Blur
 _POWER_STEPS = 20
 
 
-def step_size(observation: Observation, normal: Callable[[Array], Array]) -> Array:
-    """`normal` is AᴴWA, or what stands in for it."""
+def step_size(
+    observation: Observation, normal: Callable[[Array], Array], is_plain: bool = True
+) -> Array:
+    """`normal` is AᴴWA or its reblurred form, or if not `is_plain` a preconditioned one."""
     A, b, weights = observation[:3]
     largest = (A.gain() ** 2 * (1 if weights is None else weights.max())).astype(b.real.dtype)
-    if not _gain_is_bound(A):
+    if not (is_plain and _gain_is_bound(A)):
 
         def multiply(_: int, x: Array) -> Array:
             return normal(divide(x, norm(x)))
 
         start = jax.random.normal(jax.random.key(0), tuple(A.input_shape), b.dtype)
         last = jax.lax.fori_loop(0, _POWER_STEPS, multiply, varying_alike(start, b))
-        largest = jnp.maximum(largest, norm(last))
+        largest = jnp.maximum(largest * is_plain, norm(last))
     return divide(1, largest)
 
 
