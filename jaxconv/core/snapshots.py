@@ -192,6 +192,8 @@ def _jaxpr_key(jaxpr: Jaxpr, rules: bool) -> Hashable:
         settings = dict(equation.params)
         if (primal := _under_custom_rule(equation)) is not None:
             settings = {"primal": primal, "derivative": rules and _derivative_key(jaxpr, equation)}
+        elif type(settings.get("_prim")).__name__ == "_RootLinearMap":
+            settings = {"transposed": settings["_prim"].transposed}  # It is of the root's own step.
         settings_key = tuple((name, _key(value, rules)) for name, value in settings.items())
         parts.append((equation.primitive, named(equation.invars), settings_key))
         places.update({variable: (len(parts), i) for i, variable in enumerate(equation.outvars)})  # type: ignore[misc]
