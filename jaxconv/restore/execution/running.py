@@ -10,7 +10,7 @@ from jaxconv.core.solution import checkpoint_of
 from jaxconv.methods.loop import Report, Stop, Watch, run
 from jaxconv.methods.poisson.sparse import Sparse
 from jaxconv.psf.preparing import without_dents
-from jaxconv.restore.execution.flux import flux_correction
+from jaxconv.restore.execution.flux import flux_correction, local_floor
 from jaxconv.restore.execution.observing import nearest_data, noise_map, observed
 from jaxconv.restore.recording.correlation import stopband_level
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
@@ -104,7 +104,9 @@ def _padded(problem: Subproblem, settings: Settings, report: Report) -> Outcome:
 def _with_flux(problem: Subproblem, found: Outcome, settings: Settings) -> Outcome:
     piece, joint = problem.piece, problem.psf.ndim > len(settings.boundary)
     residual = (piece.light - found.blurred) * piece.measured
-    residual, psf = (a.mean(0) if joint else a for a in (residual, problem.psf))
-    added = flux_correction(found.x, residual, psf, settings.noise)
+    light, residual, psf = (a.mean(0) if joint else a for a in (piece.light, residual, problem.psf))
+    of_stars = psf.ndim == 2 and settings.policy.expects_points
+    floor = local_floor(light, psf, settings.noise, of_stars)
+    added = flux_correction(found.x, residual, psf, floor)
     # What is added is so smooth that the blur hardly changes it.
     return found._replace(x=found.x + added, blurred=found.blurred + added)
