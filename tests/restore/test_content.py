@@ -98,6 +98,12 @@ def test_things_against_an_even_sky_are_no_stars(choice):
     assert choice(recorded(data.coins()[20:200], GAUSSIAN, 3e-4), GAUSSIAN)[0] != "sparse"
 
 
+def test_a_planet_is_no_star_even_under_a_wrong_psf(choice, rng):
+    planet = 150.0 * (np.hypot(*(np.indices((200, 200)) - 100)) < 50)
+    b = blur(planet, shaped("moffat", 8))[0] + rng.normal(2, 0.5, (184, 184))
+    assert choice(b, shaped("disk", 11))[0] != "sparse"
+
+
 def test_a_psf_that_is_too_wide_does_not_turn_a_picture_into_stars(choice):
     case = draw("wrong_psf", 45)
     assert choice(case.observed, case.psf)[0] != "sparse"
@@ -122,6 +128,7 @@ def test_neither_a_seed_nor_an_offset_changes_the_method_of_pulses(width, method
 @pytest.mark.parametrize("length", [500, 6000])
 def test_a_record_of_pulses_gets_one_method_at_any_length(length, choice, rng):
     psf, pulses = np.exp(-np.arange(48) / 8), 100.0 * (rng.random(length) < 0.02)
+    pulses = np.resize(pulses[:500], length)  # A record that repeats has a spectrum of harmonics.
     b = np.convolve(pulses, psf / psf.sum())[:length] + rng.normal(10, 0.2, length)
     assert choice(b, psf, center=0)[0] == "sparse"
 

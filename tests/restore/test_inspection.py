@@ -155,6 +155,13 @@ def test_a_declared_gain_is_taken_only_if_the_data_allows_it(declared, taken, rn
     assert found == (taken and pytest.approx(taken))
 
 
+def test_the_onsets_of_pulses_are_no_photon_noise(rng):
+    psf = np.pad(np.exp(-np.arange(30) / 5) / 5.5, (29, 0))
+    pulses = (rng.random(3000) < 0.02) * rng.uniform(50, 150, 3000)
+    b = np.convolve(pulses, psf, "same") + rng.normal(20, 0.3, 3000)
+    assert set(look(b, psf).findings) == {"background"}
+
+
 def test_a_sloping_sky_is_found_under_stars(rng):
     psf, (y, x) = shaped("moffat", 3), np.indices((SIDE, SIDE))
     sky, stars = 1000 + 2 * x - y, np.zeros((SIDE + 16,) * 2)

@@ -13,12 +13,14 @@ from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.psf.preparing import without_dents
 from jaxconv.restore.choosing.operators import local_psfs
 from jaxconv.restore.choosing.shapes import is_made_of_steps
+from jaxconv.restore.recording.correlation import passband_noise
 from jaxconv.restore.recording.inspection import Inspection
 from jaxconv.restore.recording.periodogram import Periodogram
 from jaxconv.restore.recording.windows import outer
 from jaxconv.restore.settings import ENOUGH_SAMPLES, Sample, Subproblem
 
 _POINT_LIKE = -1.25  # The power of edges falls about as frequency⁻². That of points stays level.
+_COMPACT = 0.15  # A second blur takes half of a star's peak, and under a tenth of a planet's.
 _STANDS_OUT = 12  # Medians of the detail nearby, which is 8 standard deviations of noise.
 _ALIKE = 0.3  # The least correlation of green's slopes with the others'. Photographs have 0.4 to 1.
 
@@ -56,7 +58,10 @@ def method_for(
 
 
 def _has_points(inspection: Inspection, sample: Sample) -> bool:
-    return _slope_over_background(sample) > _POINT_LIKE or _has_clipped_points(inspection, sample)
+    change = sample.windows - convolved(sample.windows, sample.psf, "symmetric")
+    is_compact = change.max() > _COMPACT * sample.windows.max()
+    is_level = is_compact and _slope_over_background(sample) > _POINT_LIKE
+    return is_level or _has_clipped_points(inspection, sample)
 
 
 def _slope_over_background(sample: Sample) -> float:
@@ -78,6 +83,9 @@ def _is_smooth(sample: Sample) -> bool:
     from scipy import ndimage
 
     if sample.windows.size < ENOUGH_SAMPLES or sample.spectra.scene_slope() > -np.inf:
+        return False
+    # The spectrum of a repeating record lies in harmonics, which its medians miss.
+    if passband_noise(sample.windows, sample.psf) > 2 * sample.spectra.noise_std * sample.span:
         return False
 
     def blurred(lines: np.ndarray) -> np.ndarray:

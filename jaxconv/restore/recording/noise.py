@@ -173,7 +173,9 @@ def measure_noise(
     base, slope, _ = amounts[1].tolist()
     # Texture leaks through it too, but follows no line.
     evidence = _EVIDENCE * max(2 * with_gain / len(height), 1)
-    if gain is None and with_gain < without_gain - evidence:
+    # A pulse with a sudden onset passes the filter, and its square can explain any slope.
+    passed = np.sum(np.convolve(psf, taps[0]) ** 2) / np.sum(psf**2) if psf.ndim == 1 else 0
+    if gain is None and with_gain < without_gain - evidence and slope > passed * height.max():
         curve = NoiseCurve(dark, max(base, variance.min() / 10) ** 0.5, slope)
         return None if _is_leakage(curve, windows[0], psf) else curve
     if gain is None and likely_gain:
