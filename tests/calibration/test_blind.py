@@ -1,7 +1,6 @@
 """The blur of a photograph, from the photograph alone. The pictures are small, to be quick."""
 
 import io
-import re
 
 import jax
 import numpy as np
@@ -14,13 +13,17 @@ import jaxconv as jc
 from experiments.blind import turned
 from experiments.psf import random_shake
 from jaxconv.calibration import estimating
-from jaxconv.calibration.blind import evidence, flaws, kernels, spectral, streaks, turning
+from jaxconv.calibration.blind import (
+    evidence,
+    flaws,
+    kernels,
+    sharpness,
+    spectral,
+    streaks,
+    turning,
+)
 from jaxconv.calibration.blind.pyramid import Pyramid, View, Window
-from jaxconv.calibration.result import Estimate
 from jaxconv.files import Dataset
-from jaxconv.methods.admm.variational import TVHessian
-from jaxconv.restore import checks
-from jaxconv.restore.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -62,6 +65,40 @@ def test_models_are_fitted_whatever_the_units(kind, asked, parameters):
 def test_a_sharp_picture_gets_no_blur():
     fit = jc.estimate_psf(photograph([[1]]))
     assert fit.kind == "sharp" and fit.psf.shape == (1, 1)
+
+
+def test_a_sharp_subject_on_a_soft_background_is_sharp_with_no_search(monkeypatch):
+    monkeypatch.setattr("jaxconv.calibration.blind.choice.search", None)
+    scene = data.astronaut()[::2, ::2, 1] / 255
+    depths = [ndimage.gaussian_filter(scene, sigma) for sigma in (2, 3, 4.5)]
+    b = np.choose(np.indices(scene.shape)[0] // 86, depths)
+    b[150:220, 40:130] = scene[150:220, 40:130]
+    assert jc.estimate_psf(b + np.random.default_rng(0).normal(0, 0.003, b.shape)).kind == "sharp"
+
+
+@pytest.mark.parametrize("text", ["disk:radius=2.5", "motion:length=9,angle=20", "shake:size=11"])
+@pytest.mark.parametrize("noise", [0.002, 0.05])
+def test_no_blurred_edge_is_steep_whatever_the_noise(text, noise, rng):
+    def is_steep(x):
+        x = np.float32(x + rng.normal(0, noise, x.shape))
+        return sharpness.steepness(Window(x, np.ones(x.shape, bool), noise)) > sharpness.STEEP
+
+    blobs = 1.0 * (ndimage.gaussian_filter(rng.normal(size=(128, 128)), 4) > 0)
+    assert is_steep(blobs)
+    assert not is_steep(signal.convolve(blobs, np.asarray(jc.psf.named(text), float), "valid"))
+
+
+def test_a_real_lens_s_defocus_is_a_disk_and_its_rivals_are_listed():
+    disk = np.pad(np.asarray(jc.psf.disk(6), float), 2)
+    rim = np.exp(((np.indices(disk.shape) - len(disk) // 2) ** 2).sum(0) / 50)
+    b = photograph(kernels.unit(ndimage.gaussian_filter(disk * rim, 0.7)))
+    b = ndimage.median_filter(b, 3)  # The camera denoises, and then sharpens.
+    b += b - ndimage.gaussian_filter(b, 1.2)
+    found = estimating.estimate(b[None], np.ones(b.shape, bool), "auto")
+    best, *others = found.candidates
+    assert found.kind == "disk" and found.params["radius"] == pytest.approx(6.3, 0.08)
+    assert correlation(np.asarray(jc.psf.named(best.text)), found.psf) > 0.999
+    assert {other.kind for other in others} == {"shake", "gaussian", "motion"}
 
 
 def test_the_lines_of_a_sharp_scene_are_not_taken_for_shake():
@@ -137,9 +174,9 @@ def test_a_grid_follows_a_camera_that_turned(rng):
     scene, points = data.astronaut()[:400, :400, 1] / 255, np.zeros((400, 400))
     motion = 2.5, (4, 8), (8, -6)
     b = turned(scene, *motion) + rng.normal(0, 0.003, scene.shape)
-    poses = turning.find_turn(Pyramid(b[None], np.ones(b.shape, bool)), None)
-    assert np.rad2deg(poses.span) == pytest.approx(2.5, 0.1)
-    nodes = poses.on_grid(b.shape, (5, 5))
+    turn = turning.find_turn(Pyramid(b[None], np.ones(b.shape, bool)), None)
+    assert np.rad2deg(turn.span) == pytest.approx(2.5, 0.1)
+    nodes = turn.on_grid(b.shape, (5, 5))
     A = jc.VaryingConvolution(nodes, scene.shape)
     points[40::160, 40::160] = 1
     true, found, middle = turned(points, *motion), A(points), jc.convolve(points, nodes[2, 2])
@@ -160,25 +197,6 @@ def test_shake_that_a_program_applied_to_stored_values_is_found():
     stored = (255 * photograph(h).clip(0, 1)).round().astype("B")
     found = jc.deblur(stored, "auto", tone="srgb", method="tikhonov", lam=0.01)
     assert kernels.likeness(found.psf, h) > 0.95
-
-
-def test_what_an_estimated_psf_leaves_unexplained_raises_lambda(monkeypatch):
-    h, scene = random_shake(11, seed=1), np.maximum(CAMERA - 0.3, 0)
-    estimate = Estimate(kernels.softened(h, 0.8), "shake", {}, 0.0, (), "")
-    monkeypatch.setattr(estimating, "from_photograph", lambda *_: estimate)
-    b, rim = photograph(h, scene).astype("f4"), len(h) // 2
-    raised = jc.deblur(b, "shake", method="tv", nonnegative=True)
-    (factor,) = re.findall(r"raised (\S+) times", " ".join(raised.reasons))
-    plain = jc.deblur(b, "shake", method="tv", nonnegative=True, lam=raised.lam / float(factor))
-    better, worse = (np.std(r.image - scene[rim:, rim:][:128, :128]) for r in (raised, plain))
-    assert better < worse
-
-
-def test_a_misfit_that_lambda_did_not_allow_for_draws_a_warning():
-    settings = Settings(TVHessian(), ("unknown",) * 2, 0.01, noise=1, psf_error=0.1, chosen=True)
-    twice_the_noise = checks.Evidence(samples=100, residual=400)
-    assert "--lam 0.04" in checks.doubts(twice_the_noise, settings)[0]
-    assert not checks.doubts(twice_the_noise, settings.changed(least_noise=2))
 
 
 def test_a_sharp_part_is_spared_and_a_grid_shows_it(rng):

@@ -19,11 +19,9 @@ _RIDGE, _SMOOTHING = 0.1, 0.05  # Of the edges' mean power. With less, the PSF b
 # A frequency with more than this of the slopes' mean power counts for no more. Long lines and rows
 # of things put most of the power in a few, and the PSF would grow along them.
 _LOUD = 3.0
-_MOST_RARITY, _TAN_67 = 10, 2.414
+_MOST_RARITY = 10  # The most by which a rare direction's power is raised.
 # Against a halo, for these counts of known samples. Fewer leave more noise in the fit.
 _SAMPLES, _PRUNING = (110**2, 220**2), (0.04, 0.018)
-_LEAST_HEIGHT, _LEAST_MASS = 0.04, 0.02  # With more, the PSF shrinks to a point.
-GROWTH = 2  # Samples by which the PSF may spread in a round.
 
 
 class Cartoon(NamedTuple):
@@ -36,15 +34,12 @@ class Cartoon(NamedTuple):
     all_directions: bool = False  # Whether edges of a rare direction count for more.
     smoothing: float = _SMOOTHING
 
-    def edge_costs(self, rounds: int) -> list[float]:
-        return np.geomspace(self.first_cost, self.last_cost, rounds).tolist()
+
+BALANCED, BOLD = Cartoon(all_directions=True), Cartoon(3.0, 0.9)
 
 
-PLAIN, BALANCED, BOLD = Cartoon(), Cartoon(all_directions=True), Cartoon(3.0, 0.9)
-
-
-def normal_equations(
-    view: View, psf: np.ndarray, edge_cost: float, data: np.ndarray, cartoon: Cartoon = PLAIN
+def _normal_equations(
+    view: View, psf: np.ndarray, edge_cost: float, data: np.ndarray, cartoon: Cartoon
 ) -> tuple[grid.Normal, np.ndarray]:
     """Find the cartoon x that minimises ‖h * x − b‖² + edge_cost · (the count of its edges).
 
@@ -80,24 +75,22 @@ def _rarity(slopes: np.ndarray, known: np.ndarray) -> np.ndarray:
     An edge says nothing about the blur along it. Where most edges run one way, the PSF would
     otherwise grow along them.
     """
-    down, across = np.abs(slopes)
-    direction = (down > _TAN_67 * across) + np.int8(2) * (across > _TAN_67 * down)
-    direction += np.int8(3) * ((direction == 0) & (slopes[0] * slopes[1] > 0))
+    direction = np.round(np.arctan2(*slopes) * (4 / np.pi)).astype(np.int8) % 4
     few = np.s_[..., ::3, ::3]
     strength = grid.squared(slopes[few]) * known[few]
     power = np.bincount(direction[few].ravel(), strength.ravel(), 4) + 1e-9
     return np.sqrt(np.minimum(power.mean() / power, _MOST_RARITY), dtype="f4").take(direction)
 
 
-def improved(view: View, psf: np.ndarray, rounds: int, cartoon: Cartoon = PLAIN) -> np.ndarray:
+def improved(view: View, psf: np.ndarray, rounds: int, cartoon: Cartoon) -> np.ndarray:
     """Alternate between the cartoon for the PSF, and the PSF for the cartoon."""
     data, psf = view.values, kernels.joined(psf)
     pruning = float(np.interp(view.known.sum(), _SAMPLES, _PRUNING))
-    for cost in cartoon.edge_costs(rounds):
-        psf = kernels.compact(psf, GROWTH)
+    for cost in np.geomspace(cartoon.first_cost, cartoon.last_cost, rounds).tolist():
+        psf = kernels.compact(psf, grid.GROWTH)
         if len(psf) > min(view.shape) / 2:
             break
-        normal, data = normal_equations(view, psf, cost, data, cartoon)
-        psf = grid.fitted_psf(normal, psf, grid.surroundings(psf, GROWTH), pruning)
-        psf = kernels.without_specks(psf, _LEAST_HEIGHT, _LEAST_MASS)
+        normal, data = _normal_equations(view, psf, cost, data, cartoon)
+        psf = grid.fitted_psf(normal, psf, pruning)
+        psf = kernels.without_specks(psf)
     return kernels.compact(psf)

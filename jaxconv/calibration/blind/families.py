@@ -1,76 +1,100 @@
 """Fit a disk, a streak or a Gaussian to the picture, by the evidence for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxconv.calibration.blind import evidence, kernels
-from jaxconv.calibration.blind.pyramid import STEP, Pyramid, View
+from jaxconv.calibration.blind import evidence, kernels, ranking
+from jaxconv.calibration.blind.pyramid import STEP, Pyramid, level_for
+from jaxconv.calibration.blind.shake import DECIDED, Shake
 from jaxconv.psf import models
 
-Parameters = dict[str, float]
 FAMILIES: dict[str, Callable] = {
     "disk": models.disk,
     "motion": models.motion,
     "gaussian": models.gaussian,
 }
 
-# Scenes are softer than the prior's, by about a Gaussian of this σ. A free-form PSF absorbs that.
-# A model is scored with it, or it would come out too wide and lose unfairly.
-SCENE_SOFTNESS = 0.5
-_SCAN_STEP = 1.13  # Between the radii tried. A disk that is 7% off still stands out.
+# In a level's samples. A real lens's disk is neither uniform nor sharp, so only the first ring of
+# zeros in its spectrum can be relied on. At about this radius that ring fills the level's band.
+_RADIUS = 4.0
+# The prominence of a disk that is not in doubt. Real lenses had more, and soft scenes mostly less.
+PROMINENT = 0.04
+_SCAN_STEP = STEP ** (1 / 3)  # Between the radii tried. A disk that is 6% off still stands out.
 
 
 class Fit(NamedTuple):
     kind: str
-    parameters: Parameters  # In the picture's samples.
-    cost: float = np.inf
-
-    def psf(self) -> np.ndarray:
-        psf = np.asarray(FAMILIES[self.kind](**self.parameters), np.float32)
-        return kernels.boxed(psf, max(psf.shape))
+    parameters: dict[str, float]  # In the picture's samples.
 
     def at(self, level: int) -> np.ndarray:
-        """What it is scored as, in the samples of this level."""
+        """The PSF in the samples of this level."""
         zoomed = {k: v if k == "angle" else v / STEP**level for k, v in self.parameters.items()}
-        return kernels.softened(Fit(self.kind, zoomed).psf(), SCENE_SOFTNESS)
-
-    def scored(self, view: View, level: int, inexactness: float = evidence.CLOSE) -> "Fit":
-        return self._replace(cost=evidence.cost(view, self.at(level), inexactness))
+        psf = np.asarray(FAMILIES[self.kind](**zoomed), np.float32)
+        return kernels.boxed(psf, max(psf.shape))
 
 
-def best(fits: list[Fit], view: View, level: int, inexactness: float = evidence.CLOSE) -> Fit:
-    return min((fit.scored(view, level, inexactness) for fit in fits), key=lambda fit: fit.cost)
+def disk(pyramid: Pyramid) -> Fit:
+    """From coarse to fine, until a prominent disk has also beaten those of half its radius."""
+    rivals: dict[float, float] = {}  # The prominence of each radius that is still in the running.
+    for level in range(pyramid.coarsest, pyramid.finest - 1, -1):
+        steps = np.arange(9 if level == pyramid.finest else 3)
+        costs = _disk_costs(pyramid, level, [*_RADIUS * STEP**level / _SCAN_STEP**steps, *rivals])
+        new = min(costs.keys() - rivals.keys(), key=costs.__getitem__)
+        rivals[new] = prominence(pyramid, new)
+        radius = min(rivals, key=lambda radius: costs[radius] - rivals[radius])
+        if radius > STEP * _RADIUS * STEP**level and rivals[radius] > PROMINENT:
+            break
+        rivals = {radius: rivals[radius]} if radius < 2 * _RADIUS * STEP**level else {}
+    return _polished(pyramid, level, [Fit("disk", {"radius": radius})])
 
 
-def scanned_disk(pyramid: Pyramid, level: int, least: float, most: float) -> Fit:
-    """The best of the radii between these two, which are in the level's samples."""
-    most = float(np.clip(pyramid.side(level) / 8, least, most))
-    radii = least * _SCAN_STEP ** np.arange(1 + np.log(most / least) / np.log(_SCAN_STEP))
-    fits = [Fit("disk", {"radius": radius * STEP**level}) for radius in radii.tolist()]
-    return best(fits, pyramid.view(level, 2 * most), level, evidence.ROUGH)
+def prominence(pyramid: Pyramid, radius: float) -> float:
+    """By how much a disk beats both a narrower and a wider one.
+
+    A free-form PSF gains by fitting the scene's own lines and softness. A ring of zeros at one
+    frequency is what no scene has, so this much is credited to the disk.
+    """
+    level = min(level_for(radius, _RADIUS * _SCAN_STEP**0.5), pyramid.coarsest)
+    own, *others = _disk_costs(pyramid, level, radius * _SCAN_STEP ** np.r_[0, -2.5, 2.5]).values()
+    return max(min(others) - own, 0.0)
 
 
-def starts(kind: str, shake: np.ndarray, level: int) -> list[Fit]:
-    """Models with about the widths of a free-form PSF of this level."""
-    narrow, wide, angle = kernels.principal_widths(shake)
-    zoom = STEP**level
-    if kind == "motion":
-        length = max(np.sqrt(12 * (wide**2 - narrow**2)), 1.0) * zoom
-        return [Fit(kind, {"length": share * length, "angle": angle}) for share in (1, 1.15)]
-    mean = max((narrow + wide) / 2, 0.4) * zoom
-    if kind == "disk":
-        return [Fit(kind, {"radius": max(1.8 * mean, 0.7)})]
-    return [Fit(kind, {"sigma": sigma}) for sigma in (mean, 0.6 * mean, 1.5 * mean)]
+def gaussian(pyramid: Pyramid) -> Fit:
+    sigmas = STEP ** (pyramid.finest + np.arange(-1, 6, 2))
+    return _polished(pyramid, pyramid.finest, [Fit("gaussian", {"sigma": s}) for s in sigmas])
 
 
-def polished(fit: Fit, view: View, level: int) -> Fit:
-    """The nearest minimum, by Nelder and Mead, in steps that move the PSF's ends equally."""
+def motion(pyramid: Pyramid, shake: Shake) -> Fit:
+    """From the widths of a free-form PSF, and of its bright part, which leaves out false tails."""
+    psf, starts = shake.at(0), []
+    for part in psf, kernels.without_specks(psf, 0.5, 1.0):
+        narrow, wide, angle = kernels.principal_widths(part)
+        length = max(np.sqrt(12 * (wide**2 - narrow**2)), 1.0)
+        starts += [Fit("motion", {"length": k * length, "angle": angle}) for k in (1, 1.15)]
+    start = starts[ranking.costs(pyramid, starts).argmin()]
+    return _polished(pyramid, max(level_for(len(start.at(0)), DECIDED), pyramid.finest), [start])
+
+
+def _disk_costs(pyramid: Pyramid, level: int, radii: Iterable[float]) -> dict[float, float]:
+    view = pyramid.view(level, 4 * _RADIUS)
+    psfs = {r: kernels.as_seen(Fit("disk", {"radius": r}).at(level)) for r in radii}
+    return {radius: ranking.cost(view, psf) for radius, psf in psfs.items()}
+
+
+def _polished(pyramid: Pyramid, level: int, starts: list[Fit]) -> Fit:
+    """The minimum nearest to the best start, by Nelder and Mead."""
     from scipy import optimize  # It is slow to load, and most commands fit nothing.
 
+    view = pyramid.view(level, max(kernels.extent(start.at(level)) for start in starts))
+
+    def cost(fit: Fit) -> float:
+        return evidence.cost(view, kernels.as_seen(fit.at(level)), evidence.CLOSE)
+
+    fit = min(starts, key=cost)
     (name, width), *turn = fit.parameters.items()
-    step = min(0.1 * width, STEP**level)
+    step = min(0.1 * width, STEP**level)  # Each move shifts the PSF's ends by as much.
 
     def moved(moves: np.ndarray) -> Fit:
         angles = {key: (angle + np.rad2deg(step / width) * moves[1]) % 180 for key, angle in turn}
@@ -78,9 +102,9 @@ def polished(fit: Fit, view: View, level: int) -> Fit:
 
     simplex = np.vstack([np.zeros(len(fit.parameters)), -np.eye(len(fit.parameters))])
     found = optimize.minimize(
-        lambda moves: moved(moves).scored(view, level).cost,
+        lambda moves: cost(moved(moves)),
         simplex[0],
         method="Nelder-Mead",
         options={"initial_simplex": simplex, "xatol": 0.13, "fatol": np.inf, "maxfev": 30},
     )
-    return moved(found.x)._replace(cost=float(found.fun))
+    return moved(found.x)

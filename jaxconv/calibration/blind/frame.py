@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxconv.calibration.blind import evidence, kernels, sharpness
+from jaxconv.calibration.blind import evidence, kernels, ranking, sharpness
 from jaxconv.calibration.blind.choice import NO_BLUR, Choice, choose, defocus
 from jaxconv.calibration.blind.pyramid import Pyramid, level_for
 from jaxconv.calibration.blind.shake import DECIDED, Shake
@@ -14,9 +14,8 @@ from jaxconv.calibration.result import Estimate
 from jaxconv.core.errors import InputError
 from jaxconv.psf.varying import PsfGrid
 
-_MOST_SHARP = 0.8  # Of the picture. With more, the rest is too little to trust its PSF.
+_MOST_SHARP = 0.65  # Of the picture. With more, the rest is a background that is meant to be soft.
 _NODE_SIDE = 128  # The least samples a side from which a node's own PSF is found.
-_OWN_LEAD = 0.03  # In the score: by how much that must beat the whole picture's.
 
 
 def from_photograph(
@@ -35,27 +34,27 @@ def from_photograph(
     if stored is not None:
         with contextlib.suppress(InputError):  # In its stored values, noise may hide the edges.
             encoded = Pyramid(stored, usable)
-    found, part, poses = choose(pyramid, kind, encoded), None, None
+    found, part, turn = choose(pyramid, kind, encoded), None, None
     if whole and kind == "auto":
         found, part = _sparing(pyramid, found)
     if whole and part is None and kind in ("auto", "shake") and found.kind != "disk":
-        poses = find_turn(pyramid, None if found.kind == "sharp" else found.psf)
-    if poses:
+        turn = find_turn(pyramid, None if found.kind == "sharp" else found.psf)
+    if turn:
         doubt = "the camera seems to have turned, but the scene's lines may have bent its path"
-        middle = poses.on_grid(pyramid.frame, (1, 1))[0, 0]
-        found = Choice(middle, "shake", {}, doubt * (found.kind != "sharp" and bool(found.doubt)))
+        middle = turn.on_grid(pyramid.frame, (1, 1))[0, 0]
+        found = Choice(middle, "shake", {}, doubt * bool(found.doubt), found.candidates)
     estimate = _described(pyramid, found)
     if counts:
-        if poses:
-            nodes, how = poses.on_grid(pyramid.frame, counts), "from the turn of the camera"
+        if turn:
+            nodes, how = turn.on_grid(pyramid.frame, counts), "from the turn of the camera"
         else:
             nodes, how = _by_nodes(planes, usable, kind, counts, found), "each found near its node"
         why = f"PSF: a grid of {counts[0]}×{counts[1]}, {how}"
         return estimate._replace(psf=nodes, reasons=(*estimate.reasons, why))
-    if poses:
-        nodes = poses.on_grid(pyramid.frame, None)
+    if turn:
+        nodes = turn.on_grid(pyramid.frame, None)
         why = (
-            f"PSF: the camera also turned by {np.rad2deg(poses.span):.1f}°, so deblur takes a "
+            f"PSF: the camera also turned by {np.rad2deg(turn.span):.1f}°, so deblur takes a "
             f"grid, as --grid {nodes.shape[0]}x{nodes.shape[1]} does"
         )
         return estimate._replace(nodes=nodes, reasons=(*estimate.reasons, why))
@@ -71,25 +70,15 @@ def from_photograph(
 
 def _sparing(pyramid: Pyramid, found: Choice) -> tuple[Choice, np.ndarray | None]:
     """The PSF, and the part that it does not blur. A sharp part can hide a defocused one."""
-    first = found
-    if found.kind == "sharp":
-        found = defocus(pyramid.within(sharpness.soft_part(pyramid)))
-    if found.kind == "sharp":
-        return first, None
-    part = sharpness.sharp_part(pyramid, found.psf)
-    # Shake moves the whole frame. Short of a caption's steep edges, such a part is only one where
-    # the PSF fits badly.
-    if part is None or (found.kind == "shake" and not sharpness.is_steep(pyramid, part)):
+    if found.kind == "shake":  # That moves the whole frame.
+        return found, None
+    blur = defocus(pyramid.within(sharpness.soft_part(pyramid))) if found.kind == "sharp" else found
+    if blur.kind == "sharp" or (part := sharpness.sharp_part(pyramid, blur.psf)) is None:
         return found, None
     if part.mean() > _MOST_SHARP:
         return NO_BLUR, None
-    if found.kind != "shake" and (again := defocus(pyramid.within(~part))).kind != "sharp":
-        found = again
-    return found, part
-
-
-def _level_for(psf: np.ndarray) -> int:
-    return level_for(kernels.extent(psf), DECIDED)
+    blur = defocus(pyramid.within(~part))
+    return blur, None if blur.kind == "sharp" else part
 
 
 def _by_nodes(
@@ -108,24 +97,20 @@ def _by_nodes(
         except InputError:  # It is flat or masked, so any PSF will do.
             psfs.append(common.psf)
             continue
-        rivals = common.psf, choose(near, kind).psf
-        level = max(map(_level_for, rivals))
-        view = near.view(level, DECIDED)
-        scored = (kernels.softened(Shake(p, 0).at(level), 0.4) for p in rivals)
-        shared, own = (evidence.cost(view, psf, evidence.CLOSE) for psf in scored)
-        psfs.append(rivals[own < shared - _OWN_LEAD or rivals[1].size == 1 and own < shared + 0.1])
+        own = choose(near, kind).psf
+        shared_cost, own_cost = ranking.costs(near, [Shake(common.psf, 0), Shake(own, 0)])
+        psfs.append(own if own_cost < shared_cost else common.psf)
     return PsfGrid.of(psfs, counts).nodes
 
 
 def _described(pyramid: Pyramid, found: Choice) -> Estimate:
     if found.kind == "sharp":
         why = "PSF: none, as no blur explains the picture better"
-        return Estimate(found.psf, "sharp", {}, 0.0, (why,), found.doubt)
+        return Estimate(found.psf, "sharp", {}, 0.0, (why,), *found[3:])
     why = f"free-form shake over {kernels.extent(found.psf)} pixels, estimated from the picture"
     if found.kind != "shake":
-        values = ",".join(f"{name}={value:.2f}" for name, value in found.parameters.items())
-        why = f"{found.kind}:{values}, the model that explains the picture best"
-    level = _level_for(found.psf)
+        why = f"{found.candidates[0].text}, the model that explains the picture best"
+    level = level_for(kernels.extent(found.psf), DECIDED)
     psf = Shake(found.psf, 0).at(level)
     view = pyramid.view(level, kernels.extent(psf))
     residual = evidence.residual(view, psf) * view.unit * pyramid.scale / pyramid.rms

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from jaxconv.calibration.blind.kernels import height
+from jaxconv.calibration.blind.kernels import BRIGHT, height
 from jaxconv.core.arrays import Shape
 from jaxconv.kernels.symbol import second_difference_symbol
 
 _STEPS = 14  # Of the PSF's fit, which starts near its end.
-_FAINT = 0.03  # Of the PSF's height.
+GROWTH = 2  # Samples by which the PSF may spread in one fit.
 
 
 def slopes(x: np.ndarray) -> np.ndarray:
@@ -97,21 +97,17 @@ class Normal(NamedTuple):
         return curvature, lags(self.cross, self.shape, side // 2), small
 
 
-def surroundings(psf: np.ndarray, reach: int) -> np.ndarray:
-    """True within `reach` samples of the PSF's bright part."""
-    return ndimage.maximum_filter(psf, 2 * reach + 1) > _FAINT * height(psf)
-
-
-def fitted_psf(normal: Normal, psf: np.ndarray, support: np.ndarray, pruning: float) -> np.ndarray:
-    """Solve for h ≥ 0 within `support` by FISTA, from `psf`, and scale it to a sum of 1.
+def fitted_psf(normal: Normal, psf: np.ndarray, pruning: float) -> np.ndarray:
+    """Solve for h ≥ 0 near the bright part of `psf` by FISTA, and scale it to a sum of 1.
 
     `pruning` weighs a penalty on samples whose surroundings in `psf` are faint: the fit would
     otherwise take the scene's own softness and texture for a halo of the blur.
     """
     side, peak = len(psf), height(psf)
+    support = ndimage.maximum_filter(psf, 2 * GROWTH + 1) > BRIGHT * peak
     curvature, cross, small = normal.near(side)
     nearby = np.abs(psf + ndimage.uniform_filter(psf, 3)) / (2 * peak)
-    penalty = pruning * curvature.mean() * peak / (1 + nearby / _FAINT)
+    penalty = pruning * curvature.mean() * peak / (1 + nearby / BRIGHT)
     largest = curvature.max()
     if not largest > 0:
         return psf

@@ -5,8 +5,12 @@ from scipy import ndimage
 
 from jaxconv.core.host import convolved
 
-_BRIGHT = 0.04  # Of a PSF's height.
+BRIGHT = 0.04  # Of a PSF's height.
+_SPECK = 0.02  # Of its light. With more, the PSF shrinks to a point.
 _BRIDGE = 0.2  # Of its height: the light that a gap in its path is given to start from.
+# Scenes are softer than the prior's, by about a Gaussian of this σ. A PSF is scored with it, or a
+# model would come out too wide, and the score would prefer whichever rival happens to be soft.
+_SCENE_SOFTNESS = 0.5
 POINT = np.ones((1, 1), np.float32)
 
 
@@ -46,7 +50,9 @@ def zoomed(psf: np.ndarray, factor: float) -> np.ndarray:
     return unit(np.maximum(weights @ psf @ weights.T, 0))
 
 
-def without_specks(psf: np.ndarray, least_height: float, least_mass: float) -> np.ndarray:
+def without_specks(
+    psf: np.ndarray, least_height: float = BRIGHT, least_mass: float = _SPECK
+) -> np.ndarray:
     """Without the samples under this share of its height, and the islands of less light."""
     labels = ndimage.label(psf > least_height * height(psf), np.ones((3, 3)))[0]
     masses = np.bincount(labels.ravel(), psf.ravel())
@@ -90,7 +96,7 @@ def balanced(psf: np.ndarray) -> np.ndarray:
 
 def extent(psf: np.ndarray) -> int:
     """The longer side of the box around its bright part."""
-    return int(np.ptp(np.argwhere(psf > _BRIGHT * height(psf)), axis=0).max()) + 1
+    return int(np.ptp(np.argwhere(psf > BRIGHT * height(psf)), axis=0).max()) + 1
 
 
 def principal_widths(psf: np.ndarray) -> tuple[float, float, float]:
@@ -105,6 +111,11 @@ def principal_widths(psf: np.ndarray) -> tuple[float, float, float]:
 
 def softened(psf: np.ndarray, sigma: float) -> np.ndarray:
     return ndimage.gaussian_filter(np.pad(psf, int(3 * sigma) + 1), sigma)
+
+
+def as_seen(psf: np.ndarray) -> np.ndarray:
+    """Together with the scene's own softness."""
+    return softened(psf, _SCENE_SOFTNESS)
 
 
 def likeness(first: np.ndarray, second: np.ndarray, softness: float = 0.7) -> float:

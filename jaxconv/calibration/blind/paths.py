@@ -39,9 +39,11 @@ class Path(NamedTuple):
         """Each of the five numbers moves an end of the PSF at this radius by about as much."""
         return cls(numbers[0] / radius, numbers[1:3], 2 * numbers[3:])
 
-    def shifts(self, times: np.ndarray) -> np.ndarray:
-        """Of the picture's middle, at times from −½ to ½."""
-        return np.outer(times, self.drift) + np.outer(times**2 - 1 / 12, self.bend)
+    def places(self, offsets: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """How far each offset from the picture's middle has moved, at times from −½ to ½."""
+        shifts = np.outer(times, self.drift) + np.outer(times**2 - 1 / 12, self.bend)
+        tangents = np.stack([offsets[:, 1], -offsets[:, 0]], 1)
+        return shifts[None] + self.turn * times[None, :, None] * tangents[:, None]
 
 
 def fitted_paths(windows: list[Window], offsets: np.ndarray) -> list[Path]:
@@ -89,12 +91,11 @@ class _Spectra:
         weighted = self.weights[:, None] * terms[None]
         ridge = 1e-3 * np.eye(len(terms), dtype=np.float32)[None]
         least_squares = np.linalg.solve(weighted @ terms.T + ridge, weighted)
-        tangents = np.stack([points[..., 1], -points[..., 0]], -1).reshape(-1, 1, 2)
 
         def misfit(numbers: np.ndarray) -> float:
-            path = Path.of(numbers, radius)
-            places = path.shifts(_TIMES)[None] + path.turn * _TIMES[None, :, None] * tangents
-            places = places.astype(np.float32)
+            places = (
+                Path.of(numbers, radius).places(points.reshape(-1, 2), _TIMES).astype(np.float32)
+            )
             rows = _waves(self.down[None, :, None] * places[:, None, :, 0])
             columns = _waves(places[:, :, None, 1] * self.across[None, None])
             power = grid.power(rows @ columns).reshape(*points.shape[:2], -1).mean(1)

@@ -21,12 +21,15 @@ from jaxconv.core.robust import white_noise_std
 
 STEP = 2**0.5  # From one level to the next.
 LEAST_SIDE = 48
-_COARSEST_SIDE, _COARSEST_LEVEL = 43, 9
+_COARSEST_SIDE = 43
 # A window's side, in samples of its level, and in widths of the PSF. Time grows with its area.
 _SIDES, _PSF_WIDTHS = (224, 320, 448, 608), 6
 _MOSTLY_CLIPPED = 0.35  # With more than this share clipped, as on white paper, it must be used.
 _STRUCTURE = 1.5  # How far coarse detail must stand over what the noise alone would give.
 _BLOCK = 16
+# Noise over the RMS slope, of which it can be a half at most. Past this, guesses cannot be told
+# apart, and a level adds less to a PSF than the wider window of the level above.
+_MOSTLY_NOISE = 0.44
 
 Place = tuple[float, float]  # A row and a column of the picture.
 
@@ -149,7 +152,17 @@ class Pyramid:
     @property
     def coarsest(self) -> int:
         levels = np.log(min(self.picture.shape) / _COARSEST_SIDE) / np.log(STEP)
-        return int(np.clip(levels, 0, _COARSEST_LEVEL))
+        return max(int(levels), 0)
+
+    @property
+    def finest(self) -> int:
+        """The finest level that has more than noise to add."""
+        levels = range(self.coarsest)
+        return next((n for n in levels if self.view(n).noise < _MOSTLY_NOISE), self.coarsest)
+
+    def widest(self, level: int) -> float:
+        """The extent of the widest PSF that the picture can show, in this level's samples."""
+        return self.side(level) / 3
 
     def side(self, level: int) -> float:
         """The picture's shorter side at this level."""

@@ -3,41 +3,36 @@
 import numpy as np
 from scipy import ndimage
 
-from jaxconv.calibration.blind import evidence, families, grid, kernels
+from jaxconv.calibration.blind import evidence, grid, kernels
 from jaxconv.calibration.blind.pyramid import STEP, Pyramid, View, Window, level_for
 
-LARGEST = 640  # Samples a side that are looked at.
+# Blurred photographs reached a steepness of 0.315, and 19 of 20 sharp ones had over 0.33.
+STEEP = 0.33
+_EDGE_WIDTH = 11  # Samples over which an edge's height is taken.
+_FAINT = 0.1  # Of the strong edges' height. Fainter ones may be noise or JPEG's, and count less.
+_EDGE_LENGTH = 8  # Samples that must be steep in a direction. Fewer may be a speck.
+_LARGEST = 640  # Samples a side at which a sharp part is outlined.
 _REACH = 8  # Samples over which the evidence for a part is pooled.
-# In the score: what a part must be better off without the PSF, somewhere and throughout.
-_PLAINLY, _SLIGHTLY = 0.5, 0.0
+_PLAINLY = 0.5  # In the score: what a part must be better off without the PSF, somewhere.
 _LEAST_SHARE = 0.03  # Of the picture, for a part.
-STEEP = 1.8  # The steepness that no blurred part reaches.
-IN_FOCUS = kernels.softened(kernels.POINT, families.SCENE_SOFTNESS)
 
 
 def steepness(window: Window) -> float:
-    """How much a slight blur flattens the strongest edges, in the direction where it is least.
+    """The slope of its steepest edges, over their height, in the mean of 8 directions.
 
-    It is near 1 if they are blurred already, and over 2 for perfect steps.
+    Across a blurred edge that is at most the peak of the PSF's projection. This holds all over the
+    frame, so a steep edge anywhere refutes a blur, however soft the rest is. A step has 0.42.
     """
     values, known, noise = window
-    inside = ndimage.minimum_filter(known, 7)
-    if not inside.any():
-        return 1.0
-    fine, soft = (
-        np.stack(np.gradient(x))[:, inside] for x in (values, ndimage.gaussian_filter(values, 1.5))
-    )
-    angles = np.arange(8) * np.pi / 8
-    directions = np.stack([np.sin(angles), np.cos(angles)], 1).astype(np.float32)
-    strong, softened = (np.quantile(np.abs(directions @ s), 0.995, 1) for s in (fine, soft))
-    # Noise alone would reach twice its standard deviation.
-    return float((np.sqrt(np.maximum(strong**2 - (2 * noise) ** 2, 0)) / (softened + 1e-9)).min())
-
-
-def is_steep(pyramid: Pyramid, part: np.ndarray) -> bool:
-    """Whether this part has edges in all directions that no blur would have left."""
-    values, known, noise = pyramid.cut(0, max(pyramid.picture.shape))
-    return steepness(Window(values, known & part, noise)) > STEEP
+    smooth = ndimage.gaussian_filter(values, 0.7)
+    down, across = np.gradient(smooth)
+    heights = ndimage.morphological_gradient(smooth, _EDGE_WIDTH)
+    heights = np.hypot(heights, _FAINT * np.quantile(heights[::4, ::4], 0.99)) + 1e-9
+    slopes = (np.hypot(down, across) - noise) / heights
+    edges = ndimage.minimum_filter(known, 7, mode="constant") & (slopes > STEEP / 2)
+    directions = np.round(np.arctan2(down[edges], across[edges]) / np.pi * 8) % 8
+    each = (np.sort(slopes[edges][directions == k])[-_EDGE_LENGTH:] for k in range(8))
+    return float(np.mean([s[0] if len(s) == _EDGE_LENGTH else STEEP / 2 for s in each]))
 
 
 def soft_part(pyramid: Pyramid) -> np.ndarray:
@@ -52,16 +47,15 @@ def soft_part(pyramid: Pyramid) -> np.ndarray:
 def sharp_part(pyramid: Pyramid, psf: np.ndarray) -> np.ndarray | None:
     """True where no blur explains the picture better than this PSF does, if plainly so anywhere."""
     extent = kernels.extent(psf)
-    level = min(level_for(max(pyramid.picture.shape), LARGEST), level_for(extent, 8))
+    level = min(level_for(max(pyramid.picture.shape), _LARGEST), level_for(extent, 8))
     level = max(level, level_for(extent, 24))
     window, psf = pyramid.cut(level, max(pyramid.picture.shape)), kernels.zoomed(psf, STEP**-level)
     view = View.of(window, len(psf) + 8)
-    loss = evidence.costs(view, psf, evidence.CLOSE) - evidence.costs(
-        view, IN_FOCUS, evidence.CLOSE
-    )
+    psfs = psf, kernels.as_seen(kernels.POINT)
+    own, sharp = (evidence.costs(view, h, evidence.CLOSE) for h in psfs)
     rows, columns = window.values.shape
-    loss = grid.local_mean((loss * view.scored)[:rows, :columns], _REACH)
-    labels, count = ndimage.label(loss > _SLIGHTLY)
+    loss = grid.local_mean(((own - sharp) * view.scored)[:rows, :columns], _REACH)
+    labels, count = ndimage.label(loss > 0)
     plain = np.bincount(labels[loss > _PLAINLY], minlength=count + 1) > _LEAST_SHARE * loss.size
     if not plain.any():
         return None

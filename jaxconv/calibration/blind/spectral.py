@@ -28,7 +28,7 @@ def guesses(window: Window, count: int) -> list[np.ndarray]:
     found: list[np.ndarray] = []
     for psf in _retrieved(amplitude, trust) if amplitude.any() else ():
         if len(found) < 2 * count and psf.any():
-            psf = kernels.compact(kernels.without_specks(kernels.unit(psf), 0.05, 0.02))
+            psf = kernels.compact(kernels.without_specks(kernels.unit(psf)))
             if all(kernels.likeness(psf, other) < 0.95 for other in found):
                 found += [psf, psf[::-1, ::-1]]
     return found

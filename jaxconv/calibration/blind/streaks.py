@@ -68,5 +68,5 @@ def _consensus(shapes: list[np.ndarray]) -> Trail:
         for i in mates[best]
         if alike[best, i] > 0.75
     ]
-    mean = kernels.without_specks(kernels.unit(np.sum(aligned, 0)), 0.05, 0.02)
+    mean = kernels.without_specks(kernels.unit(np.sum(aligned, 0)))
     return Trail(kernels.compact(mean), (alike[best] > _REPEATED).sum() >= 3)
