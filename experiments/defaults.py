@@ -2,9 +2,8 @@
 
     python -m experiments.defaults [--seed N] [--only NAME ...]
 
-It prints each method's least and mean gain over its data, and how far it ends behind its oracle:
-the best step of its history, or the best λ of a fine grid. All cases have one shape, so that each
-method compiles once for each boundary and each kind of PSF.
+It prints each method's mean and least gain over its data in dB, and for a filter how far it ends
+behind the best λ of a fine grid. All cases have one shape, so that little is compiled.
 """
 
 import argparse
@@ -55,39 +54,47 @@ def cases(seed: int, scenes: int) -> Iterator[Case]:
             yield Case(label, A, np.float32(problem.observed), np.asarray(problem.truth))
 
 
-def oracle(name: str, case: Case, chosen: float) -> float:
-    A, b, truth = case[1:]
-    if METHODS[name].parameter == "iterations":
-        record = {"error": lambda x: ((A.crop(x) - truth) ** 2).sum()}
-        most = METHODS[name].traits.default_steps
-        count = min(3 * int(chosen) + 10, most)
-        errors = jc.iterate(name, A, b, count, most, record=record).history["error"]
-        return float(10 * np.log10(((b - truth) ** 2).sum() / np.nanmin(errors)))
-    values = chosen * 10 ** np.arange(-1.5, 1.6, 0.25)
-    return max(case.gain(jc.iterate(name, A, b, float(value)).x) for value in values)
+def oracle(method: jc.Method, case: Case) -> float:
+    values = np.geomspace(1e-5, 10, 25) ** (0.5 if method.parameter == "threshold" else 1)
+    return max(case.gain(jc.iterate(method, case.A, case.b, value).x) for value in values)
+
+
+def report(name: str, every: list[Case]) -> None:
+    method, found = METHODS[name], []
+    is_filter = method.traits.is_direct
+    for case in every:
+        # Where a PSF's structure changes only the speed, both kinds of PSF share their code.
+        has_basis = is_filter or name == "iterated_tikhonov"
+        A = (
+            case.A
+            if has_basis
+            else jc.Convolution(case.A.psf, case.A.shape, case.A.boundary, structure="general")
+        )
+        try:
+            solution = jc.iterate(method, A, case.b, "pilot" if is_filter else None)
+        except jc.InputError:  # It asks for a value, or does not take this operator.
+            continue
+        gain = case.gain(solution.x)
+        behind = oracle(method, case) - gain if is_filter else np.nan
+        found.append((gain, behind, not solution.iterations and not is_filter, case.label))
+    if found:
+        gains, behind, declined, _ = zip(*found, strict=True)
+        scores = np.mean(gains), min(gains), np.mean(behind), max(behind)
+        row(name, len(found), sum(declined), *map(float, scores), min(found)[-1])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1, help="The constants were set on 0.")
+    parser.add_argument("--seed", type=int, default=2, help="Constants were set on 0 and 1.")
     parser.add_argument("--scenes", type=int, default=len(SCENES))
     parser.add_argument("--only", nargs="*", default=list(METHODS))
     arguments = parser.parse_args()
     every = list(cases(arguments.seed, arguments.scenes))
-    header("method", "cases", "mean gain", "least", "behind the oracle", "at most", "least gain on")
+    header(
+        "method", "cases", "data returned", "mean gain", "least", "behind", "at most", "least on"
+    )
     for name in arguments.only:
-        found, is_filter = [], METHODS[name].traits.is_direct
-        for case in every:
-            try:
-                solution = jc.iterate(name, case.A, case.b, "pilot" if is_filter else None)
-            except jc.InputError:  # It asks for a value, or does not take this operator.
-                continue
-            gain = case.gain(solution.x)
-            found.append((gain, oracle(name, case, float(solution.value)) - gain, case.label))
-        if found:
-            gains, behind, _ = zip(*found, strict=True)
-            scores = np.mean(gains), min(gains), np.mean(behind), max(behind)
-            row(name, len(found), *map(float, scores), min(found)[2])
+        report(name, every)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from jaxconv.methods.inputs import observe, observe_all
 from jaxconv.methods.loop import STANDARD, Stop, Watch, run
 from jaxconv.methods.method import Method, Value, check_observation
 from jaxconv.methods.observation import Observation
-from jaxconv.methods.pilot import has_pilot
+from jaxconv.methods.pilot import has_pilot, with_pilot
 from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.classical import GCV
 from jaxconv.methods.rules.nearest import UntilNearest
@@ -113,6 +113,8 @@ def iterate(
     observation, counted = _colours_joined(chosen, observation), chosen.parameter == "iterations"
     if value is None:
         chosen, value = _by_default(chosen, observation, steps)
+    if _needs_pilot(chosen, observation):
+        observation = with_pilot(observation)
     by_rule, most = isinstance(value, str | Rule | type), steps
     if by_rule:
         value = as_rule(value).choice_for(chosen, observation).value  # type: ignore[arg-type]
@@ -160,6 +162,12 @@ def _by_default(
     if method.parameter != "iterations" or is_told or stops_itself:
         return method, None
     return (UntilNearest(method), None) if has_pilot(observation.A) else (method, GCV())
+
+
+def _needs_pilot(method: Method, observation: Observation) -> bool:
+    is_told = observation.noise_std is not None or observation.noise is not None
+    wants = isinstance(method, UntilNearest) or (method.traits.takes_pilot and not is_told)
+    return wants and has_pilot(observation.A)
 
 
 def _checked(method: Method, value: Value) -> Value:

@@ -166,7 +166,7 @@ def _arguments(
     if method.parameter == "iterations" and method.traits.stops_at_noise and not stop.at_noise:
         observation = observation._replace(noise_std=None)
     stop = dataclasses.replace(stop, at_noise=stop.at_noise and observation.noise_std is not None)
-    each = {name: getattr(observation, name) for name in ("b", "weights", "x0")}
+    each = {name: getattr(observation, name) for name in ("b", "weights", "x0", "pilot")}
     for name in ("noise", "noise_std"):
         each[name] = jax.tree.map(lambda a: a if np.ndim(a) else None, getattr(observation, name))
     items = Observation(None, **each)  # type: ignore[arg-type]

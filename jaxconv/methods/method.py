@@ -37,6 +37,7 @@ class Traits(NamedTuple):
     stores_steps: bool = False  # Whether its state grows with `Observation.most_steps`.
     takes_weights: bool = True
     takes_weight_map: bool = False  # Whether λ may differ from sample to sample.
+    takes_pilot: bool = False  # Whether it reads `Observation.pilot` if not told the noise.
     takes_floor: bool = False  # Whether it keeps x above `Observation.floor`.
     always_positive: bool = False  # Whether x cannot go below zero.
     joins_colour: bool = False  # Whether a last batch axis of 3 holds the colours of one picture.

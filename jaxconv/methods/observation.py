@@ -17,6 +17,14 @@ from jaxconv.operators.blur import Blur
 _SAFETY = 1.01  # The discrepancy principle stops just above the noise.
 
 
+class Estimate(NamedTuple):
+    """A first restoration, which assumes no boundary: see `pilot.py`."""
+
+    scene: Array  # Within the frame.
+    lam: Array  # Of its gradient penalty, for an operator with a gain of 1.
+    noise_std: Array  # At a typical sample.
+
+
 class Observation(NamedTuple):
     """One item's problem, on the device. It is what a `Method`'s steps are given.
 
@@ -35,6 +43,7 @@ class Observation(NamedTuple):
         prepared: What `Method.prepare` returned.
         most_steps: The most steps that the loop will take.
         unrolled: Whether gradients go through the steps, and are not taken at their limit.
+        pilot: A first estimate, for a method that sets `takes_pilot`, where A is a blur.
 
     >>> observation = jc.Observation(jc.Convolution([2], 2), np.float32([2, 4]))
     >>> print(observation.residual_norm(observation.A([1, 0])))
@@ -54,6 +63,7 @@ class Observation(NamedTuple):
     prepared: Any = None
     most_steps: int | None = None
     unrolled: bool | None = None
+    pilot: Estimate | None = None
 
     def weighted(self, residual: Array) -> Array:
         """√W · residual."""

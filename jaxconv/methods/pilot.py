@@ -11,7 +11,7 @@ step, of any method is the one whose result lies nearest to it.
 
 import contextlib
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,9 @@ from jaxconv.core.arrays import abs2, divide, epsilon, pad, real_dtype
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import default_tolerance
 from jaxconv.core.loops import unit
+from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.kernels.symbol import fourier_grids, laplacian_symbol
-from jaxconv.methods.observation import Observation
+from jaxconv.methods.observation import Estimate, Observation
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import Blur, kernel, kernel_center
 from jaxconv.operators.convolution import Convolution
@@ -36,12 +37,6 @@ _LEAST_SINGLE, _LEAST_DOUBLE, _LARGEST, _SPACING = -5, -8, 3, 0.25
 # picks the end of that level stretch, and hardly moves a true minimum.
 _TILT = 0.003
 _MOST_STEPS = 300  # The pilot has only to be well within the error of the results that it judges.
-
-
-class Estimate(NamedTuple):
-    scene: Array  # Within the frame.
-    lam: Array  # Of the gradient penalty, for an operator with a gain of 1.
-    noise_std: Array  # At a typical sample.
 
 
 def has_pilot(A: LinearOperator) -> bool:
@@ -60,14 +55,14 @@ def vertex(scores: Array, places: Array) -> Array:
 
 
 def _from_spectrum(observation: Observation) -> tuple[Array, Array]:
-    """λ and the noise, for an operator with a gain of 1."""
+    """λ and the noise, for data and an operator of about 1."""
     (A, b, w), dtype = observation[:3], real_dtype(observation.b)
     if w is not None:
         b = jnp.where(w > 0, b, A.prepare(b.dtype)(observation.spread_data()))
     lines = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in b.shape]
     lines = [line / np.sqrt(np.mean(line**2)) for line in lines]
-    taper, scale = _outer(lines, dtype), unit(b)
-    tapered = taper * (b / scale - (taper * b / scale).mean() / taper.mean())
+    taper = _outer(lines, dtype)
+    tapered = taper * (b - (taper * b).mean() / taper.mean())
     power = abs2(jnp.fft.fftn(tapered)) / b.size
     # The taper smears the spectrum, and so fills the valleys of |ĥ|² a little.
     grids = fourier_grids(b.shape, half=False)
@@ -87,7 +82,7 @@ def _from_spectrum(observation: Observation) -> tuple[Array, Array]:
     residuals, left = lax.map(misfit, exponents)
     scores = jnp.log(residuals + np.finfo(dtype).tiny) - 2 * jnp.log(left + epsilon(b) ** 2)
     exponent = vertex(scores - _TILT * exponents, exponents)
-    return 10**exponent, scale * jnp.sqrt(divide(*misfit(exponent)) + epsilon(b) ** 2)
+    return 10**exponent, jnp.sqrt(divide(*misfit(exponent)) + epsilon(b) ** 2)
 
 
 def _outer(lines: list[np.ndarray], dtype: np.dtype) -> Array:
@@ -95,20 +90,33 @@ def _outer(lines: list[np.ndarray], dtype: np.dtype) -> Array:
     return functools.reduce(jnp.multiply, map(jnp.asarray, axes))
 
 
-def pilot(observation: Observation) -> Estimate:
-    """For one item."""
-    gain, observation = observation.with_unit_gain()
-    A, b, w = observation.A, observation.likelihood().signal(observation.b), observation.weights
-    lam, noise_std = _from_spectrum(observation._replace(b=b))
-    free = _without_boundary(A)
-    cut = [(0, m - n) for m, n in zip(free.shape, A.shape, strict=True)]
-    if w is not None:
-        w = pad(w / unit(w), cut)
-        w = divide(w, divide(w.sum(), (w > 0).sum(dtype=w.dtype)))
-    equations = NormalEquations((Penalty(lam, 1),), b.dtype, w, default_tolerance(b), _MOST_STEPS)
-    x = as_solution(free.normal_solver(equations)(pad(b / unit(b), cut), None, None)).x
-    scene = jnp.pad(free.crop(x), [(0, -lost) for _, lost in cut], "edge") * (unit(b) / gain)
-    return Estimate(scene, lam, noise_std)
+def with_pilot(observation: Observation) -> Observation:
+    """With each item's estimate. All methods and all boundaries share the program that makes it."""
+    b = observation.likelihood().signal(observation.b)
+    found = _estimates(_without_boundary(observation.A), (b, observation.weights), None)
+    return observation._replace(pilot=found)
+
+
+@compiled_over_batch()
+def _estimates(A: LinearOperator, data: tuple[Array, Array | None], _: None) -> Estimate:
+    def estimate(b: Array, w: Array | None) -> Estimate:
+        cut = [(0, m - n) for m, n in zip(A.shape, b.shape, strict=True)]
+        if w is not None:
+            w = pad(w / unit(w), cut)
+            w = divide(w, divide(w.sum(), (w > 0).sum(dtype=w.dtype)))
+        gain, observation = Observation(A, pad(b / unit(b), cut), w).with_unit_gain()
+        lam, noise_std = _from_spectrum(observation)
+        equations = NormalEquations(
+            (Penalty(lam, 1),), b.dtype, w, default_tolerance(b), _MOST_STEPS
+        )
+        x = as_solution(observation.A.normal_solver(equations)(observation.b, None, None)).x
+        scene = jnp.pad(A.crop(x), [(0, -lost) for _, lost in cut], "edge")
+        return Estimate(scene * (unit(b) / gain), lam, noise_std * unit(b))
+
+    each: Callable[..., Estimate] = estimate
+    for _axis in range(data[0].ndim - len(A.shape)):
+        each = jax.vmap(each)
+    return each(*data)
 
 
 def _without_boundary(A: LinearOperator) -> LinearOperator:

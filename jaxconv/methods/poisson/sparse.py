@@ -9,16 +9,15 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxconv.core.arrays import Shape, divide, epsilon, is_traced, keep, norm, root
+from jaxconv.core.arrays import Shape, divide, is_traced, keep, norm, root
 from jaxconv.core.errors import InputError
-from jaxconv.core.loops import safe_norm, unit
+from jaxconv.core.loops import safe_norm
 from jaxconv.core.solution import Solution
 from jaxconv.core.waits import renewed
 from jaxconv.methods.method import Value, check_numbers
-from jaxconv.methods.observation import Observation
-from jaxconv.methods.pilot import has_pilot, pilot
+from jaxconv.methods.observation import Estimate, Observation
 from jaxconv.methods.poisson.update import (
     LEAST_FACTOR,
     Counting,
@@ -93,7 +92,7 @@ class Sparse(Counting):
 
     Attributes:
         gain: With `read_noise`, it gives the noise the variance gain · b + read_noise². A `Poisson`
-            model or a `noise_std` says the same in their place. With none, it is measured.
+            model or a `noise_std` says the same in their place. With none, the noise is measured.
         read_noise: The standard deviation of the noise where there is no light.
         neighbourhood: How far it looks along each axis. By default twice the PSF's width.
     """
@@ -117,6 +116,10 @@ class Sparse(Counting):
         """Whether its options describe the noise."""
         return self.gain is not None or self.read_noise is not None
 
+    @property
+    def takes_pilot(self) -> bool:
+        return not self.knows_noise
+
     def resolve(self, A: LinearOperator) -> Self:
         super().resolve(A)
         if self.neighbourhood:
@@ -133,14 +136,13 @@ class Sparse(Counting):
             )
         if not isinstance(noise, Poisson):
             gain: Value = 1.0 if self.gain is None else self.gain
-            if spread is None and not self.knows_noise and has_pilot(observation.A):
-                gain = _measured_gain(observation)
             noise = Poisson(0.0, gain, 0.0 if self.read_noise is None else self.read_noise)
         if spread is None:
             level = _local_mean(b, (1,) * len(self.neighbourhood or ()))
-            spread = root(jnp.asarray(noise.gain, b.dtype)) * root(
-                jnp.maximum(level + noise.shift, 0)
-            )
+            level = jnp.maximum(level + noise.shift, 0)
+            spread = root(jnp.asarray(noise.gain, b.dtype)) * root(level)
+            if observation.pilot is not None:
+                spread = _measured_noise(observation, observation.pilot, level)
         twin = b + NUDGE * spread * standard_noise(b.shape, observation.origin, b.dtype)
         twins = _Twins(observation, noise.background, noise.shift, LEAST_FACTOR, twin)
         twins.stops_itself = value is None
@@ -183,17 +185,14 @@ class Sparse(Counting):
         return dataclasses.replace(found, converged=_has_settled(state))
 
 
-def _measured_gain(observation: Observation) -> Array:
-    """The variance over the mean. What a known boundary cannot explain counts as noise too."""
-    observation = lax.stop_gradient(Observation(*observation[:3]))
-    (A, b, w), (scene, _, noise) = observation[:3], pilot(observation)
+def _measured_noise(observation: Observation, pilot: Estimate, level: Array) -> Array:
+    """Even noise or that of photons, whichever is more. A known boundary's error counts too."""
+    (A, b, w), (scene, _, noise) = observation[:3], pilot
     usable = jnp.ones(b.shape, bool) if w is None else w > 0
     if scene.shape == tuple(A.input_shape):
         misfit = safe_norm(keep(usable, A.prepare(b.dtype)(scene) - b))
         noise = jnp.maximum(noise, misfit / jnp.sqrt(observation.samples()))
-    return jnp.maximum(
-        noise * divide(noise, jnp.abs(b).mean(where=usable)), epsilon(b) ** 2 * unit(b)
-    )
+    return noise * root(jnp.maximum(divide(level, level.mean(where=usable)), 1))
 
 
 def _has_settled(state: _State) -> Array:

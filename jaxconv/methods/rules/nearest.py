@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import divide, keep, real_dtype, with_precision
+from jaxconv.core.arrays import keep, real_dtype, with_precision
 from jaxconv.core.loops import safe_norm, unit, while_loop
 from jaxconv.core.sharding import compiled_over_batch
-from jaxconv.core.solution import Solution, direct, per_item
+from jaxconv.core.solution import Solution
 from jaxconv.methods.loop import Report
 from jaxconv.methods.method import Method, State, Traits, Value
-from jaxconv.methods.observation import Observation
-from jaxconv.methods.pilot import has_pilot, pilot, vertex
+from jaxconv.methods.observation import Estimate, Observation
+from jaxconv.methods.pilot import has_pilot, vertex, with_pilot
 from jaxconv.methods.rules.base import Choice, Rule
 from jaxconv.methods.rules.classical import GCV
 from jaxconv.operators.base import LinearOperator
@@ -27,7 +27,7 @@ _LARGEST, _SMALLEST, _STRIDE, _RISEN = 3.0, -10.0, 0.75, 1.05
 # Steps go on to this many times the best count so far, and so many more, in case they come nearer
 # again. A gain of less than the last share is none.
 _PATIENCE, _LEAST_PATIENCE, _LEAST_GAIN = 1.25, 3, 1e-5
-_CLEAR_GAIN = 0.02  # Over the data. Below it the pilot's own error decides which is really better.
+_CLEAR_GAIN = 0.04  # Over the data. Below it the pilot's own error decides which is really better.
 
 
 class Pilot(Rule):
@@ -53,19 +53,16 @@ class Pilot(Rule):
         self.check(method, observation)
         if not has_pilot(observation.A):
             return GCV().choice_for(method, observation, report)
-        return Choice(_nearest_value(observation.A, (observation.b, observation.weights), method))
+        data = observation.b, observation.weights, with_pilot(observation).pilot
+        return Choice(_nearest_value(observation.A, data, method))
 
 
 @compiled_over_batch(apart=False)
-def _nearest_value(A: LinearOperator, data: tuple[Array, Array | None], method: Method) -> Array:
-    b, weights = data
-
-    def estimate(b: Array, weights: Array | None) -> Solution:
-        found = pilot(Observation(A, b, weights))
-        return dataclasses.replace(direct(found.scene, ""), value=found.lam)
-
-    targets = per_item(estimate, len(A.shape), b, weights)
-    surely_past = lax.stop_gradient(jnp.log10(jnp.min(jnp.asarray(targets.value))) - 1)
+def _nearest_value(
+    A: LinearOperator, data: tuple[Array, Array | None, Estimate], method: Method
+) -> Array:
+    b, weights, pilot = data
+    surely_past = lax.stop_gradient(jnp.log10(pilot.lam.min()) - 1)
     gain, largest = Observation(A, b).with_unit_gain()[0], 1 if weights is None else unit(weights)
 
     def value_at(exponent: Array) -> Array:
@@ -88,7 +85,7 @@ def _nearest_value(A: LinearOperator, data: tuple[Array, Array | None], method: 
             here,
         )
 
-    problem = with_precision(method, b), Observation(A, b, weights), targets.x
+    problem = with_precision(method, b), Observation(A, b, weights), pilot.scene
     start, far = (jnp.asarray(number, gain.dtype) for number in (_LARGEST, np.inf))
     walk: tuple[Array, ...] = while_loop(
         lambda walk: (
@@ -127,7 +124,8 @@ class UntilNearest(Method):
 
     def prepare(self, observation: Observation, value: Value) -> tuple[Observation, Array]:
         own = observation._replace(prepared=self.method.prepare(observation, value))
-        return own, pilot(lax.stop_gradient(Observation(*observation[:4]))).scene
+        assert observation.pilot is not None
+        return own, observation.pilot.scene
 
     def init(self, observation: Observation, value: Value) -> _Search:
         own, zero = observation.prepared[0], jnp.zeros((), np.int32)
@@ -183,5 +181,5 @@ def _data_as_scene(observation: Observation) -> Array:
     """The data in the units of x, with its margins and its gaps filled in."""
     (A, b, w), smooth = observation[:3], observation.spread_data()
     seen, embed = jax.vjp(A.crop, smooth)
-    change = divide(b, A.prepare(b.dtype)(jnp.ones_like(smooth)).mean()) - seen
+    change = b / observation.with_unit_gain()[0] - seen
     return smooth + embed(change if w is None else keep(w > 0, change))[0]
