@@ -101,7 +101,7 @@ def _cost(name: str, strategy: str, value: float) -> tuple[int, int]:
     psf, scene = config["problem"]["psf"][1], jc.files.read("sample:camera").data[:268, 100:368]
     b = np.float32(jc.make_problem(scene / 255, psf, noise_std=0.01).observed)
     value = round(value) if method.parameter == "iterations" else value
-    solve = functools.partial(method.solve, jc.Convolution(psf, b.shape), b, value)
+    solve = functools.partial(jc.iterate, method, jc.Convolution(psf, b.shape), b, value)
     return int(solve().iterations), round(1000 * min(once(solve) for _ in range(2)))
 
 
