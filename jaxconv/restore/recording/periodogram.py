@@ -54,7 +54,7 @@ def _weights(count: np.ndarray) -> np.ndarray:
 class _Cells(NamedTuple):
     """Means over groups of like frequencies."""
 
-    count: np.ndarray
+    size: np.ndarray
     frequency: np.ndarray  # In radians per sample.
     roughness: np.ndarray  # The eigenvalue of the second difference, L.
     transfer: np.ndarray  # |ĥ|².
@@ -62,7 +62,7 @@ class _Cells(NamedTuple):
 
     @property
     def share(self) -> np.ndarray:
-        return self.count / self.count.sum()
+        return self.size / self.size.sum()
 
 
 class Periodogram:
@@ -113,7 +113,7 @@ class Periodogram:
     @functools.cached_property
     def _powers(self) -> Powers:
         cells = self._cells
-        return split_power(cells.power, cells.transfer, cells.frequency, _weights(cells.count))
+        return split_power(cells.power, cells.transfer, cells.frequency, _weights(cells.size))
 
     @functools.cached_property
     def _bands(self) -> np.ndarray:
@@ -198,7 +198,7 @@ class Periodogram:
         """Its level at the frequencies that a change of the best λ lets in or shuts out."""
         (scene, noise, _), cells = self._powers, self._cells
         (lost,) = self._residual_factors(self._least_error(1, scene, noise), 1)
-        weights = cells.count * (1 - lost) ** 2 * lost / cells.transfer
+        weights = cells.size * (1 - lost) ** 2 * lost / cells.transfer
         return math.sqrt(np.average(noise, weights=weights))
 
     @property
