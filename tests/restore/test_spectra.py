@@ -32,6 +32,13 @@ def test_absorption_lines_deepen_under_their_continuum_and_keep_their_area(rng):
     assert (CONTINUUM - x)[390:450].sum() == pytest.approx((CONTINUUM - b)[390:450].sum(), 0.02)
 
 
+@pytest.mark.parametrize("continuum", [CONTINUUM, 0.92])
+def test_a_given_background_can_be_a_continuum(continuum, rng):
+    truth = CONTINUUM * np.exp(-lines())
+    b = recorded(truth, rng)
+    assert error(jc.deblur(b, PSF, background=continuum).image, truth) < 0.6 * error(b, truth)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_lines_that_are_sharper_than_the_psf_are_neither_lost_nor_split(rng):
     b = recorded(CONTINUUM * np.exp(-lines(1.5)), rng, [0.2, 0.6, 0.2])

@@ -242,6 +242,8 @@ class _Inspector:
         self.model = dataclasses.replace(self.model, scale=max(-low, high) or 1.0)
         self.given.check_against(max(-stats.low, stats.high) or np.inf)
         given = self.given.background
+        if self._hangs_from_given_background():
+            self.model = dataclasses.replace(self.model, sign=-1)
         if self.stack.arrays.background is not None:
             self.note("background", "array", "as given, sample by sample")
             return True
@@ -259,6 +261,23 @@ class _Inspector:
             self.note("pedestal", pedestal, why, backgrounds=self._level(pedestal))
         return False
 
+    @property
+    def _may_absorb(self) -> bool:
+        """Upside down, clipping and photon noise would not be what the model takes them for."""
+        is_plain = self.model.clip is None and not isinstance(self.given.gain, float)
+        return self.psf.ndim == 1 and is_plain and not self.model.tone
+
+    def _hangs_from_given_background(self) -> bool:
+        """Whether a signal dips further below it than it rises above it."""
+        levels: list[Any] = [
+            self.given.background if raw.background is None else raw.background for raw in self.raws
+        ]
+        if not self._may_absorb or not isinstance(levels[0], float | np.ndarray):
+            return False
+        pairs = zip(self.raws, levels, strict=True)
+        above = np.concatenate([(raw.values - at)[self.model.usable(raw)] for raw, at in pairs])
+        return bool(-above.min(initial=0) > 2 * above.max(initial=0))
+
     def _level(self, level: float) -> dict[Item, Surface]:
         return dict.fromkeys(self.items, Surface(self.stack.shape, level))
 
@@ -267,9 +286,7 @@ class _Inspector:
         skies, low, rank = stats.skies, stats.low, self.psf.ndim
         if rank == 2 and self._find_glow(skies):
             return True
-        # Upside down, clipping and photon noise would not be what the model takes them for.
-        may_absorb = self.model.clip is None and not isinstance(self.given.gain, float)
-        if may_absorb and _clear_share(stats.continua) > _clear_share(skies):
+        if self._may_absorb and _clear_share(stats.continua) > _clear_share(skies):
             skies, low = stats.continua, -stats.high
             self.model = dataclasses.replace(self.model, sign=-1)
         elif not _clear_share(skies):
