@@ -65,6 +65,11 @@ def outer(factors: Sequence[Array]) -> Array:
     return functools.reduce(lambda a, b: a[..., None] * b.reshape((1,) * a.ndim + (-1,)), factors)
 
 
+def _product_of_lines(psf: Any, peak: Sequence[Any]) -> Any:
+    """Of those through the peak. It is the PSF itself, if that is separable and 1 there."""
+    return outer([psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)])
+
+
 def _detect_once(psf: Array, center: Shape) -> list[str]:
     if not isinstance(psf, jax.Array):
         return _detect(psf, center)
@@ -85,8 +90,7 @@ def _detect(psf: np.ndarray, center: Shape) -> list[str]:
     tolerance = 8 * epsilon(psf)
     psf = psf.astype(np.result_type(psf, float)) / psf[peak]
     found = []
-    lines = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)]
-    if np.abs(functools.reduce(np.multiply.outer, lines) - psf).max() <= tolerance:
+    if np.abs(_product_of_lines(psf, peak) - psf).max() <= tolerance:
         found.append("separable")
     psf = np.pad(psf, centering(psf.shape, center))
     if all(np.abs(psf - np.flip(psf, axis)).max() <= tolerance for axis in range(psf.ndim)):
@@ -126,8 +130,9 @@ def vouched(psf: Array, center: Shape, structure: Sequence[str]) -> Array:
     whole = projected = divide(psf, jnp.abs(psf).max())
     if "symmetric" in structure:
         whole, projected = pad(whole, centering(psf.shape, center)), symmetrize(whole, center)
-    if "separable" in structure:
-        projected = outer(rank_one_factors(projected))
+    if "separable" in structure:  # As it was detected, which takes no iteration.
+        peak = jnp.unravel_index(jnp.abs(projected).argmax(), projected.shape)
+        projected = projected[peak] * _product_of_lines(divide(projected, projected[peak]), peak)
     holds = abs2(projected - whole).max() <= (_ROUNDING * epsilon(psf)) ** 2
     return jnp.where(holds, psf, jnp.full_like(psf, np.nan))
 

@@ -115,3 +115,9 @@ def test_a_psf_that_is_swapped_in_is_used_whole():
     assert not solve(swapped).converged and np.isnan(solve(swapped).x).all()
     named = jc.Convolution(ROUND, X.shape, structure="symmetric")
     assert jax.tree.map(lambda _: jnp.asarray(OTHER), named).structure == ("symmetric",)
+
+
+def test_a_symmetric_psf_that_is_not_separable_is_not_solved_by_factors():
+    A = jc.Convolution(ROUND, X.shape, "unknown")
+    solve = jax.jit(lambda A: jc.tikhonov(A, X, 0.1).converged)
+    assert solve(A) and not solve(jax.tree.map(lambda h: h.at[1, 1].add(0.01), A))
