@@ -45,7 +45,13 @@ def blur(*taps: int) -> np.ndarray:
 
 def solver(boundary: str, b: np.ndarray) -> tuple[np.ndarray, functools.partial]:
     h = np.asarray(jc.psf.disk(5.0, ndim=b.ndim))
-    arguments = jc.Convolution(h, b.shape, boundary), jnp.asarray(b), jnp.asarray(peers.LAM)
+    # The structure is named, so that the PSF's gradient stays within it and the solve is direct.
+    structure = jc.Convolution(h, b.shape, boundary).structure
+    arguments = (
+        jc.Convolution(h, b.shape, boundary, structure=structure),
+        jnp.asarray(b),
+        jnp.asarray(peers.LAM),
+    )
     return h, functools.partial(jax.jit(lambda *given: jc.tikhonov(*given).x), *arguments)
 
 
