@@ -241,9 +241,9 @@ def make_problem(
     )
     if key is not None or any(map(is_traced, (x, A.psf, noise, noise_std))):
         truth = sliced(x, frame)
-        clean = replace(A, shape=truth.shape[-A.ndim :])(x)
-        noisy = _with_noise_in_jax(clean, noise, noise_std, kind, key, seed)
-        return SimulatedData(truth, clean, noisy)
+        blurred = replace(A, shape=truth.shape[-A.ndim :])(x)
+        observed = _with_noise_in_jax(blurred, noise, noise_std, kind, key, seed)
+        return SimulatedData(truth, blurred, observed)
     whole = _in_double(scene)
     clean = _valid_convolution(whole, _in_double(A.psf if isinstance(psf, str) else psf))
     noisy = _with_noise_on_host(clean, noise, noise_std, kind, seed)
