@@ -171,8 +171,8 @@ def measure_noise(
     models = np.array([[height**0, k * height, cores] for k in (0, 1)])
     amounts, (without_gain, with_gain) = fit_powers(models, variance, precision)
     base, slope, _ = amounts[1].tolist()
-    # Texture leaks through it too, but follows no line.
-    evidence = _EVIDENCE * max(2 * with_gain / len(height), 1)
+    # Texture, and frames that differ in their noise, raise the variance too, but follow no line.
+    evidence = _EVIDENCE * max(2 * with_gain / len(height), 1) ** 2
     # A pulse with a sudden onset passes the filter, and its square can explain any slope.
     passed = np.sum(np.convolve(psf, taps[0]) ** 2) / np.sum(psf**2) if psf.ndim == 1 else 0
     if gain is None and with_gain < without_gain - evidence and slope > passed * height.max():
