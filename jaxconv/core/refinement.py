@@ -28,6 +28,9 @@ from jaxconv.core.loops import unit, while_loop
 # A correction's size, times this, is taken for the error. More calls right results unconverged,
 # and less passes wrong ones: see `python -m experiments.convergence`.
 _SAFETY = 1.5
+# A correction that the limit cuts short may not have reached the slow modes, and says nothing. But
+# two whole ones have dealt with those, and leave only rounding, of which a long third finds much.
+_SAFETY_IF_CUT_SHORT = 5
 _MOST_STALLS = 2  # Corrections that fail to halve the error, before the solve gives up.
 
 
@@ -49,6 +52,7 @@ class Refined(NamedTuple):
     goal: Array  # The `left` that would show x to be right.
     converged: Array
     steps: Array
+    rounds: Array
     stalls: Array
 
 
@@ -69,39 +73,42 @@ def refine(
     is_zero, whole = whole == 0, jnp.where(whole == 0, 1, whole)
     zero, none = jnp.zeros_like(whole), jnp.zeros((), np.int32)
 
-    def judged(x: Array, change: Array, is_whole: Array | bool) -> Refined:
-        """`change` is the correction that gave x. If it was cut short, it says nothing."""
+    def judged(x: Array, change: Array, safety: Array) -> Refined:
+        """`change` is the correction that gave x, and the error may be `safety` times as large."""
         residual, size = system.residual(x), jnp.maximum(length(x), np.finfo(x.dtype).tiny)
         signal, excused = system.scales(x) if system.scales else (size, zero)
         left, allowed = norm(residual / whole), jnp.maximum(accuracy * signal, excused) / size
         # The least ratio of the relative residual to the relative error.
         ratio = jnp.minimum(system.least_eigenvalue * (size / whole), 1)
         bound = jnp.where(left == 0, zero, left / ratio)
-        measured = jnp.where(is_whole, _SAFETY * norm(change / size), zero + np.inf)
+        measured = jnp.where(safety < np.inf, safety * norm(change / size), safety)
         is_small = left <= jnp.maximum(2 * tol, 8 * rounding)
         converged = (is_small & (bound <= allowed)) | (measured <= allowed)
         error = jnp.minimum(bound, measured)
-        return Refined(x, residual, left, error, ratio * allowed, converged, none, none)
+        return Refined(x, residual, left, error, ratio * allowed, converged, none, none, none)
 
     def corrected(old: Refined) -> Refined:
         scale = old.left * whole
         goal = jnp.minimum(tol, old.goal / 2) / old.left
         goal = jnp.clip(goal, jnp.maximum(tol, rounding / 8), zero + 1 / 4)
         found = correct(old.residual / scale, goal, limit - old.steps)
-        new = judged(old.x + scale * found.x, scale * found.x, found.reached)
+        is_telling = (old.rounds >= 2) & (8 * found.steps >= old.steps)
+        safety = jnp.where(is_telling, zero + _SAFETY_IF_CUT_SHORT, zero + np.inf)
+        safety = jnp.where(found.reached, zero + _SAFETY, safety)
+        new = judged(old.x + scale * found.x, scale * found.x, safety)
         stalls = old.stalls + ~(new.error < old.error / 2)
         # An iteration that is lost in rounding must not spoil what has been found.
         is_spoilt = ~(new.left <= 4 * old.left) & ~found.reached & (old.steps > 0)
         new = jax.tree.map(lambda a, b: jnp.where(is_spoilt, a, b), old, new)
         stalls = jnp.where(is_spoilt, _MOST_STALLS, stalls)
-        return new._replace(steps=old.steps + found.steps, stalls=stalls)
+        return new._replace(steps=old.steps + found.steps, rounds=old.rounds + 1, stalls=stalls)
 
     def unfinished(state: Refined) -> Array:
         return ~state.converged & (state.steps < limit) & (state.stalls < _MOST_STALLS)
 
     if x0 is None:
         error = jnp.where(is_zero, zero, zero + np.inf)
-        start = Refined(jnp.zeros_like(rhs), rhs, zero + 1, error, zero, is_zero, none, none)
+        start = Refined(jnp.zeros_like(rhs), rhs, zero + 1, error, zero, is_zero, none, none, none)
     else:
-        start = judged(jnp.where(is_zero, rhs, x0), rhs, False)
+        start = judged(jnp.where(is_zero, rhs, x0), rhs, zero + np.inf)
     return while_loop(unfinished, corrected, start)
