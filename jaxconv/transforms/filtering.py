@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -88,8 +88,15 @@ def _weighted_sum(gains: Optionals, coefficients: Arrays) -> Array:
 
 
 def _in_jax(basis: Eigenbasis, into: Optionals, out: Optionals, *inputs: Array) -> list[Array]:
-    total = _weighted_sum(into, [basis.analyze(x) for x in inputs])
-    return [basis.synthesize(_weighted_sum([gain], [total])) for gain in out]
+    total = _weighted_sum(into, _as_batch(basis.analyze, inputs))
+    return _as_batch(basis.synthesize, [_weighted_sum([gain], [total]) for gain in out])
+
+
+def _as_batch(transform: Callable[[Array], Array], arrays: Arrays) -> list[Array]:
+    """Arrays of one type are transformed together, which a GPU does in the launches of one."""
+    if len(arrays) == 1 or len({(x.shape, x.dtype) for x in arrays}) > 1:
+        return [transform(x) for x in arrays]
+    return list(jnp.unstack(transform(jnp.stack(arrays))))
 
 
 class _Wiring(NamedTuple):

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxconv.core.arrays import EXACT, abs2, along, fast_size, norm, pad, part
 from jaxconv.kernels.boundaries import line_entries
 from jaxconv.kernels.matrices import prepare_inverses
+from jaxconv.kernels.pieces import added
 from jaxconv.kernels.symbol import Grid, laplacian_symbol, symbol
 from jaxconv.operators.blur import Blur, halo, has_custom_boundary, kernel, kernel_shape
 from jaxconv.operators.interface import Map
@@ -131,10 +132,6 @@ def _binomial(power: int) -> list[tuple[int, int, int]]:
     return [(1 + (0 < i < power), i, power - i) for i in range(power + 1)]
 
 
-def _added(x: Array, piece: Array, start: Sequence[int]) -> Array:
-    return lax.dynamic_update_slice(x, piece + lax.dynamic_slice(x, start, piece.shape), start)
-
-
 def _aligned(frames: Sequence[Blur], dtype: np.dtype) -> tuple[Array, np.ndarray]:
     """The frames' kernels on a first axis, and the halo that they then share."""
     # Where the boundary is unknown, a kernel's centre makes no difference.
@@ -171,10 +168,10 @@ def edge_inverse(frames: Sequence[Blur], lam: Array, plan: Plan, dtype: np.dtype
         z = faded(pad(inside(pad(faded(r), [(0, n) for n in room])), [(0, -n) for n in room]))
         for i, solve in edges.items():
             for start, piece in zip((0, axes[i].length - axes[i].width), solve(r), strict=True):
-                z = _added(z, piece, [start * (axis == i) for axis in range(2)])
+                z = added(z, piece, [start * (axis == i) for axis in range(2)])
         if corners:
             for end, piece in zip(np.ndindex((2,) * len(axes)), corners(r), strict=True):
-                z = _added(
+                z = added(
                     z, piece, [e * (a.length - a.corner) for e, a in zip(end, axes, strict=True)]
                 )
         return z

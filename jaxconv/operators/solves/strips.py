@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import Shape, part
+from jaxconv.core.arrays import Shape, pad_axis, part
 from jaxconv.kernels.backends import forward_fft, inverse_fft
 from jaxconv.kernels.matrices import prepare_inverses
+from jaxconv.kernels.pieces import added
 from jaxconv.operators.interface import Map
 from jaxconv.operators.solves.dense import prepare_dense
 
@@ -88,11 +89,16 @@ class Margin:
 
     def preconditioner(self, responses: Sequence[Array], loading: Array) -> Map:
         """The sum of each strip's own solve. `loading` is added to the diagonal."""
-        solves = [_prepare_solve(strip_matrices(s, responses), loading) for s in self.strips]
+        matrices = [strip_matrices(strip, responses) for strip in self.strips]
+        widths = [strip.width for strip in self.strips]
+        # Strips of one length and a like width make one batch, which a GPU takes in fewer launches.
+        alike = len({block[1:] for block in self.blocks}) == 1 and max(widths) <= 2 * min(widths)
+        groups = [slice(None)] if alike else [slice(i, i + 1) for i in range(len(widths))]
+        solves = [(group, _prepare_solve(matrices[group], loading)) for group in groups]
 
         def apply(u: Array) -> Array:
-            pairs = zip(solves, self.split(u), strict=True)
-            return joined([solve(block) for solve, block in pairs])
+            blocks = self.split(u)
+            return joined([found for group, solve in solves for found in solve(blocks[group])])
 
         return apply
 
@@ -115,13 +121,10 @@ def assemble(
     count, ends = len(tails), np.concatenate([heads, tails])
     cross, links = entries(responses[1], ends, data), entries(responses[2], ends, ends)
     cross, links = cross[:count] - cross[count:], links[:count] - links[count:]
-    links = links[:, :count] - links[:, count:] + _identity(count, links)
+    identity = jnp.expand_dims(jnp.eye(count, dtype=links.dtype), range(2, links.ndim))
+    links = links[:, :count] - links[:, count:] + identity
     top = jnp.concatenate([matrix, jnp.swapaxes(cross, 0, 1).conj()], 1)
     return jnp.concatenate([top, jnp.concatenate([cross, links], 1)])
-
-
-def _identity(n: int, matrices: Array) -> Array:
-    return jnp.expand_dims(jnp.eye(n, dtype=matrices.dtype), range(2, matrices.ndim))
 
 
 def strip_matrices(strip: Strip, responses: Sequence[Array]) -> Array:
@@ -138,14 +141,30 @@ def strip_matrices(strip: Strip, responses: Sequence[Array]) -> Array:
     return assemble(entries, responses, strip.rows, links, links + 1)
 
 
-def _prepare_solve(matrices: Array, loading: Array) -> Map:
-    matrices += loading.astype(matrices.dtype) * _identity(len(matrices), matrices)
-    if matrices.ndim == 2:
-        return prepare_dense(matrices[None])
-    solve = prepare_inverses(matrices)
-    return lambda block: inverse_fft(
-        solve(forward_fft(block, block.ndim - 1)), block.shape[1:], True
-    )
+def _prepare_solve(
+    strips: Sequence[Array], loading: Array
+) -> Callable[[Sequence[Array]], list[Array]]:
+    """From the matrices of some strips, the solve with a block for each."""
+    width = max(map(len, strips))
+
+    def widened(matrices: Array) -> Array:
+        n = len(matrices)
+        diagonal = (loading + (np.arange(width) >= n).astype(loading.dtype)).astype(matrices.dtype)
+        matrices = pad_axis(pad_axis(matrices, 0, width - n, 0), 0, width - n, 1)
+        return matrices + jnp.expand_dims(jnp.diag(diagonal), range(2, matrices.ndim))
+
+    if strips[0].ndim == 2:  # A signal has one strip, and that has no frequencies.
+        dense = prepare_dense(widened(strips[0])[None])
+        return lambda blocks: [dense(blocks[0])]
+    solve = prepare_inverses(jnp.stack([widened(matrices) for matrices in strips], 2))
+
+    def apply(blocks: Sequence[Array]) -> list[Array]:
+        sizes = blocks[0].shape[1:]
+        batch = jnp.stack([pad_axis(block, 0, width - len(block), 0) for block in blocks], 1)
+        found = inverse_fft(solve(forward_fft(batch, len(sizes))), sizes, real=True)
+        return [found[: len(block), i] for i, block in enumerate(blocks)]
+
+    return apply
 
 
 def joined(blocks: Sequence[Array]) -> Array:
@@ -164,6 +183,6 @@ def _add_rows(z: Array, axis: int, start: int, rows: Array) -> Array:
     inside = z.shape[axis] - start
     for first, piece in (start, rows[:inside]), (0, rows[inside:]):
         if len(piece):
-            total = part(z, first, first + len(piece), axis) + jnp.moveaxis(piece, 0, axis)
-            z = lax.dynamic_update_slice_in_dim(z, total, first, axis)
+            corner = [first * (i == axis) for i in range(z.ndim)]
+            z = added(z, jnp.moveaxis(piece, 0, axis), corner)
     return z
