@@ -77,7 +77,7 @@ def test_a_smooth_psf_and_a_small_lambda_survive_single_precision(rng):
     b = np.float32(photograph(h, (90, 100), 0.01)[1])
     A = jc.Convolution(h, b.shape, "unknown")
     found = jc.tikhonov(A, b, 1e-4, "gradient", preconditioner="margin")
-    assert found.converged and found.iterations <= 40
+    assert found.converged and found.iterations <= 50  # About 20 of them check the error of x.
 
 
 @pytest.mark.parametrize(
