@@ -47,8 +47,9 @@ def tikhonov(
         basis: "eigen" or "svd" insists on that direct route. "auto" falls back on Krylov.
         iterations: The most steps that a Krylov solve may take: 2000 by default.
         tol: Its relative residual: 1e-6 in float32 and 1e-13 in float64, by default.
+            It also goes on until the estimated error of x is within 10·√tol.
         preconditioner: "periodic", "symmetrised", "kronecker", "none" or "auto". "margin" and
-            "edges" insist on the solves that "auto" takes on large data.
+            "edges" insist on the solves that "auto" takes on all but tiny data.
         **shared: Those of `iterate`: `noise_std`, `mask`, `weights`, `x0`, `record`, `callback`.
 
     Returns:
@@ -89,6 +90,7 @@ def prox(
         weights: The diagonal of W, such as inverse variances.
         iterations: The most steps that CG may take: 2000 by default.
         tol: Its relative residual: 1e-6 in float32 and 1e-13 in float64, by default.
+            It also goes on until the estimated error of x is within 10·√tol.
 
     Returns:
         A `Solution`.

@@ -52,7 +52,7 @@ class NormalEquations(NamedTuple):
     penalties: tuple[Penalty, ...]  # R is their sum.
     dtype: np.dtype  # Of b and x.
     weights: Array | None = None  # The diagonal of W, in the shape of b. None if W = I.
-    tol: Array | float = 1e-6  # The relative residual at which an iteration stops,
+    tol: Array | float = 1e-6  # The tolerance of an iteration, as `refine` takes it,
     limit: int = 2000  # and the most steps that it takes.
     strategy: str = "transpose"
     route: str = "auto"
