@@ -70,8 +70,7 @@ def while_in_blocks(
         return _selected(unfinished(state), step(state), state)
 
     def block(state: State) -> State:
-        # Through two loops XLA cannot see which parts of the state are never used.
-        return lax.fori_loop(0, _BLOCK, attempt, state, unroll=True)
+        return lax.fori_loop(0, _BLOCK, attempt, state)
 
     return lax.while_loop(
         unfinished, block if waits_are_dear(state) else step, varying_alike(state)

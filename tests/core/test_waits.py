@@ -12,9 +12,10 @@ from jaxconv.core import waits
 
 PSF = np.float32([1, 3, 2]) / 6
 SOLVES = {
-    "a traced count": lambda A, b: jc.iterate("landweber", A, b, jnp.int32(6), steps=9),
-    "to the noise": lambda A, b: jc.iterate("cgls", A, b, 40, noise_std=0.05),
+    "a traced count": lambda A, b: jc.iterate("landweber", A, b, jnp.int32(6), steps=9, record=()),
+    "to the noise": lambda A, b: jc.cgls(A, b, 40, noise_std=0.05),
     "to a tolerance": lambda A, b: jc.iterate("tv", A, b, 0.05),
+    "in segments": lambda A, b: jc.iterate("sparse", A, 100 * b, record=()),
 }
 
 
