@@ -95,12 +95,12 @@ def by_method(method: jc.Method, boundary: str, structure: str, psf: Array, b: A
         b = jnp.stack([b, b**2, b.T])
     A = jc.Convolution(psf, b.shape[-2:], boundary, structure=structure)
     steps = None if method.traits.is_direct or method.traits.has_fixed_steps else STEPS
-    return jc.iterate(method, A, b, VALUES.get(method.parameter), steps).x
+    return jc.iterate(method, A, b, VALUES.get(method.parameter), steps, record=()).x
 
 
 def to_a_tolerance(psf: Array, b: Array) -> Array:
     A = jc.Convolution(psf, b.shape, "reflexive", structure="symmetric")
-    return jc.iterate("tv", A, b, VALUES["lam"]).x
+    return jc.iterate("tv", A, b, VALUES["lam"], record=()).x
 
 
 def is_picked(name: str, only: Sequence[str]) -> bool:

@@ -4,12 +4,13 @@ unshare -n python -m experiments.gpu [cases] [gradients] [sweep] [--size N] [--o
 
 It needs `jax[cuda13]`, in an environment of its own. `unshare -n` takes the network away, which
 nothing here needs. "30/0 (12/1)" is a program of 30 launches and no wait, with a loop that takes 12
-launches and one wait in each pass. A method's loop takes four steps a pass, unless its state is
-large or its length is known (`jaxconv.core.waits`).
+launches and one wait in each pass. In "(2/1 (18/0))" the inner loop is a block of four steps with
+no test between them (`jaxconv.core.waits`).
 """
 
 from experiments import compiling  # isort: skip
 
+import os
 import sys
 from pathlib import Path
 
@@ -47,6 +48,8 @@ gpu_device_info {
   block_dim_limit_z: 65535
 }
 """
+# Launches and memory are settled before a kernel's machine code is tuned, which takes long.
+UNTUNED = "--xla_gpu_disable_gpuasm_optimizations=true --xla_backend_optimization_level=1"
 PARTS = ("cases", "gradients", "sweep")
 
 
@@ -55,6 +58,7 @@ def main() -> int:
     parser.add_argument("--kinds", action="store_true", help="list each loop's launches by kind")
     parser.add_argument("--hlo", type=Path, help="write the last compiled program here")
     given = parser.parse_args()
+    os.environ.setdefault("XLA_FLAGS", UNTUNED)
     jax.devices()  # It loads the plugin.
     topology = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     compiling.choose_routes_for(card := topology.devices[0])
