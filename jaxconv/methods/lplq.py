@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxconv.core.arrays import abs2, check_map, divide, inner, is_traced, norm, root
 from jaxconv.core.errors import InputError
@@ -28,15 +28,22 @@ class _Problem(NamedTuple):
     unit: Array  # Of x.
 
 
+class _State(NamedTuple):
+    x: Array
+    move: Array  # The last step's,
+    blurred_move: Array  # and A times it.
+
+
 @dataclasses.dataclass(frozen=True)
 class LpLq(Method):
     """Minimise Σ w (r² + ε²)^(p/2) / p + λ Σ (|∇x|² + ε²)^(q/2) / q, for the residual r = Ax − b.
 
     This is majorisation-minimisation (Huang, Lanza, Morigi, Reichel and Sgallari, 2017).
     Each step bounds both sums from above by quadratics that touch them at x, and lowers that bound
-    by a few steps of preconditioned CG, so the objective never rises. p < 2 gives way to outliers,
-    and q < 1 keeps edges sharper than total variation. Below 1 the problem is not convex. Source:
-    `MMGKS` of TRIPs-Py, which lowers the same bounds on a growing subspace.
+    by a few steps of preconditioned CG, and then along the last step too, so the objective never
+    rises. p < 2 gives way to outliers, and q < 1 keeps edges sharper than total variation. Below 1
+    the problem is not convex. Source: `MMGKS` of TRIPs-Py, which lowers the same bounds on a
+    growing subspace.
 
     Attributes:
         tol: Stop when a step moves x by less than this, relative to its spread: 1e-4 by default.
@@ -73,8 +80,12 @@ class LpLq(Method):
             scaled.A, b, jnp.broadcast_to(lam, scaled.A.input_shape), smoothing, scale / gain
         )
 
-    def init(self, observation: Observation, value: Value) -> Array:
-        """x0, or else the constant that fits best. The state is x in the problem's units."""
+    def init(self, observation: Observation, value: Value) -> _State:
+        x = self._start(observation)
+        return _State(x, jnp.zeros_like(x), jnp.zeros_like(observation.b))
+
+    def _start(self, observation: Observation) -> Array:
+        """x0, or else the constant that fits best, in the problem's units."""
         A, b, *_, x_unit = observation.prepared
         if observation.x0 is not None:
             return observation.x0 / x_unit
@@ -89,24 +100,44 @@ class LpLq(Method):
         slopes = sum(abs2(space.difference(x, axis)) for axis in space.axes)
         return abs2(A.prepare(b.dtype)(x) - b) + smoothing**2, slopes + smoothing**2
 
-    def step(self, observation: Observation, state: Array, value: Value) -> Array:
-        (A, b, lam, *_), w = observation.prepared, observation.weights
-        misfits, slopes = self._squares(observation.prepared, state)
+    def step(self, observation: Observation, state: _State, value: Value) -> _State:
+        (A, b, lam, *_), w, x = observation.prepared, observation.weights, state.x
+        misfits, slopes = self._squares(observation.prepared, x)
+        weights = misfits ** (self.p / 2 - 1) * (1 if w is None else w)
         equations = NormalEquations(
             (Penalty(lam * slopes ** (self.q / 2 - 1), 1),),
             b.dtype,
-            misfits ** (self.p / 2 - 1) * (1 if w is None else w),
+            weights,
             limit=_CG_STEPS,
             route="krylov",
             inner="unrolled" if observation.unrolled else "implicit",
         )
-        return as_solution(A.normal_solver(equations)(b, None, state)).x
+        move = as_solution(A.normal_solver(equations)(b, None, x)).x - x
+        blur, last = A.prepare(b.dtype), state.move
+        blurred, pulls = blur(move), [equations.penalise(A, each) for each in (move, last)]
 
-    def result(self, observation: Observation, state: Array) -> Array:
-        return state * observation.prepared.unit
+        def product(v: Array, image: Array, which: int) -> Array:
+            """Under the bound's matrix, with the move or the last one."""
+            other = (blurred, state.blurred_move)[which]
+            return (inner(image, weights * other) + inner(v, pulls[which])).real
 
-    def objective(self, observation: Observation, state: Array, value: Value) -> Array:
-        (misfits, slopes), w = self._squares(observation.prepared, state), observation.weights
+        # CG has made the bound least along its move. Go on along the last, less its part in that.
+        overlap = divide(product(last, state.blurred_move, 0), product(move, blurred, 0))
+        whole = product(last, state.blurred_move, 1)
+        bend = 1.001 * whole - overlap * product(last, state.blurred_move, 0)
+        share = -divide(product(x + move, blur(x) + blurred - b, 1), bend)
+        more = share * (last - overlap * move), share * (state.blurred_move - overlap * blurred)
+        if (
+            not observation.unrolled
+        ):  # It hastens the way to the limit, and has no derivative there.
+            more = lax.stop_gradient(more)
+        return _State(x + move + more[0], move + more[0], blurred + more[1])
+
+    def result(self, observation: Observation, state: _State) -> Array:
+        return state.x * observation.prepared.unit
+
+    def objective(self, observation: Observation, state: _State, value: Value) -> Array:
+        (misfits, slopes), w = self._squares(observation.prepared, state.x), observation.weights
         fit = (misfits ** (self.p / 2) * (1 if w is None else w)).sum() / self.p
         penalty = (observation.prepared.lam * slopes ** (self.q / 2)).sum() / self.q
         return (fit + penalty) * unit(observation.b) ** self.p

@@ -122,10 +122,10 @@ class Framelet(Prior):
             thresholds = [self._weights(space, weight / rho, i) for i in range(self.levels)]
             return on_details(lambda band, i: shrunk([band], thresholds[i])[0], coefficients)
 
-        # A band holds about a tenth of what a difference does, so it is shrunk by that much less.
+        # A band holds far less than a difference does. Shrinking it by a fifth takes fewest steps.
         return [
             Term(
-                10 * shrinking_rho(weight, units),
+                5 * shrinking_rho(weight, units),
                 prox,
                 0,
                 lambda x: analyse(x, space.axes, self.levels),

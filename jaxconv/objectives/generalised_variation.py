@@ -26,8 +26,9 @@ from jaxconv.objectives.terms import Space, Term, Units
 from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.filtering import prepare_filter
 
-# How much more stiffly Ev is coupled than the slopes. It sets the speed, not the limit.
-_STIFFNESS = 4.0
+# How much more stiffly the slopes are coupled than total variation's, and Ev than the slopes. They
+# set the speed, not the limit.
+_COUPLING, _STIFFNESS = 1.4, 10.0
 # Of the search for v in `value`. They bring it within about 1e-4 of the least.
 _VALUE_STEPS, _RELAXATION = 1000, 1.8
 Parts = list[Array]
@@ -80,7 +81,7 @@ class TGV(Prior):
             first, second = weights / rho, weights * self.ratio / (rho * _STIFFNESS**0.5)
             return p, _less(a, s[1], field.has_slope, first), _less(c, s[2], field.has_bend, second)
 
-        rho = shrinking_rho(weight, units)
+        rho = _COUPLING * shrinking_rho(weight, units)
         return [Term(rho, prox, 1, apply, lambda target: gradient.adjoint(target[0]))]
 
 
