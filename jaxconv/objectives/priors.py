@@ -24,6 +24,7 @@ from jaxconv.core.arrays import (
 )
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import length
+from jaxconv.core.loops import unit
 from jaxconv.core.networks import network_now
 from jaxconv.core.pytrees import Pytree, replaced
 from jaxconv.core.snapshots import is_foreign
@@ -205,27 +206,34 @@ class Prior(Pytree):
         if self.is_smooth:
             return [Term(jnp.full_like(units.contrast, LEAST_RHO), lambda z, _: z)]
 
+        shape, dtype = [stop - first for first, stop in space.spans()], units.contrast.dtype
+        noise = jax.random.normal(jax.random.key(1), shape, dtype)
+        image, gain = self.transform(noise), jnp.ones((), dtype)
+        if self.has_transform:  # K is scaled to the size of differences, for which rho is tuned.
+            count = sum(leaf.size for leaf in jax.tree.leaves(image))
+            gain = unit(length(image) / (2 * max(count, 1)) ** 0.5).astype(dtype)
+        size = gain * units.x
+
         def prox(v: Any, rho: Array) -> Any:
-            found = self.prox(jax.tree.map(lambda a: a * units.x, v), units.curvature / rho)
+            found = self.prox(jax.tree.map(lambda a: a * size, v), gain**2 * units.curvature / rho)
             if jax.tree.map(jnp.shape, found) != jax.tree.map(jnp.shape, v):
                 raise InputError(
                     f"{type(self).__name__} must keep the shape {jax.tree.map(jnp.shape, v)}, "
                     f"not {jax.tree.map(jnp.shape, found)}."
                 )
-            return jax.tree.map(lambda u, a: u.astype(a.dtype) / units.x, found, v)
+            return jax.tree.map(lambda u, a: u.astype(a.dtype) / size, found, v)
 
         rho = self.coupling(units)
         if rho is None:
-            scene = jnp.zeros([stop - first for first, stop in space.spans()], units.contrast.dtype)
             rho = jnp.full_like(units.contrast, _USUAL_RHO)
             if self.convex:
-                image = jax.eval_shape(lambda x: self.transform(x), scene)
                 rho = _measured_rho(prox, image, units.contrast)
         if not self.has_transform:
             return [Term(rho, lambda z, rho: space.within_scene(lambda x: prox(x, rho), z))]
 
         def apply(z: Array) -> Any:
-            return jax.tree.map(lambda a: a.astype(z.dtype), self.transform(trim(z, space.scene)))
+            image = self.transform(trim(z, space.scene) / gain)
+            return jax.tree.map(lambda a: a.astype(z.dtype), image)
 
         def adjoint(v: Any) -> Array:
             z = jnp.zeros_like(jax.tree.leaves(v)[0], shape=space.shape)

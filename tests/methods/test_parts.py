@@ -163,3 +163,19 @@ def test_a_subclass_of_a_built_in_prior_is_solved_with_its_own_map():
 def test_what_cannot_be_given_is_refused_by_name(call, message):
     with pytest.raises(jc.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+def test_total_variation_of_ones_own_takes_about_as_many_steps_at_any_scale(boundary):
+    class Own(Prior):
+        def transform(self, x):
+            return 100 * built_in.transform(x)
+
+        def prox(self, v, step):
+            return built_in.prox(v, step / 100)
+
+    b = photograph(H, (24, 24), 0.01)[1]
+    built_in = TV(0.01).matching(A := jc.Convolution(H, b.shape, boundary))
+    own, usual = (jc.minimize(A, b, prior) for prior in (Own(), built_in))
+    assert own.converged and own.iterations < 1.5 * usual.iterations
+    close(A.crop(own.x), A.crop(usual.x), 2e-3)

@@ -9,15 +9,16 @@ from jax import Array, lax
 from jaxconv.core.arrays import abs2, divide, inner
 from jaxconv.kernels.boundaries import Widths
 from jaxconv.kernels.symbol import laplacian_symbol
+from jaxconv.methods.admm.majoriser import Majoriser
 from jaxconv.objectives.terms import Space, Term
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.interface import Embedding
 from jaxconv.operators.solves.embedding import spread
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, as_solution
-from jaxconv.transforms.filtering import prepare_filter, prepare_mix
+from jaxconv.transforms.filtering import prepare_mix
 
 # (Σ rho Kᴴ target, the target of Ax, the last x) ↦ (x, Ax), all on the grid.
-XStep = Callable[[Array, Array, Array | None], Sequence[Array]]
+XStep = Callable[[Array, Array, Array], Sequence[Array]]
 # Steps of CG in one x-step. It starts from the last x, so its error vanishes at the limit. Fewer
 # steps make an iteration cheaper, and the iterations more.
 _CG_STEPS = 4
@@ -62,7 +63,7 @@ class Workspace:
         """Minimise rho ‖Ax − target‖² + Σ term.rho ‖Kx − its target‖²."""
         solver = self.operator.normal_solver(self.equations(terms, rho, unrolled))
 
-        def solve(pull: Array, target: Array, x: Array | None) -> Sequence[Array]:
+        def solve(pull: Array, target: Array, x: Array) -> Sequence[Array]:
             x = as_solution(solver(target, pull / rho, x)).x
             return x, self.blur(x)
 
@@ -100,37 +101,51 @@ class Diagonal(Workspace):
         project = self.grid.project
         return [] if project is None else [Term(rho, lambda z, _: project(z))]
 
-    def gains(self, terms: Sequence[Term], rho: Array | float) -> list[Array]:
-        """What the priors' pull and each frame's target are filtered with."""
+    def gains(
+        self, terms: Sequence[Term], rho: Array | float
+    ) -> tuple[Callable[[Array, Array], list[Array]], list[Array], list[Array]]:
+        """The inputs that the pull and the last x give, their gains, and those of the frames."""
         grids, dtype = self.grid.basis.grids(), jnp.finfo(self.dtype).dtype
 
-        def roughness(scales: Sequence[float] | None) -> Array:
-            if scales is None:
-                return laplacian_symbol(grids, dtype)
-            return sum(s**2 * laplacian_symbol(grids, dtype, [i]) for i, s in enumerate(scales))  # type: ignore[return-value]
+        def eigenvalues(term: Term) -> Array:
+            roughness = laplacian_symbol(grids, dtype)
+            if term.scales:
+                lines = [
+                    s**2 * laplacian_symbol(grids, dtype, [i]) for i, s in enumerate(term.scales)
+                ]
+                roughness = functools.reduce(jnp.add, lines)
+            return term.rho * lax.integer_pow(roughness, term.order or 0)
 
-        penalty = sum(t.rho * lax.integer_pow(roughness(t.scales), t.order or 0) for t in terms)
+        others = [term for term in terms if term.order is None]
+        bound = Majoriser(others, self.space, self.grid.basis, self.dtype) if others else None
+        penalty = sum(eigenvalues(term) for term in terms if term.order is not None)
+        penalty += bound.values if bound else 0
         inverse = divide(1, rho * functools.reduce(jnp.add, map(abs2, self.grid.values)) + penalty)
-        return [inverse, *(rho * values.conj() * inverse for values in self.grid.values)]
+        of_frames = [rho * values.conj() * inverse for values in self.grid.values]
+        if bound is None:
+            return lambda pull, _: [pull], [inverse], of_frames
+        of_pull, of_x, *of_frames = bound.gains(inverse, of_frames)
+        return lambda pull, x: [pull - bound.normal(x), x], [of_pull, of_x], of_frames
 
     def x_step(self, terms: Sequence[Term], rho: Array, unrolled: bool) -> XStep:
-        mix = prepare_mix(self.grid.basis, self.gains(terms, rho), [None, *self.grid.values])
+        inputs, of_inputs, of_frames = self.gains(terms, rho)
+        mix = prepare_mix(self.grid.basis, [*of_inputs, *of_frames], [None, *self.grid.values])
 
-        def solve(pull: Array, target: Array, _: Array | None) -> Sequence[Array]:
-            x, *blurred = mix(pull, *self._frames(target))
+        def solve(pull: Array, target: Array, x: Array) -> Sequence[Array]:
+            x, *blurred = mix(*inputs(pull, x), *self._frames(target))
             return x, self._joined(blurred)
 
         return solve
 
-    def exact_step(self, terms: Sequence[Term], b: Array) -> Callable[[Array], Array]:
+    def exact_step(self, terms: Sequence[Term], b: Array) -> Callable[[Array, Array], Array]:
         """The x-step with ½ ‖Ax − b‖² itself, where b covers the grid: one filtering, not two."""
-        inverse, *of_frames = self.gains(terms, 1.0)
+        inputs, of_inputs, of_frames = self.gains(terms, 1.0)
         (fixed,) = prepare_mix(self.grid.basis, of_frames, [None])(*self._frames(b))
-        of_pull = prepare_filter(self.grid.basis, inverse)
-        return lambda pull: of_pull(pull) + fixed
+        mix = prepare_mix(self.grid.basis, of_inputs, [None])
+        return lambda pull, x: mix(*inputs(pull, x))[0] + fixed
 
 
 def workspace(A: LinearOperator, dtype: jnp.dtype, diagonal: bool = True) -> Workspace:
-    """The operator's fastest. `diagonal` says whether a transform diagonalises the priors."""
+    """The operator's fastest. `diagonal` says whether the x-step may be a filtering."""
     grid = A.embedding(dtype) if diagonal else None
     return Workspace(A, dtype) if grid is None else Diagonal(A, grid, dtype)
