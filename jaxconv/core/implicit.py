@@ -23,9 +23,13 @@ from jaxconv.core.sharding import varying_alike
 from jaxconv.core.waits import renewed, waits_are_dear, while_in_blocks
 
 _CHECK_EVERY = 10  # A convergence check costs a pass over the state.
+# A solve that is still moving after so many steps is slow, and has far to go after a small one.
+# From there its tolerance falls with the square of the count, down to what float32 can show.
+# Without that, weak priors stopped 4 to 8% from their limit. A tight tolerance needs none of it.
+_SLOW, _LOOSE, _FINEST = 700, 1e-4, 3e-6
 # A derivative is taken at this share of the tolerance. It may spend as many steps again on that,
 # or after a short solve this many.
-_REFINED, _REFINING_STEPS = 0.25, 100
+_REFINED, _REFINING_STEPS = 0.1, 200
 # The relative change between two checks at which a derivative has settled, over the tolerance. At
 # 1e-4 it is then within 1 to 2% of its limit: `python -m experiments.gradients`.
 _SETTLED = 30
@@ -52,8 +56,16 @@ def length(tree: Any) -> Array:
     return root(sum(inner(leaf, leaf).real for leaf in jax.tree.leaves(tree)))  # type: ignore[arg-type]
 
 
-def _iterate(step: Step, moved: Distance, state: Any, goal: Array, limit: Any) -> tuple[Any, Array]:
-    """Repeat until a step moves the state by at most `goal`. Also return the last move.
+def _goal(tol: Array, taken: Array) -> Array:
+    """The move that is small enough after so many steps."""
+    slow = jnp.maximum(tol, _LOOSE) * (_SLOW / jnp.maximum(taken, 1).astype(tol.dtype)) ** 2
+    return jnp.minimum(tol, jnp.maximum(slow, _FINEST))
+
+
+def _iterate(
+    step: Step, moved: Distance, state: Any, tol: Array, limit: Any, earlier: Any = 0
+) -> tuple[Any, Array]:
+    """Repeat until a step moves the state little enough. Also return whether one did.
 
     Only a step that is measured needs the state before it, so the others can work in place.
     """
@@ -65,9 +77,12 @@ def _iterate(step: Step, moved: Distance, state: Any, goal: Array, limit: Any) -
         new = repeat(step, state, steps)
         return new, count + steps, renewed(until_check == 1, lambda: moved(new, state), move)
 
-    start = state, jnp.zeros((), np.int32), jnp.full_like(goal, np.inf)
-    state, _, move = while_in_blocks(lambda c: (c[2] > goal) & (c[1] < limit), stretch, start)
-    return state, move
+    def unfinished(carry: tuple[Any, Array, Array]) -> Array:
+        return (carry[2] > _goal(tol, earlier + carry[1])) & (carry[1] < limit)
+
+    start = state, jnp.zeros((), np.int32), jnp.full_like(tol, np.inf)
+    state, count, move = while_in_blocks(unfinished, stretch, start)
+    return state, move <= _goal(tol, earlier + count)
 
 
 def _difference(a: Any, b: Any) -> Any:
@@ -142,6 +157,7 @@ class _Map(NamedTuple):
     notify: Notify | None
     tol: Array
     steps: ArrayLike | None
+    earlier: ArrayLike
 
 
 def fixed_point(
@@ -153,17 +169,20 @@ def fixed_point(
     count: ArrayLike | None,
     watch: Callable[[Any], Any],
     notify: Notify | None = None,
+    earlier: ArrayLike = 0,
 ) -> tuple[Any, Array, Array, Any]:
     """Iterate an averaged map until the `distance` of one step is at most `tol`.
 
-    It takes at most `limit` steps, or `count`, which may be traced. Returns the state, whether it
-    converged, the steps taken, and what `watch` saw after each. Only the state has a derivative,
-    which is NaN if its own solve does not converge.
+    It takes at most `limit` steps, or `count`, which may be traced, after so many `earlier` ones.
+    Returns the state, whether it converged, the steps taken, and what `watch` saw after each. Only
+    the state has a derivative, which is NaN if its own solve does not converge.
     """
     state, zero = varying_alike((state, jnp.zeros((), np.int32)))
     functions = closed(step, state), closed(distance, state, state), closed(watch, state)
     return _limit(
-        limit, _Map(*functions, notify and closed(notify, zero, state), tol, count), state
+        limit,
+        _Map(*functions, notify and closed(notify, zero, state), jnp.asarray(tol), count, earlier),
+        state,
     )
 
 
@@ -182,11 +201,11 @@ def _limit(limit: int, given: _Map, state: Any) -> tuple[Any, Array, Array, Any]
         (state, jnp.zeros((), np.int32), empty),
         limit if given.steps is None else given.steps,
     )
-    (last, taken, history), move = _iterate(
-        watched, lambda a, b: given.distance(a[0], b[0]), first, given.tol, most
+    (last, taken, history), converged = _iterate(
+        watched, lambda a, b: given.distance(a[0], b[0]), first, given.tol, most, given.earlier
     )
     rows = jnp.minimum(np.arange(limit, dtype=np.int32), taken - 1)
-    return last, move <= given.tol, taken, jax.tree.map(lambda series: series[rows], history)
+    return last, converged, taken, jax.tree.map(lambda series: series[rows], history)
 
 
 @functools.partial(_limit.defjvp, symbolic_zeros=True)

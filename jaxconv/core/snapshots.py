@@ -90,7 +90,7 @@ def _is_on_a_mesh(jaxpr: Jaxpr) -> bool:
 
 def is_foreign(code: type | Callable[..., Any]) -> bool:
     """Whether a class or a function is a user's, and so may close over something that changes."""
-    return not code.__module__.startswith("jaxconv.")
+    return not str(code.__module__).startswith("jaxconv.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Solution:
         history: Series by name, with an entry after each step, on the axis after any batch axes.
             After a stop the last entry repeats.
         value: The value of the parameter, if a rule or the method chose it.
-        checkpoint: The state from which the library's own loops go on.
+        checkpoint: The state from which a solve goes on, if this solution is its `x0`.
 
     >>> s = jc.tikhonov(jc.Convolution([1], (1,)), [1], 3)
     >>> print(s.x, s.converged, s.iterations, s.method, s.route)

@@ -19,7 +19,7 @@ from jaxconv.core.solution import History, Solution
 from jaxconv.methods.admm.variational import GivenPriors
 from jaxconv.methods.inputs import observe, observe_all
 from jaxconv.methods.loop import STANDARD, Stop, Watch, run
-from jaxconv.methods.method import Method, Value, check_observation
+from jaxconv.methods.method import Method, State, Value, check_observation
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.pilot import has_pilot, with_pilot
 from jaxconv.methods.rules.base import Rule
@@ -85,7 +85,7 @@ def iterate(
             residual has fallen to that, and `converged` says whether it did.
         mask: True at samples to ignore. NaN samples join it, with a warning.
         weights: The weight of each sample, such as inverse variances.
-        x0: Where to start: a scene, or an earlier `Solution`.
+        x0: Where to start: a scene, or an earlier `Solution`. ADMM takes up all its state.
         record: JAX functions of one item's x, by name. Each is evaluated after every step. Or a
             list of those of "objective" and "residual" to work out in the same run.
         callback: Called on the host after every step, with x, or with the count and x if it takes
@@ -127,6 +127,9 @@ def iterate(
     watch, later = _watch(chosen, observation, value, stop, record, callback)
     if watch.standard or watch.record:
         as_count(stop.limit, "iterations", MAX_RECORDED)
+    if chosen.traits.resumes:
+        observation = observation._replace(earlier=_last_state(x0, observation))
+        watch = dataclasses.replace(watch, keeps_state=True)
     found = run(chosen, observation, value, stop, watch)
     if callback and not is_traced(found.x):
         jax.effects_barrier()
@@ -168,6 +171,14 @@ def _needs_pilot(method: Method, observation: Observation) -> bool:
     is_told = observation.noise_std is not None or observation.noise is not None
     wants = isinstance(method, UntilNearest) or (method.traits.takes_pilot and not is_told)
     return wants and has_pilot(observation.A)
+
+
+def _last_state(start: ArrayLike | Solution | None, observation: Observation) -> State:
+    """That of an earlier solution, if it has kept one for each item of this batch."""
+    if not isinstance(start, Solution) or start.checkpoint is None:
+        return None
+    batch = observation.b.shape[: -len(observation.A.shape)]
+    return start.checkpoint.state if start.checkpoint.taken.shape == batch else None
 
 
 def _checked(method: Method, value: Value) -> Value:

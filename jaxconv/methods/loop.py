@@ -122,12 +122,14 @@ class Watch:
         record: Functions of x to record, by name.
         callback: Called on the host with the count of steps and x.
         checkpoint: Whether to fill in `Solution.checkpoint`. It is for one item, and no batch.
+        keeps_state: Whether to put only the last state there, for a batch too.
     """
 
     standard: tuple[str, ...] = _static(())
     record: Mapping[str, Callable[[Array], Any]] | None = None
     callback: Callable[[Array, Array], None] | None = None
     checkpoint: bool = _static(False)
+    keeps_state: bool = _static(False)
 
 
 def run(
@@ -166,7 +168,7 @@ def _arguments(
     if method.parameter == "iterations" and method.traits.stops_at_noise and not stop.at_noise:
         observation = observation._replace(noise_std=None)
     stop = dataclasses.replace(stop, at_noise=stop.at_noise and observation.noise_std is not None)
-    each = {name: getattr(observation, name) for name in ("b", "weights", "x0", "pilot")}
+    each = {name: getattr(observation, name) for name in ("b", "weights", "x0", "pilot", "earlier")}
     for name in ("noise", "noise_std"):
         each[name] = jax.tree.map(lambda a: a if np.ndim(a) else None, getattr(observation, name))
     items = Observation(None, **each)  # type: ignore[arg-type]
@@ -193,9 +195,9 @@ _replay = jax.jit(Snapshot.__call__)
 
 
 def _program(method: Method, *arguments: Any) -> Callable[..., Solution]:
-    """`_solve` for such arguments. A user's method is traced anew, for what it now closes over."""
+    """`_solve` for such arguments. A user's method or noise model is traced anew, as it now is."""
     parts = [part for part in (method, *vars(method).values()) if isinstance(part, Method)]
-    if not any(is_foreign(type(part)) for part in parts):
+    if not any(is_foreign(type(part)) for part in (*parts, arguments[1].likelihood())):
         return _solve
     return functools.partial(_replay, snapshot(_solve_batch, *arguments))
 
@@ -225,8 +227,9 @@ def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Soluti
             notify(taken, state)
     elif stop.tol is not None:
         distance = functools.partial(method.distance, observation)
+        earlier = start.taken if start else np.int32(0)
         state, converged, taken, series = fixed_point(
-            step, distance, first, stop.tol, stop.limit, stop.count, entry, notify
+            step, distance, first, stop.tol, stop.limit, stop.count, entry, notify, earlier
         )
     else:
         state, taken, series = run_steps(step, first, stop.limit, stop.count, done, entry, notify)
@@ -242,7 +245,7 @@ def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Soluti
         converged = jnp.where(goal > 0, method.residual_norm(observation, state) <= goal, converged)
     if not traits.is_direct:
         converged &= jnp.isfinite(observation.b).all() & jnp.isfinite(found.x).all()
-    checkpoint = None
+    checkpoint = Checkpoint(state, taken) if watch.keeps_state else None
     if watch.checkpoint:
         checkpoint = Checkpoint(None, taken, A.crop(x), method.predicted(observation, state))
     if start is not None:

@@ -35,6 +35,7 @@ class Traits(NamedTuple):
     stops_itself: bool = False  # Whether, given no count, it finds its best step on its own.
     knows_residual: bool = False  # Whether `residual_norm` costs nothing.
     stores_steps: bool = False  # Whether its state grows with `Observation.most_steps`.
+    resumes: bool = False  # Whether its state is kept, and `init` takes up `Observation.earlier`.
     takes_weights: bool = True
     takes_weight_map: bool = False  # Whether λ may differ from sample to sample.
     takes_pilot: bool = False  # Whether it reads `Observation.pilot` if not told the noise.

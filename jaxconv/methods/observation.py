@@ -44,6 +44,7 @@ class Observation(NamedTuple):
         most_steps: The most steps that the loop will take.
         unrolled: Whether gradients go through the steps, and are not taken at their limit.
         pilot: A first estimate, for a method that sets `takes_pilot`, where A is a blur.
+        earlier: The last state of a solve that was given as x0, for a method that `resumes`.
 
     >>> observation = jc.Observation(jc.Convolution([2], 2), np.float32([2, 4]))
     >>> print(observation.residual_norm(observation.A([1, 0])))
@@ -64,6 +65,7 @@ class Observation(NamedTuple):
     most_steps: int | None = None
     unrolled: bool | None = None
     pilot: Estimate | None = None
+    earlier: Any = None
 
     def weighted(self, residual: Array) -> Array:
         """√W · residual."""

@@ -36,6 +36,7 @@ from jaxconv.core.arrays import (
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import length
 from jaxconv.core.loops import unit
+from jaxconv.core.snapshots import is_foreign
 from jaxconv.core.solution import Solution, per_item
 from jaxconv.methods.admm.variational import priors_now
 from jaxconv.methods.inputs import observe
@@ -130,7 +131,9 @@ def sample(
         x0 = lax.stop_gradient(best.x)
     observation = data.observation(noise, None, x0)
     now = priors_now(given, observation)
-    chains = _chains(observation, now, like(sigma, data.b), key, *counts)
+    # A noise model of the user's is traced anew, for what it now closes over.
+    run = _chains if is_foreign(type(observation.likelihood())) else _compiled_chains
+    chains = run(observation, now, like(sigma, data.b), key, *counts)
     draws = data.finish(chains).x
     if not is_traced(draws):
         if not chains.converged:
@@ -141,7 +144,6 @@ def sample(
     return (draws, Mixing(_effective_samples(draws), _r_hat(draws))) if diagnostics else draws
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _chains(
     whole: Observation, priors: tuple[Prior, ...], sigma: Array, key: Array, *counts: int
 ) -> Solution:
@@ -156,6 +158,9 @@ def _chains(
     keys = jax.random.split(key, batch)
     found = per_item(chain, len(A.shape), b, whole.weights, noise, whole.x0, keys)
     return Solution(jnp.moveaxis(found.x, len(batch), 0), found.converged, found.iterations)
+
+
+_compiled_chains = jax.jit(_chains, static_argnums=(4, 5, 6))
 
 
 def _chain(

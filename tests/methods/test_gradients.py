@@ -18,9 +18,9 @@ def error(method, log_lam, h, steps=None, unit=1.0):
     return ((A.crop(x) / unit - TRUTH) ** 2).sum()
 
 
-@pytest.mark.parametrize("name", ["tv"])
-def test_the_default_tolerance_gives_gradients_within_three_percent(name):
-    at = np.float32(np.log(0.01)), PSF
+@pytest.mark.parametrize("name, lam", [("tv", 0.01), ("fista", 0.02), ("lplq", 0.01)])
+def test_the_default_tolerance_gives_gradients_within_three_percent(name, lam):
+    at = np.float32(np.log(lam)), PSF
     of_lam, of_psf = jax.jit(jax.grad(lambda *a: error(name, *a), (0, 1)))(*at)
     direction = np.asarray(of_psf / jnp.linalg.norm(of_psf), float)
     with jax.enable_x64():
@@ -85,3 +85,15 @@ def test_a_backward_solve_that_does_not_converge_gives_nan():
 
     value, slope = jax.value_and_grad(lambda value: relaxed(Unstable(), value).sum())(2.0)
     assert value == 56 and np.isnan(slope)
+
+
+def test_a_slow_solve_does_not_stop_at_its_first_small_step():
+    class Creeping(Relaxing):
+        rate, tol = 2e-3, 1e-4
+
+        def init(self, observation, value):
+            return observation.b, jnp.zeros((), int)
+
+    b = np.float32([-1, 1])
+    found = jc.iterate(Creeping(), jc.Convolution([1], 2), b, 2.0, 10_000)
+    assert found.converged and abs(found.x[1] / 2 - 1) < 0.01

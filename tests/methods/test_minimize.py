@@ -141,3 +141,23 @@ def test_a_denoiser_compiles_once_and_its_parameters_get_gradients(rng):
 def test_bad_input(call, message):
     with pytest.raises(jc.InputError, match=message):
         call(operator("convolution")[0], np.ones(N))
+
+
+def test_a_solution_resumes_its_whole_state(rng):
+    A, b = operator("convolution")[0], rng.random((2, N))
+
+    def steps(count, start=None, prior=None):
+        return jc.minimize(A, b, prior or TV(0.02), tol=0, iterations=count, x0=start)
+
+    half = steps(5)
+    close(steps(5, half).x, steps(10).x, 1e-12)
+    close(steps(5, half, L1(0.1)).x, steps(5, half.x, L1(0.1)).x, 1e-12)  # Of other priors, only x.
+
+
+def test_a_noise_model_is_read_anew():
+    class Shifted(jc.noise.Noise):
+        def prox(self, v, b, step):
+            return v + step / (1 + step) * (b + shift - v)
+
+    for shift in 1.5, 2.5:
+        close(jc.minimize(jc.Convolution([1], 1), [1.0], noise=Shifted()).x, [1 + shift], 1e-2)

@@ -93,12 +93,12 @@ class Splitting:
         )
 
         smooth = [prior for prior in self.priors if prior.is_smooth]
-        diagonal = not smooth and all(p.has_own_terms or not p.has_transform for p in priors)
-        self.workspace = workspace(A.scaled(1 / gain), b.dtype, diagonal)
+        self.workspace = workspace(A.scaled(1 / gain), b.dtype, diagonal=not smooth)
         self.smooth = None
         if smooth:
             self.smooth = Smooth(smooth, self.units, self.workspace.first_guess(self.signal))
         self.terms, total = self._coupled_terms()
+        self.prior_rho = total
         self.data_rho = self.usual_rho = jnp.minimum(total + _USUAL_DATA_RHO, 1)
         self.terms += self.workspace.constraints(self.usual_rho)
         if self.smooth:  # The x-step then has the objective's own curvature, and so its minimum.
@@ -177,7 +177,7 @@ class Splitting:
     def step(self, state: State) -> State:
         priors, pull = relax_priors(self.terms, state.priors, state.x, self.relaxation)
         if self.exact_step:
-            return State(self.exact_step(pull), priors, None, None)
+            return State(self.exact_step(pull, state.x), priors, None, None)
         assert state.data is not None and state.blurred is not None
         data, target = self.relax_data(state.data, state.blurred)
         x, blurred, *undone = self.x_step(pull, target, state.x)
@@ -189,13 +189,15 @@ class Splitting:
         images = [term.apply(x) for term in self.terms], blurred
         return length((variable((priors, data), images, self.relaxation), after.undone))
 
-    def adopt(self, state: State, data_rho: Array) -> State:
-        """Go on from a state that was made with another rho for the data."""
+    def adopt(self, state: State, data_rho: Array, growth: Array | int = 1) -> State:
+        """Go on from a state with another rho for the data. Its multiplier may also grow."""
         if state.data is None:
             return state
         fitted = variable(state.data, state.blurred, self.relaxation)
         multiplier = fitted - self.fit(fitted, data_rho)
-        return state._replace(data=state.data + multiplier * (data_rho / self.data_rho - 1))
+        return state._replace(
+            data=state.data + multiplier * (growth * data_rho / self.data_rho - 1)
+        )
 
     def solution(self, state: State) -> tuple[Array, Array]:
         """x and Ax, in the user's units."""

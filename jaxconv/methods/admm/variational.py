@@ -27,6 +27,16 @@ _DENOISER_STEPS = 30  # The default count, where there is no limit to stop at.
 class _Progress(NamedTuple):
     variables: State
     data_rho: Array  # That they were made with.
+    prior_rho: dict[str, Array]  # The same for the priors, under their names.
+
+
+def _progress(admm: Splitting, variables: State, data_rho: Array) -> _Progress:
+    names = " + ".join(type(prior).__name__ for prior in admm.priors)
+    return _Progress(variables, data_rho, {names: admm.prior_rho})
+
+
+def _layout(state: _Progress | None) -> tuple:
+    return jax.tree.structure(state), [(a.shape, a.dtype) for a in jax.tree.leaves(state)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +56,7 @@ class Variational(Method):
     converges = True
     default_steps = 1000
     likelihood = "any"
+    resumes = True
     takes_floor = True
     takes_weight_map = True
     lam_factor: ClassVar[float] = 1.0  # What its best λ is to that of total variation.
@@ -69,11 +80,16 @@ class Variational(Method):
 
     def init(self, observation: Observation, value: Value) -> _Progress:
         admm: Splitting = observation.prepared
-        return _Progress(admm.start(observation.x0), admm.usual_rho)
+        first = _progress(admm, admm.start(observation.x0), admm.usual_rho)
+        if _layout(earlier := observation.earlier) != _layout(first):
+            return first
+        # The priors' multipliers grow with their rho, and the data's must balance them.
+        growth = admm.prior_rho / sum(earlier.prior_rho.values())
+        return first._replace(variables=admm.adopt(earlier.variables, earlier.data_rho, growth))
 
     def step(self, observation: Observation, state: _Progress, value: Value) -> _Progress:
         admm: Splitting = observation.prepared
-        return _Progress(admm.step(state.variables), admm.data_rho)
+        return _progress(admm, admm.step(state.variables), admm.data_rho)
 
     def result(self, observation: Observation, state: _Progress) -> Array:
         return observation.prepared.solution(state.variables)[0]
@@ -98,7 +114,7 @@ class Variational(Method):
 
     def resume(self, observation: Observation, state: _Progress) -> _Progress:
         admm: Splitting = observation.prepared
-        return _Progress(admm.adopt(*state), admm.data_rho)
+        return _progress(admm, admm.adopt(state.variables, state.data_rho), admm.data_rho)
 
     def warm_up_steps(self, value: Value, contrast: Array) -> Array:
         return jnp.where(jnp.mean(value) > _WEAK_PRIOR * contrast, _WARM_UP, _LONG_WARM_UP)
