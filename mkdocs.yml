@@ -56,6 +56,7 @@ nav:
   - Library:
       - boundaries.md
       - operators.md
+      - priors.md
       - methods.md
       - iterating.md
       - learned.md
