@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.fft
 
 PICTURES = Path(__file__).parent.parent / "docs" / "img"
 
@@ -41,6 +42,13 @@ def race(*functions: Callable[[], Any], budget: float = 0.08, rounds: int = 7) -
             while time.perf_counter() < end:
                 seen.append(once(function))
     return [float(np.median(seen)) for seen in times]
+
+
+def filtering_pass(x: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """The unit of cost. It filters as many trailing axes as the gain has."""
+    spectrum = scipy.fft.rfftn(x, axes=range(-gain.ndim, 0))
+    spectrum *= gain
+    return scipy.fft.irfftn(spectrum, x.shape[-gain.ndim :], overwrite_x=True)
 
 
 def psnr(x: Any, truth: np.ndarray) -> float:

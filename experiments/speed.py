@@ -98,7 +98,7 @@ def tv_hessian(shape: Shape, race: Callable) -> Times:
     problem = jc.Convolution(h, shape, "unknown"), jnp.asarray(b), 1e-2
     solve = functools.partial(jc.total_variation, *problem, hessian=5e-3, nonnegative=True, tol=0)
     gain = peers.scipy_gain(h, peers.fourier_angles(shape))
-    return one_step(solve, functools.partial(peers.filtering_pass, b, gain), race)
+    return one_step(solve, functools.partial(common.filtering_pass, b, gain), race)
 
 
 def gradient(shape: Shape, race: Callable, side: int = 3) -> Times:

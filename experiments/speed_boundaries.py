@@ -22,7 +22,6 @@ from skimage import transform
 
 import jaxconv as jc
 from experiments import boundary_peers, common
-from experiments import speed_peers as peers
 from experiments.common import hardware, header, row
 
 Shape = tuple[int, int]
@@ -55,7 +54,7 @@ def tikhonov(
 
 def in_passes(call: Callable, b: np.ndarray) -> float:
     gain = np.ones_like(scipy.fft.rfftn(b))
-    ours, theirs = race(call, functools.partial(peers.filtering_pass, b, gain))
+    ours, theirs = race(call, functools.partial(common.filtering_pass, b, gain))
     return ours / theirs
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.fft
 from scipy import signal
 
+from experiments.common import filtering_pass
+
 LAM = np.float32(1e-3)
 
 
@@ -27,12 +29,6 @@ def scipy_gain(h: np.ndarray, angles: list[np.ndarray], lam: float = LAM) -> np.
         cosines = np.cos(np.outer(np.arange(len(h)) - len(h) // 2, angle), dtype="f")
         h = np.tensordot(h, cosines, (0, 0))
     return h / (h * h + lam)
-
-
-def filtering_pass(x: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    spectrum = scipy.fft.rfftn(x)
-    spectrum *= gain
-    return scipy.fft.irfftn(spectrum, x.shape, overwrite_x=True)
 
 
 def fourier_angles(shape: tuple[int, ...]) -> list[np.ndarray]:

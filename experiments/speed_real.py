@@ -21,8 +21,7 @@ import scipy.fft
 
 import jaxconv as jc
 from experiments import deblur_speed
-from experiments import speed_peers as peers
-from experiments.common import hardware, header, race, row
+from experiments.common import filtering_pass, hardware, header, race, row
 from experiments.speed_boundaries import recorded
 
 SHAPE, LAM = (500, 500), 0.01
@@ -43,13 +42,8 @@ def compiled(function: Callable, *arrays: object) -> Callable[[], object]:
 
 def in_passes(function: Callable, A: object, b: np.ndarray, *others: object) -> Work:
     """Of `function(A, b, *others)`. Leading axes of b are filtered apart."""
-    gain = np.ones_like(scipy.fft.rfft2(b))
-
-    def batch_pass() -> np.ndarray:
-        return scipy.fft.irfft2(scipy.fft.rfft2(b) * gain, b.shape[-2:], overwrite_x=True)
-
-    one = functools.partial(peers.filtering_pass, b, gain)
-    return Work(compiled(function, A, b, *others), one if b.ndim == 2 else batch_pass)
+    gain = np.ones_like(scipy.fft.rfft2(b.reshape(-1, *b.shape[-2:])[0]))
+    return Work(compiled(function, A, b, *others), functools.partial(filtering_pass, b, gain))
 
 
 def problem(h: np.ndarray, boundary: str = "unknown", shape: tuple = SHAPE) -> tuple:
