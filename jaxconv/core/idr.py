@@ -36,7 +36,7 @@ def idr(
 ) -> Attempt:
     """Like `conjugate_gradients`, for any square operator. It is preconditioned on the right."""
     signs = jax.random.rademacher(jax.random.key(0), (rhs.size,), np.int8)
-    index, dtype = np.arange(_DEPTH + 1, dtype=np.int32), rhs.dtype
+    index, dtype = jnp.arange(_DEPTH + 1, dtype=np.int32), rhs.dtype
 
     def shadow(v: Array) -> Array:
         """The products with the random vectors. They share no samples, so this is one pass."""

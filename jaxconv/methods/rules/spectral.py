@@ -111,7 +111,7 @@ def _by_strips(
 
     The search starts where it would end for periodic data: b faded out towards its edges.
     """
-    faded = b - keep(chosen.power > 0, b.mean(range(-A.ndim, 0), keepdims=True))
+    faded = b - b.mean(range(-A.ndim, 0), keepdims=True) if chosen.power else b
     for axis, name in enumerate(A.boundary, -A.ndim):
         window = np.hanning(b.shape[axis] + 2)[1:-1] if name == "unknown" else np.ones(1)
         faded *= along(window / np.sqrt(np.mean(window**2)), axis, b)

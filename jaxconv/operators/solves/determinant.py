@@ -176,7 +176,7 @@ def _by_lanczos(A: LinearOperator, equations: NormalEquations, normal: Map, key:
 
     def estimate(key: Array) -> Array:
         probe = jax.random.rademacher(key, basis.shape, np.int8).astype(dtype)
-        start = probe / norm(probe), jnp.zeros_like(probe), jnp.zeros((), lam.dtype)
+        start: tuple[Array, ...] = probe / norm(probe), 0 * probe, jnp.zeros((), lam.dtype)
         alphas, betas = lax.scan(lanczos, start, length=_LANCZOS_STEPS)[1]
         values, vectors = jnp.linalg.eigh(
             jnp.diag(alphas) + jnp.diag(betas[:-1], -1), UPLO="L", symmetrize_input=False

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -107,7 +106,7 @@ def _least_eigenvalue(A: LinearMap, equations: NormalEquations) -> Array:
     """That of the penalty alone, on the smoothest wave that fits where no data reaches."""
     gap = max(A.footprint().shape) * (2 if "unknown" in A.boundary else 1)
     gap = gap if equations.weights is None else max(gap, _HOLE)
-    smoothest = (np.pi / max(gap, _LEAST_GAP)) ** 2
+    smoothest: float = (math.pi / max(gap, _LEAST_GAP)) ** 2
 
     def least(term: Penalty) -> Array:
         weight = jnp.min(term.weight)
@@ -117,5 +116,5 @@ def _least_eigenvalue(A: LinearMap, equations: NormalEquations) -> Array:
         impulse = jnp.zeros(A.input_shape, equations.dtype).at[middle].set(1)
         return term.apply(impulse, weight)[middle].real * smoothest**2
 
-    total = sum(map(least, equations.penalties))
+    total = jnp.stack([least(term) for term in equations.penalties]).sum()
     return lax.stop_gradient(total / (1 if equations.strategy == "transpose" else _SKEW))

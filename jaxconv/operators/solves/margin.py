@@ -131,7 +131,8 @@ def margin_inverse(A: Blur, lam: Array, power: int, dtype: np.dtype) -> InnerSol
 
     def solve(residual: Array, goal: Array, limit: Array) -> Attempt:
         rhs = pad(residual, [(0, n) for n in room])
-        right = margin.read(*first(rhs), slope=slope)
+        blurred, *scene = first(rhs)
+        right = margin.read(blurred, scene[0] if power else None, slope)
         # The scene's residual is V times the margin's.
         goal = jnp.maximum(goal / jnp.sqrt(1 + 4 * power * lam), 4 * rounding * norm(right))
         found = conjugate_gradients(

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import Shape, pad_axis, part
 from jaxconv.kernels.backends import forward_fft, inverse_fft
@@ -55,7 +54,11 @@ class Margin:
         return list(map(jnp.reshape, jnp.split(u, stops[:-1]), self.blocks))
 
     def read(
-        self, data: Array, scene: Array | None = None, slope: ArrayLike = 1, u: Array | None = None
+        self,
+        data: Array,
+        scene: Array | None = None,
+        slope: Array | int = 1,
+        u: Array | None = None,
     ) -> Array:
         """The strips' rows of data, and on their links the scene's differences times `slope`.
 
