@@ -20,7 +20,7 @@ def descend(
     operands: Operands,
     start: Array,
     stride: Array | float,
-    limits: tuple[float, float],
+    limits: tuple[int, int],
 ) -> Array:
     """Walk downhill in equal strides, and fit a parabola to the best place and its neighbours.
 
@@ -28,7 +28,7 @@ def descend(
     scores again.
     """
     strides = np.arange(-_MOST_STRIDES, _MOST_STRIDES + 1).astype(start.dtype)
-    places = lax.stop_gradient(start + stride * strides)
+    places = lax.stop_gradient(jnp.clip(start, *limits) + stride * strides)
     inside = (places >= limits[0]) & (places <= limits[1])
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:

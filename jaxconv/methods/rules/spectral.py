@@ -127,7 +127,7 @@ def _by_strips(
         freedom = residual_freedom(A, lam, chosen.power) / math.prod(A.shape)
         return _risk(rule, abs2(b - A.prepare(b.dtype)(x)).mean(), freedom, variance)
 
-    return descend(score, (A, b, variance, reference), jnp.clip(start, *limits), _STRIDE, limits)
+    return descend(score, (A, b, variance, reference), start, _STRIDE, limits)
 
 
 def _search(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import lift, part
+from jaxconv.core.linear_solve import MOST_STEPS
 from jaxconv.core.solution import Solution, direct
 from jaxconv.kernels.boundaries import extend, rule_of
 from jaxconv.operators.interface import LinearMap, Map
@@ -53,7 +54,7 @@ class NormalEquations(NamedTuple):
     dtype: np.dtype  # Of b and x.
     weights: Array | None = None  # The diagonal of W, in the shape of b. None if W = I.
     tol: Array | float = 1e-6  # The tolerance of an iteration, as `refine` takes it,
-    limit: int = 2000  # and the most steps that it takes.
+    limit: int = MOST_STEPS  # and the most steps that it takes.
     strategy: str = "transpose"
     route: str = "auto"
     preconditioner: str = "auto"
