@@ -59,6 +59,8 @@ def run_steps(
 
 def closed(function: Callable[..., Any], *examples: Any) -> Partial:
     """The function as a pytree, so that a rule for derivatives sees what it closes over."""
+    if isinstance(function, Partial):  # It was built of such functions.
+        return function
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, tree = traced.jaxpr, jax.tree.structure(shapes)
 

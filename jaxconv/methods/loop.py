@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
@@ -29,7 +30,7 @@ from jaxconv.core.arrays import (
 )
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import fixed_point
-from jaxconv.core.loops import fetched, loop_anywhere, run_steps
+from jaxconv.core.loops import closed, fetched, loop_anywhere, run_steps
 from jaxconv.core.sharding import over_batch, varying_alike
 from jaxconv.core.snapshots import Snapshot, is_foreign, snapshot
 from jaxconv.core.solution import Checkpoint, History, Solution, checkpoint_of, per_item
@@ -209,14 +210,16 @@ def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Soluti
         return per_item(lambda _, item: _solve_items(A, item, shared), rank, items.b, items)
     observation = _prepared(A, items, shared[0], start.taken if start else 0)
 
-    def step(state: State) -> State:
-        return method.step(observation, state, value)
-
     def tell(taken: Array, state: State) -> None:
         x = jax.lax.stop_gradient(_scene(method, observation, state))
         jax.debug.callback(watch.callback, taken, x)
 
     first, notify = _first_state(method, observation, value, start), watch.callback and tell
+    first = varying_alike(first)
+    # The step is traced here, once, whichever loop then takes it.
+    step = Partial(
+        _at_value, closed(functools.partial(method.step, observation), first, value), value
+    )
     entry = functools.partial(_entry, method, observation, value, watch)
     done = functools.partial(_is_done, method, observation, stop)
     converged: Any
@@ -259,6 +262,10 @@ def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Soluti
     return dataclasses.replace(
         found, converged=converged, method=method.name, checkpoint=checkpoint
     )
+
+
+def _at_value(step: Callable[[State, Value], State], value: Value, state: State) -> State:
+    return step(state, value)
 
 
 def _prepared(A: LinearOperator, items: Observation, shared: tuple, taken: Any) -> Observation:

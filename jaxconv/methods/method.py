@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import as_parameter, below_zero, check_real, divide, is_traced
+from jaxconv.core.arrays import as_parameter, below_zero, check_real, divide, epsilon, is_traced
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import safe_norm
 from jaxconv.core.pytrees import Pytree
@@ -125,7 +125,9 @@ class Method(Pytree):
     def distance(self, observation: Observation, after: State, before: State) -> Array:
         """How far one step has moved the state. By default x's move, over the spread of x."""
         x = self.result(observation, after)
-        spread = safe_norm(x - x.mean()) + 1e-3 * safe_norm(x)  # A constant has a little of it too.
+        spread, size = safe_norm(x - x.mean()), safe_norm(x)
+        # A constant is judged by its size. A pedestal under a picture must not count so.
+        spread = jnp.where(spread > 100 * epsilon(x) * size, spread, size)
         return divide(safe_norm(x - self.result(observation, before)), spread)
 
     def predicted(self, observation: Observation, state: State) -> Array:

@@ -1,6 +1,7 @@
 """One loop runs every method: its history, its callback, its rules, and a user's own steps."""
 
 import dataclasses
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -186,3 +187,22 @@ class Mistaken(jc.noise.Noise):
 def test_bad_input(call, message):
     with pytest.raises(jc.InputError, match=message):
         call()
+
+
+def test_a_pedestal_does_not_pass_for_convergence(x64):
+    free = jc.Convolution(H, B.shape, "reflexive")
+    plain, raised = (jc.iterate("fista", free, np.float64(B) + level, 1e-3) for level in (0, 1e4))
+    assert plain.converged and raised.converged
+    assert np.linalg.norm(raised.x - 1e4 - plain.x) < 0.01 * np.linalg.norm(
+        plain.x - plain.x.mean()
+    )
+
+
+def test_a_traceback_from_a_step_is_short():
+    class Broken(Descent):
+        def step(self, observation, x, value):
+            raise KeyError([frame.filename for frame in traceback.extract_stack()])
+
+    with pytest.raises(KeyError) as raised:
+        jc.iterate(Broken(), A, B, 2)
+    assert 0 < sum(name.startswith(jc.__path__[0]) for name in raised.value.args[0]) <= 8
