@@ -18,7 +18,7 @@ from jaxconv.core.snapshots import Snapshot, is_foreign, snapshot
 from jaxconv.core.solution import History, Solution
 from jaxconv.methods.admm.variational import GivenPriors
 from jaxconv.methods.inputs import observe, observe_all
-from jaxconv.methods.loop import STANDARD, Stop, Watch, run
+from jaxconv.methods.loop import run
 from jaxconv.methods.method import Method, State, Value, check_observation
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.pilot import has_pilot, with_pilot
@@ -26,6 +26,7 @@ from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.classical import GCV
 from jaxconv.methods.rules.nearest import UntilNearest
 from jaxconv.methods.rules.table import as_rule
+from jaxconv.methods.schedule import STANDARD, Stop, Watch
 from jaxconv.methods.table import AnyMethod, as_method
 from jaxconv.objectives.noise import Noise
 from jaxconv.operators.base import LinearOperator

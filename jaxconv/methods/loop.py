@@ -8,8 +8,8 @@ chunks only a few numbers are read. Under `jit` the chunks are a loop on the dev
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
-    MAX_COUNT,
-    MAX_RECORDED,
     abs2,
-    as_count,
     divide,
     is_traced,
     real_dtype,
@@ -37,11 +34,10 @@ from jaxconv.core.solution import Checkpoint, History, Solution, checkpoint_of, 
 from jaxconv.methods.function import asked_for
 from jaxconv.methods.method import Method, State, Value
 from jaxconv.methods.observation import Observation
+from jaxconv.methods.schedule import TOLERANCE, Stop, Watch
 from jaxconv.operators.base import LinearOperator
 
 Report = Callable[[float], None]  # Takes the share of the work that is done.
-STANDARD = ("objective", "residual")  # What every method can record.
-_TOLERANCE = 1e-4  # The `distance` of a step at the limit, unless the method has a `tol`.
 # A method with no test of its own has converged if as many steps again, each as long as its next
 # one, would move it by less than this. So a slow method does not pass for a finished one.
 _REMAINING = 1e-3
@@ -49,88 +45,6 @@ _TOLD = ("noise_std", "noise")  # What a method's own `solve` is given, if it ha
 # Steps in a chunk. Each look at x costs about two steps. Counted steps are cheaper than ADMM's,
 # and are looked at only to show the progress.
 _CHUNK, _COUNTED_CHUNK = 20, 32
-# The change of x in one chunk, over its standard deviation, at which a restoration is as good as
-# its limit, and at which a rule's trial can be scored. experiments/quality.py set both.
-SETTLED, ROUGHLY_SETTLED = 3e-3, 1e-2
-
-
-def _static(default: Any) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stop:
-    """When the steps end: at the first of these that is set, or when the method is finished.
-
-    Attributes:
-        limit: The most steps. It sizes the history and a Krylov space, so a new one recompiles.
-        count: A number of steps, which may be traced.
-        tol: The `distance` of one step at the limit. Gradients are then taken there.
-        at_noise: Whether to stop once the residual has fallen to `Observation.noise_std`.
-        settled: The change of x in one chunk, over its standard deviation, at which to stop.
-        warms_up: Whether to start with the steps that `Traits.warm_up_steps` asks for.
-    """
-
-    limit: int = _static(0)
-    count: ArrayLike | None = None
-    tol: ArrayLike | None = None
-    at_noise: bool = _static(False)
-    settled: float | None = None
-    warms_up: bool = _static(False)
-
-    @classmethod
-    def of(cls, method: Method, value: Value, steps: int | None = None) -> Self:
-        """What `iterate` means by this value and these steps."""
-        traits, counted = method.traits, method.parameter == "iterations"
-        if traits.solve:
-            return cls(steps or 0)
-        count, tol = value if counted else None, None
-        if traits.has_limit and (steps is None or traits.tol is not None):
-            tol = _TOLERANCE if traits.tol is None else traits.tol
-        if steps is None and count is not None:
-            steps, count = _whole(count), None
-        if steps is None or traits.has_fixed_steps:
-            steps = min(steps or traits.default_steps, traits.default_steps)
-        limit = as_count(steps, "iterations", MAX_RECORDED if counted else MAX_COUNT)
-        return cls(limit, count, tol, counted and traits.stops_at_noise)
-
-    @classmethod
-    def early(
-        cls, method: Method, value: Value, steps: int | None = None, settled: float = SETTLED
-    ) -> Self:
-        """The same, but a method that converges ends as soon as its picture has settled."""
-        stop = cls.of(method, value, steps)
-        if not method.traits.has_limit:
-            return stop
-        return cls(stop.limit, steps, settled=settled, warms_up=True)
-
-
-def _whole(count: Any) -> Any:
-    if is_traced(count):
-        raise InputError("A traced count of steps needs steps=, the most that it can be.")
-    whole = not np.ndim(count) and np.asarray(count).dtype.kind in "fiu" and count % 1 == 0
-    return int(count) if whole else count
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Watch:
-    """What a solve tells beside x. As `jax.tree_util.Partial`s the functions may hold arrays.
-
-    Attributes:
-        standard: Those of `STANDARD` to record.
-        record: Functions of x to record, by name.
-        callback: Called on the host with the count of steps and x.
-        checkpoint: Whether to fill in `Solution.checkpoint`. It is for one item, and no batch.
-        keeps_state: Whether to put only the last state there, for a batch too.
-    """
-
-    standard: tuple[str, ...] = _static(())
-    record: Mapping[str, Callable[[Array], Any]] | None = None
-    callback: Callable[[Array, Array], None] | None = None
-    checkpoint: bool = _static(False)
-    keeps_state: bool = _static(False)
 
 
 def run(
@@ -153,7 +67,9 @@ def run(
     if watch.checkpoint and is_resumable(method):
         return _in_chunks(method, observation, value, stop, start, report)
     arguments = *_arguments(method, observation, value, stop, watch), None
-    return _program(method, *arguments)(*arguments)
+    if _is_users(method, observation):
+        return _replay(snapshot(_solve_batch, *arguments), *arguments)
+    return _solve(*arguments)
 
 
 def is_resumable(method: Method) -> bool:
@@ -195,12 +111,10 @@ _solve = jax.jit(_solve_batch, donate_argnames="start")
 _replay = jax.jit(Snapshot.__call__)
 
 
-def _program(method: Method, *arguments: Any) -> Callable[..., Solution]:
-    """`_solve` for such arguments. A user's method or noise model is traced anew, as it now is."""
+def _is_users(method: Method, observation: Observation) -> bool:
+    """A user's method or noise model is traced anew for each solve, for what it now closes over."""
     parts = [part for part in (method, *vars(method).values()) if isinstance(part, Method)]
-    if not any(is_foreign(type(part)) for part in (*parts, arguments[1].likelihood())):
-        return _solve
-    return functools.partial(_replay, snapshot(_solve_batch, *arguments))
+    return any(is_foreign(type(part)) for part in (*parts, observation.likelihood()))
 
 
 def _solve_items(A: LinearOperator, items: Observation, shared: tuple) -> Solution:
@@ -338,7 +252,7 @@ def _has_come_to_rest(
     state = jax.lax.stop_gradient(state)
     move = method.distance(observation, step(state), state)
     if traits.converges or traits.tol is not None:
-        return move <= (_TOLERANCE if traits.tol is None else traits.tol)
+        return move <= (TOLERANCE if traits.tol is None else traits.tol)
     return jnp.maximum(taken, 1) * move <= _REMAINING
 
 
@@ -398,7 +312,10 @@ def _in_chunks(
     value = most if method.parameter == "iterations" and value is not None else value
     changes: list[float] = []
     start = (start or blank(method, observation, value, stop)).to_resume()
-    solve = _program(method, *_chunk_arguments(method, observation, value, stop, most), start)
+    solve: Callable[..., Solution] = _solve
+    if _is_users(method, observation):
+        examples = *_chunk_arguments(method, observation, value, stop, most), start
+        solve = functools.partial(_replay, snapshot(_solve_batch, *examples))
 
     def advance(checkpoint: Checkpoint, taken: Any) -> Solution:
         count = (most - taken).clip(None, size).astype(np.int32)

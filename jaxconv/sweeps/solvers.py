@@ -18,10 +18,10 @@ from jaxconv.core.errors import InputError, check_name
 from jaxconv.core.solution import History, Solution
 from jaxconv.methods.function import FunctionMethod
 from jaxconv.methods.iterate import iterate
-from jaxconv.methods.loop import Stop
 from jaxconv.methods.method import Method, check_observation, configured
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.rules.table import RULES, rules_for
+from jaxconv.methods.schedule import Stop
 from jaxconv.methods.table import METHODS, as_method
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.methods.tsvd import Truncation

@@ -162,7 +162,7 @@ def _modes(H: Array, g: Array, k: Array, count: int) -> tuple[Array, ...]:
     """
     room, H, g = (0, H.shape[1] - count), H[: count + 1, :count], g[: count + 1]
     # Distinct values on the rest of the diagonal keep the SVD's derivative finite.
-    top, unused = lax.stop_gradient(norm(H)) + epsilon(H), np.arange(count, dtype=np.int32) >= k
+    top, unused = lax.stop_gradient(norm(H)) + epsilon(H), jnp.arange(count, dtype=np.int32) >= k
     filler = keep(unused, top * np.linspace(2, 3, count).astype(top.dtype))
     u, s, vh = jnp.linalg.svd(H + jnp.pad(jnp.diag(filler), [(1, 0), (0, 0)]), False)
     used = s < 1.5 * top

@@ -80,7 +80,7 @@ class RichardsonLucy(Counting):
         if state.before is not None:
             momentum = nesterov_momentum(state.taken, y.dtype) if momentum is None else momentum
             y = extrapolated(y, state.before, momentum)
-        x, _ = observation.prepared(y)
+        x = observation.prepared(y)
         new = _State(x, state.taken + 1, None if state.before is None else state.x)
         if state.change is None:
             return new

@@ -157,7 +157,7 @@ class Sparse(Counting):
 
     def step(self, observation: Observation, state: _State, value: Value) -> _State:
         momentum = nesterov_momentum(state.taken, state.runs.dtype)
-        runs, _ = observation.prepared(extrapolated(state.runs, state.before, momentum))
+        runs = observation.prepared(extrapolated(state.runs, state.before, momentum))
         new = _State(runs, state.runs, state.taken + 1, state.kept)
         ends = new.taken >= jnp.maximum(next_stop(state.kept.end), FIRST_STEPS)
         kept = renewed(ends, lambda: self._judged(observation, new), state.kept)

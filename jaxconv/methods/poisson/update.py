@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxconv.core.arrays import divide, epsilon, keep
 from jaxconv.core.errors import InputError
@@ -84,15 +84,14 @@ class Update:
         self.counts, self._sky = counts / self.scale, sky / self.scale
         self._weights, self._share, self._clipped = weights, share, clipped
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """The next x, and the residual's norm at this one."""
-        ratio, misfit = ratio_and_misfit(self._blur(x), self.counts, self._sky, self._weights)
+    def __call__(self, x: Array) -> Array:
+        ratio, _ = ratio_and_misfit(self._blur(x), self.counts, self._sky, self._weights)
         if self._clipped is not None:  # Such a sample can only ask for more light.
             level = 1 if self._weights is None else self._weights
             ratio = jnp.where(self._clipped, jnp.maximum(ratio, level), ratio)
         factor = self._back(ratio) * self._share
         factor = jnp.where(factor > self._least, factor, jnp.full_like(factor, self._least))
-        return jnp.where(self._share > 0, x * factor, x), jnp.sqrt(lax.stop_gradient(misfit))
+        return jnp.where(self._share > 0, x * factor, x)
 
     def start(self, level: Array) -> Array:
         """x0, or else a flat scene at this level.

@@ -13,9 +13,10 @@ from jaxconv.core.arrays import is_traced, real_dtype
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import fetched, loop_anywhere
 from jaxconv.core.solution import Checkpoint, checkpoint_of
-from jaxconv.methods.loop import ROUGHLY_SETTLED, Report, Stop, Watch, blank, is_resumable, run
+from jaxconv.methods.loop import Report, blank, is_resumable, run
 from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
+from jaxconv.methods.schedule import ROUGHLY_SETTLED, Stop, Watch
 
 STRIDE = 0.35  # Decades between trial values. The error of x is flat over about that much.
 MOST_TRIALS = 24

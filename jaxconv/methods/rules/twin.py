@@ -17,10 +17,11 @@ from jax import Array
 from jaxconv.core.arrays import Shape, divide, is_traced, norm
 from jaxconv.core.loops import fetched, loop_anywhere, unit
 from jaxconv.core.solution import Checkpoint
-from jaxconv.methods.loop import Report, Stop, blank, is_resumable
+from jaxconv.methods.loop import Report, blank, is_resumable
 from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.methods.rules.base import Choice, Rule, take_steps
+from jaxconv.methods.schedule import Stop
 
 NUDGE = 0.2  # The extra noise, in standard deviations: small, so that it acts linearly.
 FIRST_STEPS = 4  # These are always taken.

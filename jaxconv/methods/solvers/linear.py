@@ -12,9 +12,10 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution
 from jaxconv.methods.inputs import observe
 from jaxconv.methods.iterate import Shared, ValueOrRule, iterate, passed_on
-from jaxconv.methods.loop import Stop, run
+from jaxconv.methods.loop import run
 from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.table import as_rule
+from jaxconv.methods.schedule import Stop
 from jaxconv.methods.tikhonov import NEEDS_KRYLOV, Tikhonov
 from jaxconv.methods.tsvd import Truncation
 from jaxconv.operators.base import LinearOperator

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxconv.core.errors import InputError
 from jaxconv.core.solution import checkpoint_of
-from jaxconv.methods.loop import Report, Stop, Watch, run
+from jaxconv.methods.loop import Report, run
 from jaxconv.methods.poisson.sparse import Sparse
+from jaxconv.methods.schedule import Stop, Watch
 from jaxconv.psf.preparing import without_dents
 from jaxconv.restore.execution.flux import flux_correction, local_floor
 from jaxconv.restore.execution.observing import nearest_data, noise_map, observed
