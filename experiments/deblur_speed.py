@@ -16,8 +16,11 @@ from PIL import Image
 from scipy import signal
 from skimage import data, restoration
 
-from experiments import recordings
 from experiments.common import hardware, header, row
+from experiments.corpus import samples
+from experiments.corpus.psfs import microscope_psf, shaped
+from experiments.corpus.scenes import specimen
+from experiments.corpus.tone import to_light
 
 _PEAK = "print(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1])"
 
@@ -28,21 +31,19 @@ def photograph(
     """A defocused mosaic of samples, as a camera would store it."""
     strip = np.hstack([data.coffee(), data.rocket()[:400], data.astronaut()[:400]])
     picture = np.pad(strip, [(0, rows + 16), (0, columns + 16), (0, 0)], "symmetric")
-    light = recordings.to_light(picture[: rows + 16, : columns + 16].astype("f") / 255)
+    light = to_light(picture[: rows + 16, : columns + 16].astype("f") / 255)
     light *= 1 + 3 * (light.max(-1, keepdims=True) > 0.9) if glare else 0.8
-    psf = recordings.shaped("disk", 10)
-    blurred = recordings.blur(light, psf.astype("f"))[0].clip(0)
+    psf = shaped("disk", 10)
+    blurred = samples.blur(light, psf.astype("f"))[0].clip(0)
     blurred += np.random.default_rng(0).standard_normal(blurred.shape, "f") * np.sqrt(blurred / 2e4)
-    stored = recordings.to_bytes(blurred).round().astype("B")
+    stored = samples.to_bytes(blurred).round().astype("B")
     Image.fromarray(stored).save(folder / "in.jpg", quality=92)
     return "in.jpg", list(np.moveaxis(stored / 255, -1, 0)), psf[3:-3, 3:-3]
 
 
 def stack(folder: Path) -> tuple[str, list[np.ndarray], np.ndarray]:
-    rng, psf = np.random.default_rng(0), recordings.microscope_psf(1.4, (31, 47, 47), False)
-    volume = np.block(
-        [[recordings.specimen(rng, (32, 60, 60)) for _ in range(4)] for _ in range(4)]
-    )
+    rng, psf = np.random.default_rng(0), microscope_psf(1.4, (31, 47, 47), False)
+    volume = np.block([[specimen(rng, (32, 60, 60)) for _ in range(4)] for _ in range(4)])
     light = signal.fftconvolve(volume, psf, "same").clip(0)
     counts = rng.poisson(1000 * light / light.max()) + rng.normal(100, 1.6, light.shape)
     tifffile.imwrite(folder / "in.ome.tif", counts.round().astype("H"), metadata={"axes": "ZYX"})

@@ -12,9 +12,11 @@ import numpy as np
 from scipy import signal
 
 import jaxconv as jc
-from experiments import recordings
 from experiments.common import header, row
-from experiments.recordings import Random, blur, shaped
+from experiments.corpus.chance import Random
+from experiments.corpus.psfs import microscope_psf, shaped
+from experiments.corpus.samples import blur
+from experiments.corpus.scenes import specimen
 
 
 class Scene(NamedTuple):
@@ -32,8 +34,8 @@ def star_field(rng: Random) -> Scene:
 
 
 def stack(rng: Random) -> Scene:
-    psf = recordings.microscope_psf(1.3, (9, 13, 13), confocal=True)
-    light = signal.fftconvolve(recordings.specimen(rng, (16, 40, 40)), psf, "same").clip(0)
+    psf = microscope_psf(1.3, (9, 13, 13), confocal=True)
+    light = signal.fftconvolve(specimen(rng, (16, 40, 40)), psf, "same").clip(0)
     light *= 400 / light.max()
 
     def record(rng: Random) -> np.ndarray:

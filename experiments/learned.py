@@ -17,10 +17,10 @@ from PIL import Image
 from skimage import data
 
 import jaxconv as jc
-from experiments import recordings
 from experiments.common import PICTURES, header, psnr, row
+from experiments.corpus import samples
+from experiments.critic.examples import as_read
 from experiments.quality import load, random_shake
-from experiments.study import as_read
 
 GREY = ("camera", "astronaut", "coffee", "coins")
 COLOUR = ("astronaut", "coffee", "rocket")
@@ -72,12 +72,12 @@ def grid(title: str, scenes: list[np.ndarray], method: str) -> None:
 
 def cameras(method: str) -> None:
     """Photon noise, the sRGB curve, 8 bits, JPEG and clipped highlights."""
-    recordings.COLOUR_SCENES = COLOUR  # The network was trained on the others.
+    samples.COLOUR_SCENES = COLOUR  # The network was trained on the others.
     start_table("camera")
     for kind in CAMERAS:
         scores = []
         for seed in range(SHOTS):
-            case = getattr(recordings, kind)(np.random.default_rng(seed))
+            case = getattr(samples, kind)(np.random.default_rng(seed))
             scores.append(compared(as_read(case), case.psf, case.truth, method, top=255))
         summarise(kind.replace("_", " "), scores)
 

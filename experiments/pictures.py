@@ -14,8 +14,11 @@ from scipy import signal
 from skimage import data, restoration
 
 import jaxconv as jc
-from experiments import recordings
 from experiments.common import PICTURES, gallery, psnr
+from experiments.corpus import samples
+from experiments.corpus.psfs import microscope_psf, shaped
+from experiments.corpus.scenes import specimen
+from experiments.corpus.tone import to_light
 from jaxconv.cli import main
 from jaxconv.kernels.boundaries import BOUNDARIES
 from jaxconv.sweeps.simulation import SimulatedData
@@ -54,16 +57,16 @@ def comparisons() -> None:
 
 
 def photograph(rng: np.random.Generator) -> str:
-    light = recordings.to_light(data.coffee()[10:320, 140:480] / 255)
+    light = to_light(data.coffee()[10:320, 140:480] / 255)
     light *= 1 + 3 * (light.min(-1, keepdims=True) > 0.8)
-    counts = rng.poisson(2e4 * recordings.blur(light, np.asarray(jc.psf.disk(5), float))[0].clip(0))
-    Image.fromarray(recordings.to_bytes(counts / 2e4).round().astype("B")).save("a.jpg", quality=95)
+    counts = rng.poisson(2e4 * samples.blur(light, np.asarray(jc.psf.disk(5), float))[0].clip(0))
+    Image.fromarray(samples.to_bytes(counts / 2e4).round().astype("B")).save("a.jpg", quality=95)
     return "a.jpg --psf disk:radius=5 -o b.png"
 
 
 def stack(rng: np.random.Generator) -> str:
-    psf = recordings.microscope_psf(1.4, (25, 41, 41), confocal=False)
-    volume = sum(recordings.specimen(rng, (28, 96, 96)) for _ in range(2))
+    psf = microscope_psf(1.4, (25, 41, 41), confocal=False)
+    volume = sum(specimen(rng, (28, 96, 96)) for _ in range(2))
     light = signal.fftconvolve(volume, psf, "same").clip(0)
     counts = 2 * rng.poisson(2000 * light / light.max()) + rng.normal(100, 2, light.shape)
     tifffile.imwrite("a.ome.tif", counts.round().astype("H"), metadata={"axes": "ZYX"})
@@ -77,9 +80,9 @@ def stars(rng: np.random.Generator) -> str:
     arms = 1 + 0.8 * np.cos(2 * angle - 4 * np.log(radius + 3))
     scene = 300 + 0.3 * x + 2500 * np.exp(-radius / 11) * arms
     scene[tuple(rng.integers(176, size=(2, 90)))] += 10 ** (3 + 3 * rng.random(90) ** 2)
-    light = recordings.blur(scene, recordings.shaped("moffat", 4))[0]
+    light = samples.blur(scene, shaped("moffat", 4))[0]
     np.save("a.npy", rng.poisson(light).clip(0, 30000).astype("f"))
-    np.save("psf.npy", recordings.shaped("moffat", 4))
+    np.save("psf.npy", shaped("moffat", 4))
     return "a.npy --psf psf.npy -o b.npy"
 
 

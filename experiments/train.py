@@ -25,7 +25,7 @@ import optax
 from scipy import fft
 
 import jaxconv as jc
-from experiments.training import camera, native
+from experiments.corpus import camera, native
 from experiments.training.examples import Example, Kind, draw
 from experiments.training.scenes import Pictures, load_pictures
 from experiments.training.soap import scale_by_soap

@@ -12,8 +12,8 @@ from skimage import data
 
 import jaxconv as jc
 from experiments import train
-from experiments.training import camera, native
-from experiments.training.dice import Dice
+from experiments.corpus import camera, native
+from experiments.corpus.dice import Dice
 from experiments.training.examples import Example, Kind, draw
 from experiments.training.scenes import load_pictures
 from jaxconv.objectives import learned_network

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from experiments.training import camera
-from experiments.training.dice import Dice
+from experiments.corpus import camera
+from experiments.corpus.dice import Dice
+from experiments.corpus.tone import to_light
 from experiments.training.kernels import OFFSETS, TAPS, random_kernels
 from experiments.training.scenes import Pictures, patch
 from jaxconv.restore.choosing.estimation import PSF_ERROR
@@ -105,7 +106,7 @@ def draw(key: Array, pictures: Pictures, kind: Kind) -> Example:
     linear = dice.chance(where(is_file, 0.8 if in_colour else 0.45, 0.12))
 
     x, moments = patch(dice, pictures, channels, side)
-    x = where(linear, camera.decode(x), x)
+    x = where(linear, to_light(x), x)
     lighting = dice.uniform() / where(linear, 0.7, 0.12) if has_gaps else jnp.ones(())
     (glaring, raised), (lit, dimmed) = _with_highlights(dice, x), _with_lamps(dice, x)
     x = jnp.select([lighting < 0.5, lighting < 1], [glaring, lit], x)

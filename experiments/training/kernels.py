@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from experiments.training.camera import einsum, smoothed, smoothing
-from experiments.training.dice import Dice
+from experiments.corpus.camera import einsum, smoothed, smoothing
+from experiments.corpus.dice import Dice
 
 TAPS = 79
 OFFSETS = np.arange(TAPS) - TAPS // 2

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
-from experiments.recordings import to_light
-from experiments.training.dice import Dice
+from experiments.corpus.dice import Dice
+from experiments.corpus.tone import to_light
 
 WIDEST = 128  # Of a patch.
 # Enlarged pictures stand for a lens that is softer than its pixels. Each zoom has its odds.

@@ -11,7 +11,7 @@ from skimage import data
 
 import jaxconv as jc
 from experiments import errors
-from experiments.recordings import blur
+from experiments.corpus.samples import blur
 from jaxconv.cli import main
 
 LINEAR = {"method": "tikhonov", "boundary": "periodic", "lam": 0.02, "penalty": "identity"}

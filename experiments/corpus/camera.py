@@ -1,4 +1,4 @@
-"""What a camera does to a patch: blur, noise, the sRGB curve, 8 bits and JPEG."""
+"""What a camera does to a patch, in JAX, so that the learned prior's trainer can trace it."""
 
 import functools
 import io
@@ -10,22 +10,14 @@ from jax import Array
 from PIL import Image
 from scipy import fft
 
-from experiments.training.dice import Dice
+from experiments.corpus.dice import Dice
+from experiments.corpus.tone import to_light, to_stored
 from jaxconv.core.arrays import EXACT
 
 _COSINES = fft.dct(np.eye(8), axis=0, norm="ortho")
 _LUMA = np.array([0.299, 0.587, 0.114])
 _TO_YCC = np.stack([_LUMA, ([0, 0, 1] - _LUMA) / 1.772, ([1, 0, 0] - _LUMA) / 1.402])
 einsum = functools.partial(jnp.einsum, precision=EXACT)
-
-
-def decode(stored: Array) -> Array:
-    return jnp.where(stored <= 0.04045, stored / 12.92, ((stored + 0.055) / 1.055) ** 2.4)
-
-
-def encode(light: Array) -> Array:
-    light = light.clip(0, 1)
-    return jnp.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
 
 
 def wrapped(psf: Array, side: int) -> Array:
@@ -90,6 +82,6 @@ def through_jpeg(dice: Dice, levels: Array) -> Array:
 
 def through_file(dice: Dice, b: Array, linear: Array, jpeg: Array) -> Array:
     """The picture after a round trip through an 8-bit file."""
-    levels = (255 * jnp.where(linear, encode(b), b.clip(0, 1))).round()
+    levels = (255 * jnp.where(linear, to_stored(b), b.clip(0, 1))).round()
     stored = jnp.where(jpeg, through_jpeg(dice, levels).round().clip(0, 255), levels) / 255
-    return jnp.where(linear, decode(stored), stored)
+    return jnp.where(linear, to_light(stored), stored)
