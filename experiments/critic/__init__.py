@@ -1,0 +1,1 @@
+"""Training of the critic that has the last word in `deblur`."""
