@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxconv.core.robust import fit_powers, robust_std
+from jaxconv.core.robust import fit_powers, robust_std, white_noise_std
 from jaxconv.kernels.symbol import second_difference_symbol
 from jaxconv.restore.recording.periodogram import LEAST_NOISE, Periodogram
 from jaxconv.restore.recording.windows import window_slices
@@ -110,6 +110,8 @@ def noise_level(
     taps, inner, errors = _prediction_errors(light, variance > 0, psf)
     if len(errors) < _LEAST_COUNT:
         return None
+    if psf.size == 1:  # The scene passes every filter, and only a median leaves its edges out.
+        return white_noise_std(light, variance > 0, min(psf.ndim, 2), variance)
     white = _mean_square(errors / np.sqrt(ndimage.correlate(variance, taps**2)[inner])) ** 0.5
     if not correlated:
         return white
