@@ -32,7 +32,8 @@ class Tone:
     def encode(self, light: np.ndarray) -> np.ndarray:
         v = np.abs(light)
         if isinstance(self.curve, str):
-            v = np.where(v > 0.0031308, 1.055 * v ** (1 / 2.4) - 0.055, v * _TOE)
+            # The line lies below the curve, and a power of zero is slow.
+            v = np.minimum(1.055 * np.maximum(v, 0.0031308) ** (1 / 2.4) - 0.055, v * _TOE)
         else:
             v = v ** (1 / self.curve)
         return np.copysign(self.white * v, light)
