@@ -1,15 +1,14 @@
-"""`deblur` with no options on random recordings: does it gain, and does it warn when it should?
+"""`deblur` with no options on fresh recordings of the corpus: does it ever do harm?
 
-    python -m experiments.study RESULTS.jsonl [--seeds 16] [--first 0] [--kinds stars stack ...]
+    python -m experiments.study RESULTS.jsonl FOLDER [FOLDER ...] [--cases 120] [--first 0]
 
-Each case is added to RESULTS.jsonl as it ends, so a study that was stopped goes on where it was.
+The folders hold sharp photographs, best such as the critic was not trained on. A third of the cases
+has no flaw, a third has kinds that the critic has seen, and a third one that was held out. Each is
+added to RESULTS.jsonl as it ends, so a study that was stopped goes on where it was.
 """
 
 import argparse
-import itertools
 import json
-import tempfile
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -18,88 +17,73 @@ import numpy as np
 
 import jaxconv as jc
 from experiments.common import header, row
-from experiments.recordings import KINDS, Case, draw
+from experiments.corpus.flaws import FLAWS
+from experiments.corpus.recordings import Recording, draw
+from experiments.critic.examples import HELD_OUT, as_read
 
-WORSE = -0.5  # A gain in dB below which a result must come with a warning.
-
-
-def as_read(case: Case) -> Any:
-    """A JPEG goes through its file, which says more than its samples do."""
-    if case.jpeg is None:
-        return case.observed
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "picture.jpg").write_bytes(case.jpeg)
-        return jc.files.read(path)
+WORSE = -0.5  # In dB. A result below this has done harm.
+GROUPS = "no flaw", "a known kind", "a held-out kind"
 
 
-def gain(case: Case, image: np.ndarray) -> float:
+def gain(recording: Recording, image: np.ndarray) -> float:
     """In dB over the input, at the samples that hold a measurement."""
-    if case.observed.dtype == np.uint8:
+    if recording.observed.dtype == np.uint8:
         image = image.clip(0, 255)
     before, after = (
-        np.mean((np.asarray(x, float) - case.truth) ** 2, where=case.scored)
-        for x in (case.observed, image)
+        np.mean((np.asarray(x, float) - recording.truth) ** 2, where=recording.scored)
+        for x in (recording.observed, image)
     )
     return float(10 * np.log10(before / after))
 
 
-def measure(kind: str, seed: int) -> dict[str, Any]:
-    case, start = draw(kind, seed), time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = jc.deblur(as_read(case), case.psf)
+def measure(seed: int, folders: list[Path]) -> dict[str, Any]:
+    group, turn = seed % 3, seed // 3
+    kinds = [None, [name for name in FLAWS if name not in HELD_OUT], HELD_OUT][group]
+    flaws = [kinds[turn % len(kinds)]] if kinds else []
+    recording = draw([7, seed], folders, flaws=flaws, size=(128, 17))
+    with warnings.catch_warnings(action="ignore"):
+        alone, found = (
+            jc.deblur(as_read(recording), recording.psf, critic=c) for c in (False, True)
+        )
     return {
-        "kind": kind,
         "seed": seed,
-        "sound": case.sound,
-        "gain": gain(case, found.image),
-        "warnings": [str(warning.message) for warning in caught],
+        "subject": recording.subject,
+        "flaws": flaws,
         "method": found.method,
-        "findings": list(found.findings),
-        "misfit": found.misfit,
-        "converged": found.converged,
-        "seconds": time.process_time() - start,
+        "alone": gain(recording, alone.image),
+        "gain": gain(recording, found.image),
+        "held_back": found.held_back,
+        "warned": bool(found.warnings),
     }
 
 
 def summarise(results: list[dict[str, Any]]) -> None:
-    header("kind", "cases", "median gain, dB", "least gain", "warned", "worse and silent")
-    for kind in dict.fromkeys(result["kind"] for result in results):
-        own = [result for result in results if result["kind"] == kind]
-        gains, warned = (
-            np.array([bool(r[k]) if k == "warnings" else r[k] for r in own])
-            for k in ("gain", "warnings")
+    header("flaw", "cases", "mean gain, dB", "harmed", "least gain", "unchanged", "warned")
+    for k, group in enumerate(GROUPS):
+        own = [result for result in results if result["seed"] % 3 == k]
+        alone, gains, held, warned = (
+            np.array([r[key] for r in own]) for key in ("alone", "gain", "held_back", "warned")
         )
-        row(
-            kind,
-            len(own),
-            np.median(gains),
-            gains.min(),
-            warned.sum(),
-            ((gains < WORSE) & ~warned).sum(),
-        )
-    silent = [(r["kind"], r["seed"]) for r in results if r["gain"] < WORSE and not r["warnings"]]
-    sound = [bool(result["warnings"]) for result in results if result["sound"]]
-    print(f"\n{len(results)} cases. Worse than the input with no warning: {len(silent)}", *silent)
-    print(f"Sound cases that drew a warning: {sum(sound)} of {len(sound)}.")
+        measures = np.mean, lambda gains: (gains < WORSE).sum(), np.min
+        pairs = [f"{measure(alone):.3g} → {measure(gains):.3g}" for measure in measures]
+        row(group, len(own), *pairs, (held == 1).sum(), warned.sum())
+    print("\nAn arrow goes from the solve alone to the result with the critic.")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("results", type=Path)
-    parser.add_argument("--seeds", type=int, default=16, help="cases of each kind")
+    parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("--cases", type=int, default=120)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=list(KINDS))
-    arguments = parser.parse_args()
-    with arguments.results.open("a+") as file:
+    given = parser.parse_args()
+    with given.results.open("a+") as file:
         file.seek(0)
         results = list(map(json.loads, file))
-        done = {(result["kind"], result["seed"]) for result in results}
-        seeds = range(arguments.first, arguments.first + arguments.seeds)
-        for seed, kind in itertools.product(seeds, arguments.kinds):
-            if (kind, seed) not in done:
-                results.append(measure(kind, seed))
-                print(json.dumps(results[-1]), file=file, flush=True)
+        done = {result["seed"] for result in results}
+        for seed in sorted(set(range(given.first, given.first + given.cases)) - done):
+            results.append(measure(seed, given.folders))
+            print(json.dumps(results[-1]), file=file, flush=True)
     summarise(results)
 
 

@@ -92,6 +92,7 @@ class MethodFlags:
         iterations: A number of steps, in the place of the stopping rule.
         nonnegative: Keep the scene at or above its background, and the result at or above zero.
             By default the data decides.
+        critic: Whether to hold back what would probably do harm, where the parameter is automatic.
     """
 
     boundary: str = "auto"
@@ -101,6 +102,7 @@ class MethodFlags:
     strategy: str | None = None
     iterations: int | None = None
     nonnegative: Annotated[bool | None, Parameter(negative="--signed")] = None
+    critic: Annotated[bool, Parameter(negative="--no-critic")] = True
 
     def request(self) -> "Request":
         from jaxconv.restore.choosing.request import Request
@@ -116,6 +118,7 @@ class MethodFlags:
             strategy=self.strategy,
             nonnegative=self.nonnegative,
             iterations=self.iterations,
+            critic=self.critic,
         )
         request.checked(self.boundary.count(",") + 1)
         return request

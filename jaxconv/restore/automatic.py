@@ -22,14 +22,15 @@ from jaxconv.operators.blur import kernel, kernel_center
 from jaxconv.operators.convolution import Center, Convolution, Names
 from jaxconv.operators.layout import AlongAxes
 from jaxconv.restore import checks
+from jaxconv.restore.candidates import Plan
 from jaxconv.restore.choosing.estimation import with_region
 from jaxconv.restore.choosing.operators import keeps_frame
 from jaxconv.restore.choosing.parameters import choose_parameter
 from jaxconv.restore.choosing.request import Request
 from jaxconv.restore.datasets.psf_sources import resolve
-from jaxconv.restore.execution.jobs import Job, Progress, Restored
-from jaxconv.restore.execution.running import restore, solved
-from jaxconv.restore.planning import Order, plan_job
+from jaxconv.restore.execution.jobs import Progress, Restored
+from jaxconv.restore.execution.running import solved
+from jaxconv.restore.planning import Order
 from jaxconv.restore.policy import in_units
 from jaxconv.restore.quality.figures import Wanted
 from jaxconv.restore.recording.inspection import Hints
@@ -44,7 +45,7 @@ from jaxconv.restore.recording.stack import (
     unwrapped,
     working_dtype,
 )
-from jaxconv.restore.restoration import Restoration, checked, described, finished
+from jaxconv.restore.restoration import Restoration, described, finished, foreseen
 from jaxconv.restore.settings import Outcome, Sample, Settings, Subproblem
 
 
@@ -76,18 +77,20 @@ def deblur(
     strategy: str | None = None,
     nonnegative: bool | None = None,
     iterations: int | None = None,
+    critic: bool = True,
     memory: int | str | None = None,
     progress: Progress = lambda stage, share: None,
 ) -> Restoration:
-    """Undo a blur: find out how the data was recorded, solve that model, and check the result.
+    """Undo a blur: find out how the data was recorded, solve that model, and keep what is safe.
 
         data = clip(tone(PSF ∗ scene + background + noise)), but for fills and hot pixels
 
     The content picks the method. A picture gets the prior `Learned`, unless something marks it as a
     measurement. For most other data it minimises ½‖Ax − b‖² + λ (Σ|∇x| + ½ Σ|∇²x|), for light b
     scaled to a peak of 1 and the PSF to a sum of 1. Leading axes and channels share one set of
-    choices. It warns if the PSF does not fit, the result rings, or the data is too small to choose
-    by. It runs on the host, so it cannot be traced.
+    choices. Where the parameter is automatic, a small fitted critic then moves the result back
+    towards the data wherever it expects harm, and may try a narrower PSF. It runs on the host, so
+    it cannot be traced.
 
     Args:
         observed: The data. A `Dataset` brings along what its file declares, and Astropy's
@@ -126,6 +129,7 @@ def deblur(
         nonnegative: Whether to keep the scene at or above its background, and the result at or
             above zero. By default, if the data suggests it.
         iterations: A number of steps, in the place of the stopping rule.
+        critic: False returns the solve as it is, with the PSF as it was given.
         memory: Work in tiles that each fit in this, such as "2GB". For a dask array, "1GB".
         progress: Called with a stage's name and the share of it that is done.
 
@@ -172,26 +176,26 @@ def deblur(
     arrays = Arrays(data, **{name: aligned(a, name, data.shape, axes) for name, a in given.items()})
     if source:
         arrays = arrays._replace(mask=source.unusable(arrays.mask))
-    request = Request(boundary, method, lam, penalty, strategy, nonnegative, iterations)
+    request = Request(boundary, method, lam, penalty, strategy, nonnegative, iterations, critic)
     if isinstance(blur, LinearOperator) and not keeps_frame(blur):
         _refuse_inspection(
             overrides, surface, memory=memory or lazy, errors=errors, resolution=resolution
         )
         return _uninspected(Stack(arrays, axes, data.dtype), blur, request, progress)
-    hints = Hints(overrides).about(source) if source else Hints(overrides)
     order = Order(
         request,
-        hints,
+        Hints(overrides),
         center,
         memory or ("1GB" if lazy else None),
         joint,
         Wanted(errors, resolution),
     )
+    order = order.about(source, axes) if source else order
     if data.dtype.kind == "c" and not joint:
         return _in_two_parts(arrays, axes, blur, order, progress)
     if channel_axis is not None and data.shape[channel_axis] == 3:
         position = sum(i not in axes for i in range(channel_axis))
-        order = order._replace(hints=hints._replace(colour_position=position))
+        order = order._replace(hints=order.hints._replace(colour_position=position))
     return _restored(Stack(arrays, axes, working_dtype(data.dtype)), blur, order, progress)
 
 
@@ -265,12 +269,12 @@ def _exposure_axes(shape: Shape, psfs: Any, channel_axis: int | None) -> tuple[A
 
 
 def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Restoration:
-    job, data = plan_job(stack, stack.items(), psf, order, progress), stack.arrays.data
+    plan, data = Plan(stack, stack.items(), psf, order, progress), stack.arrays.data
     if hasattr(data, "dask"):
-        (image, residual, *error), found = job.lazy(), checked(job, _from_trials(job))
+        (image, residual, *error), found = plan.job.lazy(), foreseen(plan.job)
     else:
         image, residual, *error = np.empty(
-            (2 + job.wanted.errors, *data.shape), host_dtype(data.dtype)
+            (2 + order.wanted.errors, *data.shape), host_dtype(data.dtype)
         )
 
         def store(part: Restored) -> None:
@@ -278,7 +282,8 @@ def _restored(stack: Stack, psf: Any, order: Order, progress: Progress) -> Resto
             if error:
                 error[0][part.where] = part.error
 
-        found = finished(job, job.run(store, progress))
+        outcomes = plan.run(lambda job: job.run(store, progress))
+        found = finished(plan.job, outcomes)
     checks.warn(found.warnings)
     image, sigma, *_ = [a[0] if order.joint else a for a in (image, *error)] + [None]
     return dataclasses.replace(found, image=image, residual=residual, error=sigma)
@@ -323,17 +328,6 @@ def _uninspected(
         converged=settings.settled or bool(met.all()),
         misfit=float(np.linalg.norm(left) / raw.usable.sum() ** 0.5 / (settings.noise or np.inf)),
     )
-
-
-def _from_trials(job: Job) -> list[checks.Evidence]:
-    ndim = len(job.stack.shape)
-    with jax.enable_x64(job.stack.dtype == np.float64):
-        return [
-            checks.gather(
-                trial, restore(trial, job.settings_for(trial.piece.light.shape[-ndim:])), ndim
-            )
-            for trial in job.trials
-        ]
 
 
 def _in_two_parts(

@@ -13,10 +13,12 @@ from jaxconv.core.arrays import Shape
 from jaxconv.core.devices import memory_limit
 from jaxconv.core.errors import InputError
 from jaxconv.core.sizes import parse_bytes
-from jaxconv.methods.admm.variational import Variational
+from jaxconv.files.dataset import Dataset
+from jaxconv.methods.admm.variational import TVHessian, Variational
 from jaxconv.methods.learned.method import LearnedMethod
 from jaxconv.methods.loop import is_resumable
 from jaxconv.methods.method import Method
+from jaxconv.methods.poisson.sparse import Sparse
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.convolution import Center, Convolution
@@ -53,6 +55,9 @@ class Order(NamedTuple):
     joint: bool = False  # Whether the first axis holds exposures, and the PSF is one for each.
     wanted: Wanted = Wanted()
 
+    def about(self, source: Dataset, axes: Shape) -> "Order":
+        return self._replace(hints=self.hints.about(source))
+
 
 class FoundBlur(NamedTuple):
     psf: np.ndarray  # With a sum of 1, and its centre in the middle.
@@ -72,7 +77,7 @@ class FoundBlur(NamedTuple):
         return PsfGrid(np.asarray(A.psfs)) if isinstance(A, VaryingConvolution) else self.psf
 
 
-class _Candidate(NamedTuple):
+class _Choice(NamedTuple):
     method: Method
     groups: list[Bundle]  # The items that it solves together.
     reasons: tuple[str, ...] = ()
@@ -131,11 +136,10 @@ def _varying(A: LinearOperator, shape: Shape, reasons: list[str]) -> FoundBlur:
 
 
 def plan_job(
-    stack: Stack, items: Sequence[Item], psf: Any, order: Order, progress: Progress
+    stack: Stack, items: Sequence[Item], blur: FoundBlur, order: Order, progress: Progress
 ) -> Job:
     asked = order.request.checked(len(stack.shape))
     budget = None if order.memory is None else parse_bytes(order.memory)
-    blur = find_blur(stack, items, psf, order)
     is_sharp = blur.estimate is not None and blur.psf.size == 1
     if is_sharp and asked.method is None and asked.iterations is None and not any(order.wanted):
         return _left_alone(stack, items, blur)
@@ -149,10 +153,10 @@ def plan_job(
         sample = dataclasses.replace(sample, psf=blur.parts.of_mean_power, blur=blur.operator)
     findings = inspection.findings
     found = [f"{name.replace('_', ' ')}: {why}" for name, (_, why) in findings.items()]
-    first, *spare = _candidates(stack, items, inspection, sample, order, asked, blur)
+    first, *spare = _methods(stack, items, inspection, sample, order, asked, blur)
 
-    def worked_out(candidate: _Candidate) -> tuple[Settings, list[Bundle], list[Tile]]:
-        method, groups, why = candidate
+    def worked_out(choice: _Choice) -> tuple[Settings, list[Bundle], list[Tile]]:
+        method, groups, why = choice
         sample.trials[:] = sampling.trials(stack, inspection, groups, blur.psf, blur.operator)
         settings = Settings(method, (), reasons=(*blur.reasons, *found, *why))
         settings = allowing_for(blur.estimate, settings)
@@ -174,10 +178,24 @@ def plan_job(
         )
     positive = asked.nonnegative or (settings.floor is not None and inspection.never_negative)
     lowest = 0.0 if positive else None
-    job = Job(stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest)
-    job = dataclasses.replace(job, wanted=order.wanted, first_item=groups[0][0])
-    tasks = len(groups) * len(tiles)
-    return dataclasses.replace(job, trials=sample.trials, tasks=tasks, blur=blur.operator)
+    return Job(
+        *(stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest),
+        sample=sampling.for_the_critic(stack, inspection, groups, blur.operator),
+        other_methods=[]
+        if asked.method or order.joint
+        else _other_methods(settings, [choice.method for choice in spare]),
+        other_psfs=blur.estimate.candidates if blur.estimate else (),
+        blur=blur.operator,
+        wanted=order.wanted,
+        first_item=groups[0][0],
+    )
+
+
+def _other_methods(settings: Settings, spare: Sequence[Method]) -> list[Method]:
+    """The usual prior behind the learned one, and on a sky the one that was passed over."""
+    others = spare or [TVHessian(), *[Sparse()] * settings.has_sky]
+    is_joined = settings.policy.joins_colour and not spare
+    return [] if is_joined else [method for method in others if method.name != settings.method.name]
 
 
 def _left_alone(stack: Stack, items: Sequence[Item], blur: FoundBlur) -> Job:
@@ -185,8 +203,8 @@ def _left_alone(stack: Stack, items: Sequence[Item], blur: FoundBlur) -> Job:
     why = (*blur.reasons, "method: none is run, and the data is returned as it is")
     settings = Settings(Tikhonov(), ("reflexive",) * len(stack.shape), 0.0, reasons=why)
     tiles, planes = [Tile(block, block) for block in stack.blocks()], sampling.bundles(items, None)
-    job = Job(stack, planes, tiles, blur.psf, blur.total, Model(), settings, {})
-    return dataclasses.replace(job, tasks=len(planes) * len(tiles))
+    others = blur.estimate.candidates if blur.estimate else ()
+    return Job(stack, planes, tiles, blur.psf, blur.total, Model(), settings, {}, other_psfs=others)
 
 
 def _inspected(
@@ -212,7 +230,7 @@ def _inspected(
     return inspection, sample
 
 
-def _candidates(
+def _methods(
     stack: Stack,
     items: Sequence[Item],
     inspection: Inspection,
@@ -220,7 +238,7 @@ def _candidates(
     order: Order,
     asked: Asked,
     blur: FoundBlur,
-) -> list[_Candidate]:
+) -> list[_Choice]:
     """The method, and behind the learned prior the one to take if that needs too much memory."""
     pictures = sampling.bundles(items, None if order.joint else order.hints.colour_position)
     planes = sampling.bundles(items, 0 if order.joint else None)
@@ -230,13 +248,13 @@ def _candidates(
             raise InputError(
                 f"{method.name} cannot solve exposures jointly. Use tv-hessian or sparse."
             )
-        return [_Candidate(method, pictures if policy_of(method).joins_colour else planes)]
+        return [_Choice(method, pictures if policy_of(method).joins_colour else planes)]
     colours: Relation = "grey"
     if len(pictures[0]) == 3:
         colours = relation(sampling.trials(stack, inspection, pictures, sample.psf))
     method, why = method_for(inspection, sample, colours, not (order.joint or asked.nonnegative))
     groups = pictures if policy_of(method).joins_colour else planes
-    usual = _Candidate(method, groups, (f"method: {method.name} {why}",))
+    usual = _Choice(method, groups, (f"method: {method.name} {why}",))
     if len(sample.shape) != 2 or order.joint or not isinstance(method, Variational):
         return [usual]
     against = photographs.reason_against(
@@ -244,7 +262,7 @@ def _candidates(
     )
     passed_over = f"not learned: {against or 'its tiles do not fit in the memory'}"
     usual = usual._replace(reasons=(*usual.reasons, passed_over))
-    return [usual] if against else [_Candidate(LearnedMethod(), groups, (photographs.WHY,)), usual]
+    return [usual] if against else [_Choice(LearnedMethod(), groups, (photographs.WHY,)), usual]
 
 
 def _tiled(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxconv.restore import checks
 from jaxconv.restore.execution.jobs import Done, Job
+from jaxconv.restore.execution.reviewing import held_back
 from jaxconv.restore.quality.resolution import Resolution
 from jaxconv.restore.settings import Settings
 
@@ -33,13 +34,17 @@ class Restoration:
         residual: The data less the blurred result, like `image`. It is 0 at unusable samples.
         misfit: The residual's root mean square over the noise's. A sound model leaves about 1.
         findings: How the data was recorded, by the name of the argument that overrides each.
-        warnings: The doubts that the checks of the result raised. They are Python warnings too.
+        warnings: What the user should act on. They are Python warnings too.
         psf: The PSF that was used, with a sum of 1 and its centre in the middle, or the mean of
             one that varies. For joint exposures it and `residual` have one entry for each.
         error: With `errors=True`, each sample's standard error, like `image`. It is the spread that
             the data's noise causes, and leaves out the prior's bias.
         resolution: In samples: `fwhm_before` and `fwhm_after` of point sources, and the Fourier
             ring correlations `correlation_before` and `correlation_after`, with their `periods`.
+        held_back: The share of the solve's change that the critic dropped, in the 2-norm. At 1 the
+            data is returned as it was, and `residual` is that of the solve.
+        candidates: The PSFs that a blind search compared, the best first, by the text that gives
+            each as `psf`.
 
     >>> jc.deblur(np.ones((8, 8)), np.ones((3, 3))).psf_sum
     9.0
@@ -63,6 +68,8 @@ class Restoration:
     psf: np.ndarray | None = dataclasses.field(default=None, repr=False)
     error: Any = dataclasses.field(default=None, repr=False)
     resolution: Resolution = dataclasses.field(default=Resolution(), repr=False)
+    held_back: float = 0.0
+    candidates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
 
 
 def described(settings: Settings, scale: float) -> Restoration:
@@ -82,29 +89,37 @@ def described(settings: Settings, scale: float) -> Restoration:
     )
 
 
-def planned(job: Job) -> Restoration:
-    """What is known before the job has run."""
+def planned(job: Job, held: float | None = None) -> Restoration:
+    """What is known before the job has run. The share `held` back is then that of its sample."""
     findings = {name: finding.value for name, finding in job.findings.items()}
     findings |= {"correlated": True} if job.settings.correlated else {}
-    found = described(job.settings, job.model.scale)
-    return dataclasses.replace(found, psf_sum=job.psf_sum, findings=findings, psf=job.psf)
-
-
-def checked(job: Job, evidence: Sequence[checks.Evidence]) -> Restoration:
-    total = checks.total(evidence)
-    doubts = tuple(checks.doubts(total, job.settings))
+    held = (job.verdict.held_back if job.verdict else 0.0) if held is None else held
+    why = f"critic: it held back {held:.0%} of the solve's change"
+    settings = job.settings.changed(why * job.settings.reviewed)
     return dataclasses.replace(
-        planned(job), misfit=checks.misfit(total, job.settings), warnings=doubts
+        described(settings, job.model.scale),
+        psf_sum=job.psf_sum,
+        findings=findings,
+        psf=job.psf,
+        held_back=held,
+        candidates={other.text: other.psf for other in job.other_psfs},
+        warnings=(*job.notices, *checks.of_the_critic(held, settings)),
     )
 
 
+def foreseen(job: Job) -> Restoration:
+    """For a job that cannot be waited for."""
+    misfit = checks.misfit(checks.Sums.of(*job.solved_sample()), job.settings)
+    return dataclasses.replace(planned(job), misfit=misfit)
+
+
 def finished(job: Job, outcomes: Sequence[Done]) -> Restoration:
-    evidence = [done.evidence for done in outcomes]
-    found = checked(job, evidence)
-    lost = checks.light_past_the_faces(checks.total(evidence), job.settings)
+    sums = checks.total([done.sums for done in outcomes])
+    found = planned(job, held_back([done.review for done in outcomes if done.review]))
     return dataclasses.replace(
         found,
-        warnings=(*found.warnings, *lost),
+        misfit=checks.misfit(sums, job.settings),
+        warnings=(*found.warnings, *checks.light_past_the_faces(sums, job.settings)),
         iterations=max(done.iterations for done in outcomes),
         converged=all(done.converged for done in outcomes),
         resolution=next(filter(None, (done.resolution for done in outcomes)), Resolution()),

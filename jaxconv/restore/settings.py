@@ -35,17 +35,14 @@ class Settings:
     settled: bool = False  # Whether `iterations` is what a sample of the data needed.
     noise: float = 0.0  # Its standard deviation where the variance is typical.
     correlated: bool = False
-    compressed: bool = False
     contrast: float = 1.0
     curve: NoiseCurve | None = None
     has_sky: bool = False  # Whether the scene stands on the background that was taken away.
     floor: float | None = None  # Below which the scene is not allowed.
-    blur_seen: float = 1.0  # How much of the PSF's blur the data's spectrum shows, from 0 to 1.
-    psf_estimated: bool = False  # Whether `deblur` found the PSF itself.
+    psf_estimated: bool = False  # Whether a blind search found the PSF. Stars and beads measure it.
     psf_error: float = 0.0  # The misfit that the PSF's own error leaves, over the local detail.
-    least_noise: float = 0.0  # That misfit where the detail is typical, or as trials found it.
-    chosen: bool = False  # Whether `lam`, or the stop, is `deblur`'s own choice.
-    doubts: tuple[str, ...] = ()  # Warnings that arose while choosing.
+    least_noise: float = 0.0  # That misfit where the detail is typical.
+    reviewed: bool = False  # Whether the critic has the last word.
     reasons: tuple[str, ...] = ()
     # The user gave the method and its parameter, so it runs as `iterate` would run it. Otherwise
     # `deblur` also picks the start and the options, and ends once the picture has settled.
@@ -132,14 +129,6 @@ class Sample:
         periodic = self.periodic and self.windows.shape[1:] == self.shape
         windows, least = self.windows / self.span, self.least_noise / self.span
         return Periodogram(windows, self.psf, periodic, self.correlated, least)
-
-    @functools.cached_property
-    def blur_seen(self) -> float:
-        """How much of the PSF's blur the spectrum shows, from 0 to 1, with the benefit of doubt."""
-        if len(self.shape) != 2:  # A signal has too few frequencies for it, a volume few planes.
-            return 1.0
-        seen, doubt = self.spectra.blur_seen()
-        return float(np.clip(seen + doubt / 2, 0, 1))
 
     @property
     def is_cut(self) -> bool:

@@ -32,7 +32,7 @@ def test_correlated_noise_is_recognised_and_not_amplified(rng):
     truth, clean = photograph(DISK, SHAPE, 0)
     b = clean + 0.03 * ndimage.gaussian_filter(rng.normal(size=SHAPE), 0.7)
     found = jc.deblur(b, DISK)
-    assert "correlated" in found.reasons[-1]
+    assert "correlated" in found.reasons[-2]
     assert error(found.image, truth) < 0.8 * error(b, truth)
 
 
@@ -52,6 +52,7 @@ def test_scaling_the_data_scales_the_result_alone(method):
     plain, scaled = jc.deblur(b, DISK, method=method), jc.deblur(b * 3e-17, 5 * DISK, method=method)
     close(scaled.image / 3e-17, plain.image, 2e-3)
     assert scaled.lam == pytest.approx(plain.lam, 0.01) and scaled.psf_sum == pytest.approx(5)
+    plain = jc.deblur(b, DISK, method=method, critic=False)
     again = jc.deblur(b, DISK, method=plain.method, boundary=plain.boundary, lam=plain.lam)
     # Given its λ, an iteration goes on to its tolerance, past where the picture has settled.
     assert error(again.image, plain.image) < (5e-3 if method == "auto" else 1e-6)

@@ -6,8 +6,9 @@ from scipy import signal
 from skimage import data
 
 import jaxconv as jc
+from experiments.corpus.psfs import shaped
+from experiments.corpus.samples import blur
 from experiments.errors import spectrum
-from experiments.recordings import blur, draw, shaped
 from jaxconv.files import Channel, Dataset, Optics, Recording
 from jaxconv.restore import planning
 
@@ -79,7 +80,6 @@ def test_photographs_get_the_learned_prior(b, choice):
         (GREY, {"boundary": "reflexive"}, "edges"),
         (GREY, {"psf": np.ones((1, 1))}, "no blur"),
         (GREY[:40], {}, "too small"),
-        (data.camera()[60:204, 160:304] / 255, {}, "little of the PSF's blur"),
     ],
 )
 def test_measurements_and_doubtful_pictures_do_not(b, options, words, choice):
@@ -105,8 +105,8 @@ def test_a_planet_is_no_star_even_under_a_wrong_psf(choice, rng):
 
 
 def test_a_psf_that_is_too_wide_does_not_turn_a_picture_into_stars(choice):
-    case = draw("wrong_psf", 45)
-    assert choice(case.observed, case.psf)[0] != "sparse"
+    b = recorded(data.coins()[20:200], shaped("gaussian", 2), 3e-3)
+    assert choice(b, shaped("gaussian", 9))[0] != "sparse"
 
 
 def test_a_line_near_an_end_is_not_smoothed_away(choice, rng):

@@ -80,12 +80,11 @@ def test_advice_is_never_what_was_run():
     with pytest.warns(UserWarning) as said:
         with_warning(BOX._replace(doubt="it is odd"), "disk", np.s_[:9, :9])
     assert "--region" not in str(said[0].message)
-    unfit = checks.Evidence(samples=100, residual=1e4, blurred_detail=1e4)
-    settings = Settings(jc.method("tv"), ("unknown",) * 2, noise=1.0, chosen=True)
+    settings = Settings(jc.method("tv"), ("unknown",) * 2)
     (given,), (found,) = (
-        checks.doubts(unfit, settings.changed(psf_estimated=each)) for each in (False, True)
+        checks.of_the_critic(1, settings.changed(psf_estimated=each)) for each in (False, True)
     )
-    assert "--psf auto" in given and "--psf auto" not in found and "does not fit" in found
+    assert "--psf auto" in given and "--psf auto" not in found and "as it was" in found
 
 
 def test_lamps_in_the_dark_rule_the_learned_prior_out_under_an_estimated_psf(rng, monkeypatch):

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+import skimage.data
 from scipy import ndimage, signal
 from stars import pixelated_star, undersampled_stars
 
-import jaxconv as jc
-from experiments import recordings
-from experiments.recordings import SIDE, blur, shaped
+from experiments.corpus import samples
+from experiments.corpus.psfs import microscope_psf, shaped
+from experiments.corpus.samples import SIDE, blur
+from experiments.corpus.scenes import specimen
+from experiments.corpus.tone import to_light
 from jaxconv.files.metadata import Recording
 from jaxconv.restore.recording.correlation import block_noise
 from jaxconv.restore.recording.inspection import Hints, inspect
@@ -33,7 +36,7 @@ def values(inspection):
 
 def frame(psf, seed=0):
     rng = np.random.default_rng(seed)
-    return 400 + blur(1000 * recordings.scene(rng), psf)[0] + rng.normal(0, 4, (SIDE, SIDE))
+    return 400 + blur(1000 * samples.scene(rng), psf)[0] + rng.normal(0, 4, (SIDE, SIDE))
 
 
 @pytest.mark.parametrize("psf", [GAUSSIAN, DISK, MOTION])
@@ -121,12 +124,12 @@ def test_a_tone_curve_inverts_and_has_its_slope(curve):
 
 
 def test_the_fit_decides_the_tone_curve_where_it_can(rng):
-    picture = recordings.data.astronaut()[20:180, 150:310] / 255
+    picture = skimage.data.astronaut()[20:180, 150:310] / 255
 
     def record(psf, in_light):
         stored = blur(255 * picture, psf)[0]
         if in_light:
-            stored = recordings.to_bytes(blur(recordings.to_light(picture), psf)[0])
+            stored = samples.to_bytes(blur(to_light(picture), psf)[0])
         return (stored + rng.normal(0, 0.5, stored.shape)).round().clip(0, 250).astype("B")
 
     assert values(look(record(DISK, True), DISK))["tone"] == "srgb"
@@ -137,8 +140,8 @@ def test_the_fit_decides_the_tone_curve_where_it_can(rng):
 
 
 def test_offset_gain_and_read_noise_of_a_stack(rng):
-    psf, shape = recordings.microscope_psf(1.4, (9, 13, 13), True), (20, 48, 48)
-    light = ndimage.convolve(recordings.specimen(rng, shape), psf, mode="constant")
+    psf, shape = microscope_psf(1.4, (9, 13, 13), True), (20, 48, 48)
+    light = ndimage.convolve(specimen(rng, shape), psf, mode="constant")
     b = 100 + 3 * rng.poisson(300 * light / light.max()) + rng.normal(0, 2, shape)
     found = values(look(b, psf))
     assert found["background"] == pytest.approx(100, abs=0.3)
@@ -150,7 +153,7 @@ def test_offset_gain_and_read_noise_of_a_stack(rng):
 
 @pytest.mark.parametrize("declared, taken", [(1, 1), (0.01, None)])
 def test_a_declared_gain_is_taken_only_if_the_data_allows_it(declared, taken, rng):
-    b = rng.poisson(1000 + blur(100 * recordings.scene(rng), GAUSSIAN)[0])
+    b = rng.poisson(1000 + blur(100 * samples.scene(rng), GAUSSIAN)[0])
     found = values(look(b, GAUSSIAN, Recording(gain=declared))).get("gain")
     assert found == (taken and pytest.approx(taken))
 
@@ -182,16 +185,16 @@ def test_noise_on_a_finer_grid_is_measured_where_it_lies(rng):
 
 @pytest.mark.parametrize("quality", [None, 60, 85])
 def test_compression_shows_in_a_cropped_picture_that_does_not_declare_it(quality, rng):
-    clean = 255 * blur(recordings.scene(rng), shaped("gaussian", 2.2))[0]
-    case = recordings.Case((clean + rng.normal(size=clean.shape)).round().astype("B"), None, None)
-    b = (recordings.compressed(case, quality) if quality else case).observed
+    clean = 255 * blur(samples.scene(rng), shaped("gaussian", 2.2))[0]
+    case = samples.Recording((clean + rng.normal(size=clean.shape)).round().astype("B"), None, None)
+    b = (samples.compressed(case, quality) if quality else case).observed
     expected = (b - clean).std() if quality else 0
     assert block_noise(b[3:, 5:].astype(float)) == pytest.approx(expected, rel=0.4)
 
 
 @pytest.mark.parametrize("psf", [GAUSSIAN, DISK])
 def test_smoothed_noise_is_measured_where_the_psf_cuts(psf, rng):
-    clean = blur(recordings.scene(rng), psf)[0]
+    clean = blur(samples.scene(rng), psf)[0]
     b = clean + ndimage.gaussian_filter(rng.normal(0, 0.02, clean.shape), 0.6)
     assert 0.007 < Periodogram(b[None], psf, False).correlated_noise < 0.025
 
@@ -210,9 +213,9 @@ def test_linearly_interpolated_noise_is_noise(sigma, rng):
 
 
 def test_a_jpeg_has_noise_even_where_its_spectrum_shows_none():
-    case = recordings.draw("camera_jpeg", 10)
+    case = samples.camera_jpeg(np.random.default_rng([10, 0]))
     model = look(case.observed, case.psf, JPEG).model
-    clean = blur(recordings.scene(np.random.default_rng(0)), GAUSSIAN)[0]
+    clean = blur(samples.scene(np.random.default_rng(0)), GAUSSIAN)[0]
     spectra = Periodogram(clean[None], GAUSSIAN, False, True, model.compression_noise)
     assert 0.3 / 255 < spectra.noise_std < 3 / 255
 
@@ -232,12 +235,6 @@ def test_the_fringes_of_two_close_lines_are_not_noise(rng):
     lines[[1570, 1615]] = 1
     b = signal.convolve(lines, psf, "same") + rng.normal(0, 0.01, 2000)
     assert 0.008 < Periodogram(b[None], psf / psf.sum(), False).noise_std < 0.02
-
-
-@pytest.mark.parametrize("reach", [0, 2])
-def test_a_psf_that_does_nothing_casts_no_doubt(reach):
-    picture = recordings.scene(np.random.default_rng(0))[None]
-    assert Periodogram(picture, np.pad([[1.0]], reach), False).blur_seen() == (1, np.inf)
 
 
 @pytest.mark.parametrize("wrong", [{"gain": -1}, {"tone": "log"}, {"background": np.nan}])
@@ -263,7 +260,7 @@ def test_under_no_blur_a_lone_dot_is_no_spike():
 
 
 def test_the_floor_follows_a_nebula_and_not_the_wings_of_stars(rng):
-    case, nebula = recordings.stars_on_nebula(rng)
+    case, nebula = samples.stars_on_nebula(rng)
     found, whole = look(case.observed, case.psf), (slice(0, SIDE),) * 2
     raw = Stack(Arrays(case.observed), (0, 1), np.dtype("f")).load((), whole)
     gap = (found.model.background(raw, (), whole) - nebula) / nebula**0.5
@@ -295,24 +292,6 @@ def test_white_noise_beside_pulses_is_white_for_every_seed():
 
 
 def test_the_cores_of_sharp_stars_do_not_raise_the_gain():
-    cases = [recordings.draw("nebula", seed) for seed in range(4)]
+    cases = [samples.stars_on_nebula(np.random.default_rng([seed, 13]))[0] for seed in range(4)]
     gains = [values(look(3 * case.observed, case.psf))["gain"] for case in cases]
     np.testing.assert_allclose(gains, 3, rtol=0.2)
-
-
-@pytest.mark.parametrize("angle", [0, 45, 90])
-def test_the_grain_of_a_scene_is_not_taken_for_blur_or_for_its_absence(angle):
-    rng = np.random.default_rng(0)
-    down, across = np.fft.fftfreq(300)[:, None], np.fft.rfftfreq(300)[None]
-    # Its power is 36 times as high in one direction as across it.
-    amplitude = 1 / np.sqrt(36 * down**2 + across**2 + 1e-5)
-    scene = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(300, 300))) * amplitude)
-    psf = np.asarray(jc.psf.motion(11, angle), float)
-
-    def seen(picture):
-        noisy = picture + rng.normal(0, 0.005 * scene.std(), picture.shape)
-        return Periodogram(noisy[None], psf, False).blur_seen()[0]
-
-    # With no allowance for the grain, both are off by 0.4 to 0.7 at 0° and 90°.
-    assert seen(signal.fftconvolve(scene, psf, "valid")) == pytest.approx(1, abs=0.25)
-    assert seen(scene) == pytest.approx(0, abs=0.25)

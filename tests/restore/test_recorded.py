@@ -6,6 +6,7 @@ import dask.array as da
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import skimage.data
 import tifffile
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
@@ -14,13 +15,16 @@ from PIL import Image
 from reference import close, error
 
 import jaxconv as jc
-from experiments import recordings
-from experiments.recordings import blur, shaped
+from experiments.corpus import samples
+from experiments.corpus.psfs import microscope_psf, shaped
+from experiments.corpus.recordings import draw
+from experiments.corpus.samples import blur
+from experiments.corpus.tone import to_light
 from jaxconv.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DISK, MOFFAT = shaped("disk", 7), shaped("moffat", 3.5)
-SCENE = 4.0 * recordings.data.camera()[80:176, 200:296] + 400
+SCENE = 4.0 * skimage.data.camera()[80:176, 200:296] + 400
 QUICK = {"method": "tikhonov", "boundary": "reflexive", "lam": 0.01}
 STARS = {(20, 20): 3e5, (20, 60): 3e4, (60, 20): 6e3, (60, 60): 6e3}
 
@@ -75,21 +79,9 @@ def test_float64_keeps_its_range_and_precision(unit, pedestal):
     close((moved - pedestal) / unit, jc.deblur(b, DISK, **QUICK).image, 1e-4)
 
 
-def test_a_wrong_psf_and_tiny_data_draw_warnings():
-    with pytest.warns(UserWarning, match="PSF does not fit"):
-        jc.deblur(frame(shaped("disk", 1.5))[0], DISK)
-    with pytest.warns(UserWarning, match="edges stay in the residual"):
-        case = recordings.draw("wrong_psf", 36)  # Its spectrum does not give the PSF away.
-        jc.deblur(case.observed, case.psf)
-    with pytest.warns(UserWarning, match="take for noise"):
-        case = recordings.draw("wrong_psf", 48)
-        jc.deblur(case.observed, case.psf)
-    with pytest.warns(UserWarning, match="PSF does not fit"):
-        jc.deblur(star_field()[0], shaped("moffat", 6), hot_pixels=False)
+def test_tiny_data_is_not_made_worse():
     b, truth = (a[30:38, 30:38] for a in frame())
-    with pytest.warns(UserWarning, match="too small"):
-        found = jc.deblur(b, DISK, method="tikhonov")
-    assert error(found.image, truth) < 1.2 * error(b, truth) and found.warnings
+    assert error(jc.deblur(b, DISK, method="tikhonov").image, truth) < 1.05 * error(b, truth)
 
 
 @pytest.mark.parametrize("subtracted, top", [(False, None), (True, None), (False, 8000)])
@@ -103,7 +95,7 @@ def test_stars_keep_their_flux_and_get_no_rings(subtracted, top):
 
 
 def test_a_stack_keeps_its_offset_and_flux_and_has_a_preview(command):
-    case = recordings.draw("stack", 4)
+    case = draw(4, (), "stack", ())
     tifffile.imwrite("a.ome.tif", case.observed, metadata={"axes": "ZYX"})
     np.save("h.npy", case.psf)
     assert "method sparse" in command("a.ome.tif --psf h.npy -o b.npy --preview p.png").out
@@ -127,9 +119,9 @@ def test_sparse_is_a_pure_method_too(rng):
 
 
 def test_a_jpeg_with_highlights(command):
-    light = recordings.to_light(recordings.data.coffee()[140:236, 220:316] / 255)
+    light = to_light(skimage.data.coffee()[140:236, 220:316] / 255)
     light[40:44, 50:54] = 12
-    blurred, truth = (recordings.to_bytes(a) for a in blur(light, DISK))
+    blurred, truth = (samples.to_bytes(a) for a in blur(light, DISK))
     Image.fromarray(blurred.round().astype("B")).save("a.jpg", quality=93)
     said = command("a.jpg --psf disk.npy -o b.png --preview p.png")
     before, after = (np.asarray(Image.open(name), float) for name in ("a.jpg", "b.png"))
@@ -229,20 +221,20 @@ def test_no_option_is_ignored(options, message):
 
 
 def test_stars_on_a_nebula_get_no_dark_rings(rng):
-    case, nebula = recordings.stars_on_nebula(rng)
+    case, nebula = samples.stars_on_nebula(rng)
     x = jc.deblur(case.observed, case.psf).image
     inner = ((x - nebula) / nebula**0.5)[6:-6, 6:-6]  # A star that an edge cuts does ring.
     assert inner.min() > -5 and error(x, case.truth) < 0.15
 
 
 def test_texture_under_a_psf_that_is_too_wide_draws_a_warning(rng):
-    b = blur(4.0 * recordings.data.gravel()[:96, :96], shaped("gaussian", 3))[0]
-    with pytest.warns(UserWarning, match="PSF does not fit"):
+    b = blur(4.0 * skimage.data.gravel()[:96, :96], shaped("gaussian", 3))[0]
+    with pytest.warns(UserWarning, match="PSF"):
         jc.deblur((b + rng.normal(400, 5, b.shape)).astype("H"), shaped("gaussian", 9))
 
 
 def test_a_stack_says_how_much_light_lies_past_its_faces(rng):
-    psf, scene = recordings.microscope_psf(1.2, (9, 13, 13), False), np.zeros((20, 44, 44))
+    psf, scene = microscope_psf(1.2, (9, 13, 13), False), np.zeros((20, 44, 44))
     scene[10, 14, 14], scene[2, 28, 28] = 1e5, 2e5  # The second lies two planes outside.
     b = 100 + rng.poisson(blur(scene, psf)[0].clip(0)) + rng.normal(0, 1, (12, 32, 32))
     with pytest.warns(UserWarning, match="beyond its faces") as caught:

@@ -4,14 +4,13 @@ import numpy as np
 
 from jaxconv.methods.loop import Report
 from jaxconv.methods.method import configured
-from jaxconv.restore.checks import TOO_SMALL
 from jaxconv.restore.choosing.boundaries import choose_boundary
 from jaxconv.restore.choosing.parameters import choose_parameter
 from jaxconv.restore.choosing.request import Asked
 from jaxconv.restore.execution.observing import detail
 from jaxconv.restore.policy import in_units
 from jaxconv.restore.recording.inspection import Inspection
-from jaxconv.restore.settings import ENOUGH_SAMPLES, Sample, Settings
+from jaxconv.restore.settings import Sample, Settings
 
 _USUAL_LAM = 1e-3
 # Of the data's span. Above it a floor binds nowhere, and only alters the path of a given solve.
@@ -32,7 +31,6 @@ def choose(
         lam=asked.lam,
         iterations=asked.iterations,
         contrast=float(sample.windows.std()) + 1e-3 * sample.span,
-        compressed=inspection.model.jpeg,
         has_sky=inspection.has_sky,
     )
     is_open = asked.iterations is None if counted else asked.lam is None
@@ -46,9 +44,7 @@ def choose(
         return settings.changed(why, lam=None if counted else _USUAL_LAM)
     settings = _with_noise(inspection, sample, settings)
     settings = _with_psf_error(sample, settings)
-    settings = settings.changed(chosen=is_open, blur_seen=sample.blur_seen)
-    if is_open and sample.windows.size < ENOUGH_SAMPLES:
-        settings = settings.changed(doubts=(TOO_SMALL.format(sample.windows.size),))
+    settings = settings.changed(reviewed=is_open and asked.critic and sample.psf.size > 1)
     if asked.boundary is None:
         settings = choose_boundary(sample, settings)
     if method.traits.takes_floor and asked.nonnegative is not False:

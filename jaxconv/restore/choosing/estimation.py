@@ -49,9 +49,10 @@ def estimated(stack: Stack, items: Sequence[Item], estimator: Estimator, hints: 
 
 
 def allowing_for(estimate: Estimate | None, settings: Settings) -> Settings:
-    """The settings, with what the solve and the checks must know of an estimated PSF."""
+    """The settings, with what the solve and the critic must know of an estimated PSF."""
     is_free = estimate is not None and (estimate.kind == "shake" or estimate.nodes is not None)
-    return settings.changed(psf_estimated=estimate is not None, psf_error=PSF_ERROR * is_free)
+    is_blind = estimate is not None and estimate.kind not in POINT_SOURCES
+    return settings.changed(psf_estimated=is_blind, psf_error=PSF_ERROR * is_free)
 
 
 def sparing(stack: Stack, sharp_part: np.ndarray) -> Stack:

@@ -15,7 +15,6 @@ from jaxconv.methods.rules.base import Rule
 from jaxconv.methods.rules.classical import GCV
 from jaxconv.methods.rules.held_out import HeldOut
 from jaxconv.methods.rules.twin import Twin
-from jaxconv.restore import checks
 from jaxconv.restore.choosing.boundaries import best_edges, penalty_power
 from jaxconv.restore.execution.observing import noise_map, observed
 from jaxconv.restore.execution.running import solved
@@ -26,8 +25,6 @@ _LEAST_START = 1e-6  # Of the span. Far below its best λ the score is flat, and
 # On N samples λ is at least this over N, since the rules go wrong on few (experiments/study.py):
 # for a filter, and in units of the contrast for a prior.
 _FILTER_CAUTION, _PRIOR_CAUTION = 20.0, 4.0
-_DOUBTFUL = 0.7  # If the data shows less of the PSF's blur, a trial is looked at for ringing.
-_STEEPNESS, _MOST_RAISE = 6, 300.0  # Ringing falls about as the sixth root of λ.
 # What a denoiser is told of correlated noise, over its estimate. Less leaves ringing on real
 # shaken photographs, and more softens the picture. Both are flat between 1 and 1.6.
 _CORRELATED_FACTOR = 1.3
@@ -106,29 +103,7 @@ def _by_held_out(sample: Sample, settings: Settings, report: Report) -> Settings
     if not settings.correlated:
         why, (lam, noise) = "it predicts held-out samples best", _held_out(sample, settings, report)
     lam = max(lam, _PRIOR_CAUTION * sample.caution * settings.contrast)
-    settings = settings.changed(f"λ: {why}", lam=lam, noise=noise)
-    may_ring = settings.blur_seen < _DOUBTFUL or settings.psf_error
-    return _against_ringing(sample, settings) if may_ring else settings
-
-
-def _against_ringing(sample: Sample, settings: Settings) -> Settings:
-    """Under a wrong PSF, ringing predicts the data well, so the rules choose too small a λ.
-
-    What an estimated PSF leaves unexplained is noise too, and λ follows the noise's variance.
-    """
-    inside, ndim = sample.for_trials(settings), len(sample.shape)
-    parts = [checks.gather(trial, solved(trial, inside), ndim) for trial in sample.trials]
-    evidence = checks.total(parts)
-    unexplained = checks.misfit(evidence, settings) if settings.psf_error else 0.0
-    factor = min(max(checks.ringing(evidence, settings) ** _STEEPNESS, unexplained**2), _MOST_RAISE)
-    if factor <= 1 or settings.lam is None:
-        return settings
-    raised = settings.changed(
-        f"λ: raised {factor:.3g} times, against ringing",
-        lam=settings.lam * factor,
-        least_noise=settings.noise * unexplained,
-    )
-    return raised.changed(doubts=tuple(checks.doubts(evidence, raised)))
+    return settings.changed(f"λ: {why}", lam=lam, noise=noise)
 
 
 def _by_noise_level(sample: Sample, settings: Settings, report: Report) -> Settings:

@@ -6,7 +6,6 @@ any one sign of a measurement rules it out, though that costs some photographs a
 
 import numpy as np
 
-from jaxconv.restore.checks import UNBLURRED
 from jaxconv.restore.choosing.content import Relation
 from jaxconv.restore.choosing.request import Asked
 from jaxconv.restore.recording.inspection import Hints, Inspection, clipped_share
@@ -45,8 +44,6 @@ def reason_against(
         return "a PSF with negative lobes is no camera's"
     if psf_estimated and np.quantile(sample.windows, 0.999) > _LAMPS * np.median(sample.windows):
         return "under an estimated PSF it rings around lamps in the dark"
-    if sample.blur_seen < UNBLURRED:  # Under a doubtful PSF total variation rings less.
-        return "the data shows little of the PSF's blur"
     if clipped_share(inspection.pieces) > _MOST_CLIPPED:
         return "it does worse around clipped highlights"
     return None

@@ -36,6 +36,7 @@ class Asked:
     iterations: int | None
     rule: Rule | None = None
     as_given: bool = False  # Whether the user gave both the method and its parameter.
+    critic: bool = True
 
     @property
     def wants_gain(self) -> bool:
@@ -62,6 +63,7 @@ class Request:
     strategy: str | None = None
     nonnegative: bool | None = None
     iterations: int | None = None
+    critic: bool = True
 
     def checked(self, ndim: int) -> Asked:
         (lam, rule), method = self._lam_or_rule(), self._method()
@@ -82,7 +84,9 @@ class Request:
             nonnegative = True
         value = self.iterations if method and method.parameter == "iterations" else lam
         as_given = not _is_auto(self.method) and value is not None
-        return Asked(boundary, method, lam, nonnegative, self.iterations, rule, as_given)
+        return Asked(
+            boundary, method, lam, nonnegative, self.iterations, rule, as_given, self.critic
+        )
 
     def _lam_or_rule(self) -> tuple[float | None, Rule | None]:
         lam: Any = self.lam

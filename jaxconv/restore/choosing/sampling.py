@@ -70,3 +70,15 @@ def trials(
     found = [problem(*place) for place in cut]
     lively = [trial for trial in found if trial.piece.measured.any() and np.ptp(trial.piece.light)]
     return lively or [problem(*places[0])]
+
+
+def for_the_critic(
+    stack: Stack,
+    inspection: Inspection,
+    groups: Sequence[Bundle],
+    blur: LinearOperator | None,
+) -> tuple[Bundle, Window]:
+    """The liveliest inspected window. A trial is too small, as a wide PSF makes it mostly rim."""
+    item, window = inspection.places[np.argmax([piece.light.std() for piece in inspection.pieces])]
+    is_whole = blur is not None and not has_windows(blur)
+    return next(bundle for bundle in groups if item in bundle), stack.whole if is_whole else window

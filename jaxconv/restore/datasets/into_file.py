@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,10 +17,11 @@ from jaxconv.files.dataset import Dataset, is_from_a_camera, is_from_an_instrume
 from jaxconv.files.formats import format_of
 from jaxconv.files.output import Sink, check_output, open_draft, open_output, record
 from jaxconv.restore import checks
+from jaxconv.restore.candidates import Plan
 from jaxconv.restore.datasets.channels import Group, arrange
 from jaxconv.restore.datasets.writer import Writer, damage
 from jaxconv.restore.execution.jobs import Done, Job, Progress
-from jaxconv.restore.planning import FoundBlur, Order, find_blur, plan_job
+from jaxconv.restore.planning import FoundBlur, Order, find_blur
 from jaxconv.restore.recording.stack import Arrays, Item, Stack, aligned
 from jaxconv.restore.restoration import Restoration, finished, planned
 
@@ -72,9 +73,14 @@ def _arranged(
     position = None
     if source.color == "rgb" and len(psfs) == 1:
         position = sum(i not in axes for i in range(source.axes.index("S")))
-    hints = options.order.hints.about(source)._replace(colour_position=position)
+    order = options.order.about(source, axes)
     stack = Stack(Arrays(source.data, **given), axes, options.dtype)
-    return source, stack, groups, options.order._replace(hints=hints)
+    return (
+        source,
+        stack,
+        groups,
+        order._replace(hints=order.hints._replace(colour_position=position)),
+    )
 
 
 def _joined(
@@ -132,6 +138,7 @@ def _entry(job: Job, found: Restoration) -> dict[str, Any]:
         "iterations": found.iterations,
         "converged": found.converged,
         "misfit": None if found.converged is None else round(found.misfit, 3),
+        "held_back": round(found.held_back, 3),
         "resolution": found.resolution.figures(),
         "findings": found.findings,
         "reasons": found.reasons,
@@ -140,9 +147,10 @@ def _entry(job: Job, found: Restoration) -> dict[str, Any]:
 
 
 def _note(
-    jobs: dict[str, Job], found: dict[str, Restoration], masked: bool, options: Options
+    plans: dict[str, Plan], found: dict[str, Restoration], masked: bool, options: Options
 ) -> str:
     """A file that is written in tiles gets its record first, and so only what was planned."""
+    jobs = {label: plan.job for label, plan in plans.items()}
     entries = [_entry(job, found.get(label) or planned(job)) for label, job in jobs.items()]
     (device,) = jax.device_put(0).devices()
     return record(
@@ -173,15 +181,16 @@ def _on_dask(job: Job, writer: Writer, client: Any, progress: Progress) -> list[
     return outcomes
 
 
-def _on_one_tiling(jobs: dict[str, Job], stack: Stack) -> tuple[dict[str, Job], Shape]:
+def _on_one_tiling(plans: Collection[Plan], stack: Stack) -> Shape:
     """A Zarr chunk must lie within one tile, or two workers would write it at once.
 
-    So all channels take the finest tiling, which has the widest overlap. Returns the chunks too.
+    So all channels take the finest tiling, which has the widest overlap. Returns the chunks.
     """
-    tiles = max((job.tiles for job in jobs.values()), key=len)
+    tiles = max((plan.job.tiles for plan in plans), key=len)
     core = iter(tiles[0].core)
-    chunks = tuple(next(core).stop if i in stack.axes else 1 for i in range(len(stack.full_shape)))
-    return {label: dataclasses.replace(job, tiles=tiles) for label, job in jobs.items()}, chunks
+    for plan in plans:
+        plan.job = dataclasses.replace(plan.job, tiles=tiles)
+    return tuple(next(core).stop if i in stack.axes else 1 for i in range(len(stack.full_shape)))
 
 
 def _is_picture(job: Job, source: Dataset) -> bool:
@@ -233,14 +242,14 @@ def restoring(
     if joint:
         solved, blurred = _joined(sources, psfs, companions, options)
         order = order._replace(hints=order.hints._replace(colour_position=None))
-    jobs = {label: plan_job(solved, items, psf, order, progress) for label, items, psf in blurred}
-    jobs, chunks = _on_one_tiling(jobs, stack) if to_disk else (jobs, None)
+    plans = {label: Plan(solved, items, psf, order, progress) for label, items, psf in blurred}
+    chunks = _on_one_tiling(plans.values(), stack) if to_disk else None
     found: dict[str, Restoration] = {}
-    note = functools.partial(_note, jobs, found, "mask" in companions, options)
+    note = functools.partial(_note, plans, found, "mask" in companions, options)
     errors, wanted, entry = order.wanted.errors, options.output_dtype, format_of(path)
     storage = entry.storage(source, options.dtype, wanted)
     usual = storage.dtype
-    measured = [label for label, job in jobs.items() if not _is_picture(job, source)]
+    measured = [label for label, plan in plans.items() if not _is_picture(plan.job, source)]
     may_widen = measured and usual.kind in "iu" and wanted is None and not entry.dtypes
     with contextlib.ExitStack() as files:
 
@@ -251,11 +260,13 @@ def restoring(
         draft = open_draft(path, source.data.shape, options.dtype, to_disk, errors)
         sink = files.enter_context(draft) if may_widen else output(wanted)
         writer, written, harm = Writer(sink, storage, options.watched, joint), [], ""
-        for label, job in jobs.items():
+
+        def run(job: Job) -> list[Done]:
             client = options.client
-            outcomes = (
-                _on_dask(job, writer, client, progress) if client else job.run(writer, progress)
-            )
+            return _on_dask(job, writer, client, progress) if client else job.run(writer, progress)
+
+        for label, plan in plans.items():
+            outcomes, job = plan.run(run), plan.job
             parts = [part for done in outcomes for part in done.stored]
             found[label] = finished(job, outcomes)
             checks.warn([f"{label}: {text}" if label else text for text in found[label].warnings])
@@ -285,5 +296,5 @@ def restoring(
             residual = np.zeros([side.stop - side.start for side in options.watched])
             for index, values in filter(None, (part.glimpse for part in written)):
                 residual[index] = values
-        tiles = max(len(job.tiles) for job in jobs.values())
+        tiles = max(len(plan.job.tiles) for plan in plans.values())
         yield Result(found, sink, clipped, tiles, residual, notice)

@@ -1,6 +1,7 @@
 """A picture of a restoration: before, after, what the model leaves unexplained, and the PSF."""
 
 import textwrap
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,20 @@ from typing import Any
 import numpy as np
 
 from jaxconv.files.dataset import Dataset
+from jaxconv.psf.varying import of_one_size
+from jaxconv.restore.automatic import deblur
+from jaxconv.restore.candidates import IN_DOUBT
 from jaxconv.restore.datasets.channels import Unblurred, blurred_axes, spatial_axes
 from jaxconv.restore.datasets.into_file import Result
 from jaxconv.restore.datasets.summary import resolution_lines
 from jaxconv.restore.quality.resolution import THRESHOLD, Resolution
+from jaxconv.restore.recording.windows import window_slices
 from jaxconv.restore.restoration import Restoration
 
 # By the rank of the PSF. Larger data is cropped to its middle, as shrinking would hide the blur.
 _SIDE = {1: 2**16, 2: 1024, 3: 320}
 _INCHES = 3.4  # Of a panel.
+_CANDIDATES = 3
 _CHART = 2.2  # The height of the row that shows the resolution.
 
 
@@ -63,7 +69,10 @@ def write_preview(path: Path, dataset: Dataset, result: Result, psfs: Sequence[A
     if rank <= len(shown):
         psf = psf.transpose(np.argsort(np.argsort(shown[-rank:])))
     page, lines = Figure(layout="constrained"), resolution_lines(found.resolution, dataset, rank)
-    grid = page.add_gridspec(2 if lines else 1, 1)
+    is_in_doubt = len(shown) == rank == 2 and (found.held_back >= IN_DOUBT or psf.size == 1)
+    candidates = dict(list(found.candidates.items())[: _CANDIDATES * is_in_doubt])
+    heights = [_INCHES + 0.35] * bool(candidates) + [_CHART] * bool(lines)
+    grid = page.add_gridspec(1 + len(heights), 1)
     figure = page.add_subfigure(grid[0])
     if len(shown) == 1:
         positions = (
@@ -78,10 +87,12 @@ def write_preview(path: Path, dataset: Dataset, result: Result, psfs: Sequence[A
         if dataset.color == "cmyk":
             views[:2] = [(255 - view[..., :3]) * (255 - view[..., 3:]) for view in views[:2]]
         width, height = _draw_pictures(figure, views, np.atleast_2d(psf), found)
+    grid.set_height_ratios([height, *heights])
+    if candidates:
+        _draw_candidates(page.add_subfigure(grid[1]), views[0].mean(-1), candidates)
     if lines:
-        grid.set_height_ratios((height, _CHART))
-        _draw_resolution(page.add_subfigure(grid[1]), found.resolution, lines)
-    page.set_size_inches(width, height + _CHART * bool(lines))
+        _draw_resolution(page.add_subfigure(grid[-1]), found.resolution, lines)
+    page.set_size_inches(width, height + sum(heights))
     page.savefig(path, dpi=max(100, views[0].shape[-2] / _INCHES if len(shown) > 1 else 0))
 
 
@@ -98,6 +109,23 @@ def _draw_signal(
     axes["p"].plot(np.arange(len(psf)) - len(psf) // 2, psf)
     axes["p"].set_title("PSF")
     return 10, 5.5
+
+
+def _draw_candidates(figure: Any, observed: np.ndarray, candidates: dict[str, np.ndarray]) -> None:
+    """The busiest part under each PSF that a blind search compared, with no critic."""
+    psfs = of_one_size(list(candidates.values()))  # So that they share their compiled code.
+    windows = window_slices(observed.shape, psfs.shape[1:], 9, 2**16)
+    part = np.nan_to_num(max((observed[w] for w in windows), key=lambda a: np.nanstd(np.diff(a))))
+    shade, panels = _stretch(part, part, for_stars=False), figure.subplots(1, _CANDIDATES)
+    for axis, text, psf in zip(panels, candidates, psfs, strict=False):
+        with warnings.catch_warnings(action="ignore"):
+            found = deblur(np.float32(part), psf + 1e-9, method="tv", correlated=True, critic=False)
+        axis.imshow(shade(found.image), "gray", vmin=0, vmax=1)
+        axis.set_title(f"--psf {text}", fontsize="medium")
+        inset = axis.inset_axes((0.75, 0, 0.25, 0.25), xticks=[], yticks=[])
+        inset.imshow(np.sqrt(psf.clip(0)), "gray", vmin=0)
+    for axis in panels:
+        axis.set_axis_off()
 
 
 def _draw_resolution(figure: Any, resolution: Resolution, lines: list[str]) -> None:

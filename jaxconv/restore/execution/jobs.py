@@ -10,19 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxconv.calibration.result import Candidate
 from jaxconv.core.devices import chosen_device, on_device
 from jaxconv.core.errors import require
 from jaxconv.methods.loop import Report
+from jaxconv.methods.method import Method
 from jaxconv.operators.base import LinearOperator
-from jaxconv.restore.checks import Evidence, gather
+from jaxconv.restore.checks import Sums
+from jaxconv.restore.critic.verdict import Verdict
 from jaxconv.restore.execution.flux import without_holes
+from jaxconv.restore.execution.reviewing import Review, reviewed, verdict_on
 from jaxconv.restore.execution.running import restore
 from jaxconv.restore.execution.tiling import Tile
 from jaxconv.restore.quality.errors import DRAWS
 from jaxconv.restore.quality.figures import Wanted, errors_of, resolution_of
 from jaxconv.restore.quality.resolution import Resolution
 from jaxconv.restore.recording.model import Finding, Model, stacked
-from jaxconv.restore.recording.stack import Arrays, Item, Raw, Stack, host_dtype, read
+from jaxconv.restore.recording.stack import Arrays, Item, Raw, Stack, Window, host_dtype, read
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
 Bundle = tuple[Item, ...]  # Items that are solved together: one, a picture's colours, or exposures.
@@ -45,7 +49,8 @@ Store = Callable[[Restored], Any]
 class Done(NamedTuple):
     iterations: int
     converged: bool
-    evidence: Evidence
+    sums: Sums
+    review: Review | None
     stored: list[Any]  # What `store` returned for each item.
     resolution: Resolution | None  # One task of a job measures it.
 
@@ -61,8 +66,11 @@ class Job:
     settings: Settings
     findings: Mapping[str, Finding]
     lowest: float | None = None  # Below which no result is returned.
-    trials: Sequence[Subproblem] = ()  # They stand for the whole, where that cannot be waited for.
-    tasks: int = 1  # How many there are, which a `bare` job could not tell.
+    sample: tuple[Bundle, Window] | None = None  # It stands for the whole before the critic.
+    verdict: Verdict | None = None  # The critic's on that sample, which all tiles share.
+    other_methods: Sequence[Method] = ()  # Those that might suit the data as well.
+    other_psfs: Sequence[Candidate] = ()  # What a blind search compared.
+    notices: tuple[str, ...] = ()  # Warnings about the choices.
     blur: LinearOperator | None = None  # The user's operator, over `psf_sum`. `psf` is like it.
     device: str = dataclasses.field(default_factory=chosen_device)  # Dask's workers take it too.
     wanted: Wanted = Wanted()
@@ -70,7 +78,7 @@ class Job:
 
     def bare(self) -> "Job":
         """Without the lists that a single task has no use for."""
-        return dataclasses.replace(self, bundles=(), tiles=(), trials=())
+        return dataclasses.replace(self, bundles=(), tiles=(), other_psfs=())
 
     def settings_for(self, shape: Sequence[int]) -> Settings:
         """A periodic axis that is cut no longer wraps within a tile."""
@@ -81,17 +89,39 @@ class Job:
         names = ("unknown" if name == "periodic" and m < n else name for name, m, n in sides)
         return settings.changed(boundary=tuple(names))
 
+    def _problem(self, bundle: Bundle, window: Window, raws: Sequence[Raw]) -> Subproblem:
+        pieces = [
+            self.model.piece(raw, item, window, self.stack.dtype)
+            for raw, item in zip(raws, bundle, strict=True)
+        ]
+        return Subproblem.at(window, stacked(pieces), self.psf, self.blur)
+
+    def _restored(
+        self, problem: Subproblem, settings: Settings, report: Report = lambda _: None
+    ) -> Outcome:
+        with jax.enable_x64(self.stack.dtype == np.float64), on_device(self.device):
+            return restore(problem, settings, report)
+
+    def solved_sample(self) -> tuple[Subproblem, Outcome]:
+        bundle, window = self.sample or (self.bundles[0], self.tiles[0].window)
+        problem = self._problem(bundle, window, [self.stack.load(item, window) for item in bundle])
+        return problem, self._restored(
+            problem, self.settings_for(problem.piece.light.shape[-len(window) :])
+        )
+
+    def verdict_on_sample(self) -> Verdict:
+        return verdict_on(*self.solved_sample(), self.settings, self.model)
+
+    @property
+    def is_its_own_sample(self) -> bool:
+        return self.sample is not None and self.sample[1] == self.stack.whole
+
     def solve(
         self, bundle: Bundle, tile: Tile, cuts: Sequence[Arrays], store: Store, report: Report
     ) -> Done:
         """It may run in another process, with other JAX settings."""
-        model, window, raws = self.model, tile.window, list(map(read, cuts))
-        pieces = [
-            model.piece(raw, item, window, self.stack.dtype)
-            for raw, item in zip(raws, bundle, strict=True)
-        ]
-        problem = Subproblem.at(window, stacked(pieces), self.psf, self.blur)
-        del pieces
+        raws = list(map(read, cuts))
+        problem = self._problem(bundle, tile.window, raws)
         shape, wanted = raws[0].values.shape, self.wanted
         sides = zip(tile.core, self.stack.shape, strict=True)
         measures = self.first_item in bundle and all(c.start <= n // 2 < c.stop for c, n in sides)
@@ -100,10 +130,14 @@ class Job:
 
         def run(problem: Subproblem, settings: Settings) -> Outcome:
             done = next(counter)
-            with jax.enable_x64(self.stack.dtype == np.float64), on_device(self.device):
-                return restore(problem, settings, lambda share: report((done + share) / solves))
+            found = self._restored(problem, settings, lambda share: report((done + share) / solves))
+            return alike(problem, found) if alike else found
 
+        alike = review = None
         found = run(problem, settings)
+        if settings.reviewed and found.x is not problem.piece.light:
+            shared = self.verdict if settings.tiled else None
+            found, review, alike = reviewed(problem, found, settings, self.model, shared)
         error = errors_of(problem, found, settings, run) if wanted.errors else 0
         again = run if wanted.resolution else None
         resolution = resolution_of(problem, found, settings, again) if measures else None
@@ -114,8 +148,8 @@ class Job:
             store(self._in_stored_units(item, tile, raw, plane, untouched))
             for item, raw, plane in zip(bundle, raws, planes, strict=True)
         ]
-        evidence = gather(problem, found, len(shape), self.tasks)
-        return Done(found.iterations, found.converged, evidence, stored, resolution)
+        sums = Sums.of(problem, found)
+        return Done(found.iterations, found.converged, sums, review, stored, resolution)
 
     def _in_stored_units(
         self, item: Item, tile: Tile, raw: Raw, plane: Sequence[np.ndarray], untouched: bool
@@ -124,8 +158,8 @@ class Job:
         background = model.background(raw, item, tile.window)
         stored = functools.partial(model.stored, raw=raw, item=item, background=background)
         core = tuple(slice(c.start - w.start, c.stop - w.start) for w, c in zip(*tile, strict=True))
-        # Where nothing was solved, the way to light and back would only round the data.
-        image = np.where(usable, raw.values, stored(x)) if untouched else stored(x)
+        # Where nothing is kept of a solve, the data comes back exactly, with any hot pixels.
+        image = np.where(raw.usable, raw.values, stored(x)) if untouched else stored(x)
         if raw.kept is not None:
             image = raw.kept * raw.values + (1 - raw.kept) * image
         if self.lowest is not None and model.sign < 0:  # A black line widens, and keeps its area.

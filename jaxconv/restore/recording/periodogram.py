@@ -26,7 +26,6 @@ _MOST_EXCESS = 5.0  # Of a JPEG's noise over what its finest detail shows.
 # Where this share of the frequencies is noise, its level comes out at most 3% high in 350 simulated
 # photographs. Under a share of 0.3 it can be twice too high.
 _NOISE_ALONE = 0.4
-_SECTORS = 8  # Of directions.
 # Of the logarithm of a scene's power about its model, however much is averaged.
 _CELL_SCATTER = 0.3
 
@@ -137,45 +136,6 @@ class Periodogram:
             return -np.inf
         scene = (power[clear] - floor) / transfer[clear]
         return float(np.polyfit(np.log(rough[clear]) / 2, np.log(scene), 1)[0])
-
-    def blur_seen(self) -> tuple[float, float]:
-        """How much of the PSF's blur the data shows, and the standard error of that.
-
-        It is β in power ∝ |ĥ|^2β · g(direction) / frequency^γ, fitted where a picture outweighs
-        its noise. The right PSF gives 1, and one that the data never met gives 0. Without g, the
-        grain of a scene would cancel a streak that runs across it.
-        """
-        frequencies = np.fft.fftfreq(self.shape[0])[:, None], np.fft.rfftfreq(self.shape[1])[None]
-        angle = np.arctan2(*frequencies)[self.roughness > 0] % np.pi
-        sector = np.round(angle / np.pi * _SECTORS).astype(int) % _SECTORS
-        logarithms = [np.log(v) for v in (self._rough, self._transfer, self._power)]
-        levels = [(v * 3).astype(int) for v in logarithms[:2]]
-        rings = np.unique(levels[0] * 1000 + levels[1], return_inverse=True)[1]
-        cells, cell = np.unique(rings * _SECTORS + sector, return_inverse=True)
-        count = np.bincount(cell)
-        harmonics = [wave(k * angle) for k in (2, 4) for wave in (np.cos, np.sin)]
-        rough, transfer, power, *directions = (
-            np.bincount(cell, v) / count for v in logarithms + harmonics
-        )
-        # The geometric mean of a mean of periodograms lies this far below its expectation.
-        power, floor = power + 0.55 / len(self.tapered), self._bands[2, -1]
-        # Cells are chosen by all directions together. Alone, a faint one would get in only when it
-        # is high by chance, and so hide the blur.
-        ring, in_ring = cells // _SECTORS, np.bincount(rings)
-        is_clear = (np.exp(np.bincount(ring, count * power) / in_ring) > 4 * floor) & (in_ring >= 4)
-        used, power = (transfer > math.log(0.01)) & is_clear[ring], np.exp(power)
-        if used.sum() < 8 or np.ptp(transfer[used]) < 1e-6:  # The PSF may pass everything.
-            return 1.0, np.inf
-        weights = np.sqrt(_weights(count[used]))
-        design = np.stack([np.ones_like(rough), rough, transfer, *directions], 1)[used]
-        # The last rows say that each term of log g is about 1 in size.
-        design = np.vstack([design * weights[:, None], np.eye(design.shape[1])[3:]])
-        target = np.pad(
-            np.log(np.maximum(power - floor, power / 2)[used]) * weights, (0, len(directions))
-        )
-        fit = np.linalg.lstsq(design, target)[0]
-        scatter = max(((design @ fit - target) ** 2).sum() / (len(target) - 3), 1)
-        return float(fit[2]), math.sqrt(scatter) * float(np.linalg.norm(np.linalg.pinv(design)[2]))
 
     @functools.cached_property
     def correlated_noise(self) -> float | None:
