@@ -17,7 +17,7 @@ from jaxconv.files.dataset import Dataset
 from jaxconv.methods.admm.variational import TVHessian, Variational
 from jaxconv.methods.learned.method import LearnedMethod
 from jaxconv.methods.loop import is_resumable
-from jaxconv.methods.method import Method
+from jaxconv.methods.method import Method, configured
 from jaxconv.methods.poisson.sparse import Sparse
 from jaxconv.methods.tikhonov import Tikhonov
 from jaxconv.operators.base import LinearOperator
@@ -54,9 +54,14 @@ class Order(NamedTuple):
     memory: int | str | None = None
     joint: bool = False  # Whether the first axis holds exposures, and the PSF is one for each.
     wanted: Wanted = Wanted()
+    spacing: tuple[float, ...] | None = None  # Of the samples along the blurred axes.
 
     def about(self, source: Dataset, axes: Shape) -> "Order":
-        return self._replace(hints=self.hints.about(source))
+        """With what a file declares. A spacing is over the finest, so that λ keeps its meaning."""
+        steps = np.array([source.spacing.get(source.axes[axis], 0) for axis in axes], float)
+        ratios = (steps / steps.min()).round(1) if steps.min() > 0 else np.ones(1)
+        spacing = tuple(ratios.tolist()) if ratios.max() > 1 else None
+        return self._replace(hints=self.hints.about(source), spacing=spacing)
 
 
 class FoundBlur(NamedTuple):
@@ -157,6 +162,8 @@ def plan_job(
 
     def worked_out(choice: _Choice) -> tuple[Settings, list[Bundle], list[Tile]]:
         method, groups, why = choice
+        if order.spacing and method.options().get("spacing", ()) is None:
+            method = configured(method, spacing=order.spacing)
         sample.trials[:] = sampling.trials(stack, inspection, groups, blur.psf, blur.operator)
         settings = Settings(method, (), reasons=(*blur.reasons, *found, *why))
         settings = allowing_for(blur.estimate, settings)

@@ -142,3 +142,12 @@ def test_an_offset_does_not_hide_few_photons(offset, choice, rng):
 def test_a_blend_of_lines_is_no_step(seed, choice, rng):
     scene = spectrum(np.random.default_rng(seed))
     assert choice(scene.record(rng), scene.psf)[0] == "sparse"
+
+
+def test_total_variation_takes_a_voxels_spacing_from_the_file(rng):
+    b, psf = np.float32(rng.random((6, 10, 10))), np.ones((3, 3, 3))
+    stack = jc.files.Dataset(b, "ZYX", spacing={"Z": 0.3, "Y": 0.1, "X": 0.1})
+    given = {"lam": 0.02, "iterations": 5, "background": "off", "gain": "off"}
+    found, plain = (jc.deblur(data, psf, method="tv", **given).image for data in (stack, b))
+    told = jc.deblur(b, psf, method=jc.method("tv", spacing=(3, 1, 1)), **given).image
+    assert np.abs(found - told).max() < 1e-6 < 1e-2 < np.abs(found - plain).max()
