@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import divide, inner, root
+from jaxconv.core.arrays import divide, inner, keep, root
 from jaxconv.core.loops import safe_norm, unit
 from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.operators.base import LinearOperator
@@ -98,15 +98,17 @@ class Observation(NamedTuple):
         return gain, self._replace(A=A.scaled(1 / gain))
 
     def start(self) -> Array | None:
-        """x0, or else None for zero. But an x with margins starts from the data near each sample.
+        """x0, or else None for zero. But with margins or a mask it is the data near each sample.
 
-        The data sees so little of the margins that they would stay dark, and the frame would ring.
+        The data sees so little of those parts that they would stay dark, and the rest would ring.
         """
-        A, b = self.A, self.b
-        scene = jax.ShapeDtypeStruct(tuple(A.input_shape), b.dtype)
-        if self.x0 is not None or jax.eval_shape(lambda x: A.crop(x), scene).shape == scene.shape:
+        A, b, w = self[:3]
+        if self.x0 is not None:
             return self.x0
-        return self.spread_data()
+        scene = jax.ShapeDtypeStruct(tuple(A.input_shape), b.dtype)
+        if jax.eval_shape(lambda x: A.crop(x), scene).shape != scene.shape:
+            return self.spread_data()
+        return None if w is None or not A.keeps_grid else keep((w == 0).any(), self.spread_data())
 
     def spread_data(self) -> Array:
         """A smooth scene that explains the data: AᴴWb over the same for a scene of ones."""

@@ -61,3 +61,14 @@ def test_the_margins_start_from_the_data():
 def test_a_hybrid_deblurs_from_a_start_too():
     plain, started = (jc.iterate("hybrid_lsqr", A, NOISY, 20, x0=x0).x for x0 in (None, NOISY))
     assert error(started, TRUTH) < min(error(NOISY, TRUTH), 1.1 * error(plain, TRUTH))
+
+
+def test_what_a_mask_hides_starts_from_the_data():
+    hole = np.zeros(SHAPE, bool)
+    hole[18:23, 18:23] = True
+    usual, dark = (jc.cgls(A, NOISY, 6, mask=hole, x0=x0).x for x0 in (None, 0))
+    assert error(usual[hole], TRUTH[hole]) < 0.5 * error(dark[hole], TRUTH[hole])
+
+
+def test_data_that_needs_no_restoring_has_converged():
+    assert jc.cgls(A, np.zeros(SHAPE, "f")).converged

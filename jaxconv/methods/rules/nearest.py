@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import keep, real_dtype, with_precision
+from jaxconv.core.arrays import epsilon, keep, real_dtype, with_precision
 from jaxconv.core.loops import safe_norm, unit, while_loop
 from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution
@@ -166,6 +166,7 @@ class UntilNearest(Method):
         data = _data_as_scene(own)
         data = jnp.maximum(data, 0) if self.traits.always_positive else data
         is_useless = state.least > (1 - _CLEAR_GAIN) * safe_norm(own.A.crop(data) - target)
+        is_useless &= safe_norm(state.best - data) > 100 * epsilon(data) * safe_norm(data)
         last = jnp.maximum(state.best_step - 1, 0)
         rows = jnp.minimum(np.arange(observation.most_steps or 0, dtype=np.int32), last)
         return dataclasses.replace(
