@@ -17,6 +17,8 @@ from jaxconv.sweeps.cases import Case
 from jaxconv.sweeps.plugins import Plugins
 from jaxconv.sweeps.scenarios import Scenario
 
+_MINIMISING = ("tv", "tv-hessian", "colour", "fista", "framelet", "tgv", "lplq")
+
 
 class Change(NamedTuple):
     text: str  # It ends the sentence "These points were computed before …".
@@ -56,6 +58,14 @@ CHANGES = [
             and case.rule in ("gcv", "upre")
             and scenario.has_margins(case.boundary)
         ),
+    ),
+    Change(
+        "jaxconv 0.3.0 changed how methods approach their minimum, and when they stop",
+        lambda case, scenario: case.method in _MINIMISING,
+    ),
+    Change(
+        "jaxconv 0.3.0 changed the gain and the read noise that sparse assumes",
+        lambda case, scenario: case.method == "sparse" and "gain=" not in case.options,
     ),
     Change("jaxconv 0.3.0 changed how deblur chooses", lambda case, scenario: case.method == AUTO),
 ]
