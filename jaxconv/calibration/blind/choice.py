@@ -11,9 +11,7 @@ from jaxconv.calibration.blind.shake import Shake, at_full_size, search, trail_c
 from jaxconv.calibration.result import Candidate
 
 # These lie between the leads of true and of false PSFs in `python -m experiments.blind`.
-_FREE_FORM = (
-    0.015  # The least that shake must lead by: it also fits the scene's own grain and lines.
-)
+_FREE_FORM = 0.015  # The least that shake must lead by: it also fits the scene's grain and lines.
 # What a PSF must lead no blur by, from soft edges to steep ones: a sharp scene's lines and patterns
 # can pass for shake, and leaving a picture alone is the safer error.
 ANY_BLUR, _STEEPNESS = (0.04, 0.16), (0.25, sharpness.STEEP)
@@ -57,12 +55,12 @@ def choose(pyramid: Pyramid, kind: str, stored: Pyramid | None = None) -> Choice
         lead += trail_credit(pyramid, best.at(0), 0)
     if kind == "auto" and _is_in_focus(best):
         return NO_BLUR
-    if kind == "auto" and lead < 0:
-        return NO_BLUR._replace(candidates=tuple(map(_candidate, (best, *others))))
+    is_faint = isinstance(best, Shake) and lead < ANY_BLUR[0]
+    if kind == "auto" and (lead < 0 or is_faint):
+        doubt = "no blur was found, though shake came close" * int(lead > 0)
+        return NO_BLUR._replace(doubt=doubt, candidates=tuple(map(_candidate, (best, *others))))
     found = _candidate(at_full_size(best) if isinstance(best, Shake) else best)
-    doubt = ""
-    if found.kind == "shake" and lead < ANY_BLUR[0]:
-        doubt = "it explains the picture hardly better than no blur does"
+    doubt = "it explains the picture hardly better than no blur does" * int(is_faint)
     if kernels.extent(found.psf) > pyramid.side(0) / 4:
         doubt = "it spans over a quarter of the picture"
     if is_one_sided:

@@ -14,7 +14,8 @@ from jaxconv.calibration.result import Estimate
 from jaxconv.core.errors import InputError
 from jaxconv.psf.varying import PsfGrid
 
-_MOST_SHARP = 0.65  # Of the picture. With more, the rest is a background that is meant to be soft.
+# Of the picture, or of its middle. More is a subject, whose background is meant to be soft.
+_MOST_SHARP = 0.65
 _NODE_SIDE = 128  # The least samples a side from which a node's own PSF is found.
 
 
@@ -42,7 +43,13 @@ def from_photograph(
     if turn:
         doubt = "the camera seems to have turned, but the scene's lines may have bent its path"
         middle = turn.on_grid(pyramid.frame, (1, 1))[0, 0]
-        found = Choice(middle, "shake", {}, doubt * bool(found.doubt), found.candidates)
+        found = Choice(
+            middle,
+            "shake",
+            {},
+            doubt * (found.kind != "sharp" and bool(found.doubt)),
+            found.candidates,
+        )
     estimate = _described(pyramid, found)
     if counts:
         if turn:
@@ -75,7 +82,8 @@ def _sparing(pyramid: Pyramid, found: Choice) -> tuple[Choice, np.ndarray | None
     blur = defocus(pyramid.within(sharpness.soft_part(pyramid))) if found.kind == "sharp" else found
     if blur.kind == "sharp" or (part := sharpness.sharp_part(pyramid, blur.psf)) is None:
         return found, None
-    if part.mean() > _MOST_SHARP:
+    middle = part[tuple(slice(n // 4, -n // 4) for n in part.shape)]
+    if max(part.mean(), middle.mean()) > _MOST_SHARP:
         return NO_BLUR, None
     blur = defocus(pyramid.within(~part))
     return blur, None if blur.kind == "sharp" else part
