@@ -10,17 +10,13 @@ from jaxconv.core.robust import robust_std
 from jaxconv.psf.models import FWHM_PER_SIGMA
 
 _SKY_BLOCKS = 32, 128  # The least and the most samples a side over which the sky has one level.
-_SKY_WINDOW = (
-    7  # Samples a side. Averaged over these, faint wings show and are kept out of the sky.
-)
+_SKY_WINDOW = 7  # Samples a side. Averaged over these, faint wings show, and are not sky.
 _DETECTION = 6.0  # In standard deviations of the smoothed noise. Pure noise stays under it.
 _MOST_SOURCES = 400  # The brightest. More add time, and nothing to the PSF.
 # A sample whose better neighbour along some axis has less of its height is a hot pixel or a
 # cosmic ray. The narrowest star that passes is 1.1 samples wide.
 _LEAST_NEIGHBOUR = 0.1
 _WIDEST = 1 / 6  # The widest source's FWHM, as a share of the frame's last axes.
-# The width of a ring or of lobes is that of the whole figure, so its wings end sooner, in widths.
-_OUTLINED_WINGS = 0.6
 
 
 class Source(NamedTuple):
@@ -39,7 +35,6 @@ class Field(NamedTuple):
     sources: list[Source]  # Brightest first.
     peaks: np.ndarray  # The index of everything that was detected, compact or not.
     heights: np.ndarray  # Of those.
-    wings: float = 1.0  # How far a source's light reaches in FWHMs, relative to a single peak's.
 
 
 def cutout(array: np.ndarray, middle: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -189,4 +184,4 @@ def by_outlines(field: Field) -> Field | None:
         return None
     centers = np.round([source.center for source in sources]).astype(int)
     heights = np.array([source.height for source in sources])
-    return Field(field.light, field.noise, sources, centers, heights, _OUTLINED_WINGS)
+    return Field(field.light, field.noise, sources, centers, heights)

@@ -13,7 +13,6 @@ _FARTHEST = 64  # In samples: how far an outline is followed from its peak.
 _JUDGED = 60  # The brightest peaks, which decide what the sources look like.
 _HOLLOW = 0.8  # Of its peak. A source whose centroid is fainter is not a blob.
 _SAME_GAP = 0.15  # The lobes of one PSF are equally far apart in every source, to this share.
-_MOST_LOBES = 6
 
 
 class Outline(NamedTuple):
@@ -85,7 +84,7 @@ def _distance_between_lobes(islands: list[Outline]) -> float:
     count, groups = scipy.sparse.csgraph.connected_components(distances < link)
     to_others = np.where(groups[:, None] == groups, np.inf, distances).min(1)
     apart = count >= 3 and np.median(to_others) > 1.5 * link
-    return link if apart and np.median(np.bincount(groups)[groups]) <= _MOST_LOBES else 0.0
+    return link if apart else 0.0
 
 
 def _joined(islands: list[Outline], link: float) -> list[Outline]:

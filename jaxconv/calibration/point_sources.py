@@ -211,7 +211,7 @@ def _reach(field: Field, sources: list[Source], fwhm: np.ndarray) -> np.ndarray:
     """
     clarity = np.linalg.norm([source.height for source in sources]) / field.noise
     in_plane = np.clip((10 * clarity) ** (1 / 6), *_PLANE_REACH)
-    return np.ceil(field.wings * fwhm * (_VOLUME_REACH if len(fwhm) == 3 else in_plane)).astype(int)
+    return np.ceil(fwhm * (_VOLUME_REACH if len(fwhm) == 3 else in_plane)).astype(int)
 
 
 def _left_out(rejected: Rejected) -> str:
@@ -255,7 +255,7 @@ def _point_like(
     for source in sound:
         fwhm = widths(source.center)
         excess = np.log(source.fwhm / fwhm) / tolerance(source, field.noise)
-        if (_neighbours(field, source, fwhm)[1] < _BLEND * field.wings).any():
+        if (_neighbours(field, source, fwhm)[1] < _BLEND).any():
             rejected["blended"] += 1
         elif np.abs(excess).max() > ALIKE:
             rejected["extended" if excess.max() > ALIKE else "too narrow"] += 1
@@ -285,7 +285,7 @@ def _isolated(field: Field, source: Source, fwhm: np.ndarray, reach: np.ndarray)
     own, peaks = scaled_distance(offsets, fwhm), _neighbours(field, source, fwhm)[0]
     for peak in peaks[(np.abs(peaks - middle) <= reach + 2 * fwhm).all(1)]:
         theirs = scaled_distance(np.stack([*map(np.subtract, offsets, peak - middle)]), fwhm)
-        values[(theirs < 3 * field.wings) & (theirs < own)] = np.nan
+        values[(theirs < 3) & (theirs < own)] = np.nan
     return values
 
 

@@ -7,18 +7,17 @@ import numpy as np
 from scipy import ndimage, special
 
 from jaxconv.calibration.detection import offsets_within, scaled_distance
+from jaxconv.calibration.widths import SOURCES_PER_TERM
 from jaxconv.core.robust import fit_background, white_noise_std
 
 _BEST_ACCURACY = 0.005  # Of a source's peak. Allowing for it keeps the brightest from ruling alone.
 _CLIP = 4.0  # A sample this many deviations from the other sources' belongs to something else.
 _CORE = 1.5  # In FWHMs: the part by which a source is registered and judged.
 _ROUNDS = 3
-_CHANGE = 0.3  # Of the peak: how much the PSF is expected to change across the frame.
 _SIGNIFICANT = 4.0  # Deviations of the noise. At 3, specks of it stay in the wings.
 _UNLIKE = 0.15  # A PSF that is further from the smooth model, as a ring is, has not its wings.
-_ANOTHER_PART = 0.1  # Of the peak. Fainter islands of light beside the PSF are its neighbours'.
 # Under this FWHM in samples, interpolation aliases. With enough sources that part is fitted too.
-_UNDERSAMPLED, _ENOUGH_PHASES = 2.6, 15
+_UNDERSAMPLED = 2.6
 
 
 class Stamp(NamedTuple):
@@ -88,8 +87,7 @@ def _clipped_fit(
     tolerance = _CLIP * noises[:, None] + 0.3 * np.abs(median) + _BEST_ACCURACY / 5
     if terms.size:  # What the terms can explain is no outlier.
         tolerance += 0.1 * ndimage.maximum_filter(median.reshape(layers.shape[1:]), 5).ravel()
-    prior = np.diag(np.r_[0, np.full(terms.shape[1], _CHANGE**-2)])
-    shares = np.linalg.solve(design.T * weights @ design + prior, design.T * weights)
+    shares = np.linalg.pinv(design * weights[:, None] ** 0.5) * weights[None] ** 0.5
     kept = np.where(np.abs(flat - median) > tolerance, 0, known)
     fitted = (kept * np.nan_to_num(flat)).sum(0, keepdims=True) / (kept.sum(0) + 1e-30)
     for _ in range(_ROUNDS if terms.size else 1):
@@ -104,7 +102,7 @@ def _phase_terms(stamps: list[Stamp], fwhm: np.ndarray) -> np.ndarray:
     """The aliasing along each undersampled axis, which is zero on a sample."""
     phases = 2 * np.pi * np.array([stamp.offset for stamp in stamps])[:, fwhm < _UNDERSAMPLED]
     terms = np.c_[np.ones(len(stamps)), np.cos(phases) - 1, np.sin(phases)]
-    determined = len(stamps) >= _ENOUGH_PHASES and np.linalg.cond(terms) < 15
+    determined = len(stamps) >= SOURCES_PER_TERM * terms.shape[1] and np.linalg.cond(terms) < 15
     return terms[:, 1:] if determined else terms[:, :0]
 
 
@@ -162,9 +160,7 @@ def denoised(found: Combined, fwhm: np.ndarray) -> np.ndarray:
         result = result + np.where(ndimage.binary_dilation(clear, iterations=2), detail, 0)
     reach = np.array(psf.shape) // 2
     inside = scaled_distance(offsets_within(reach)[-2:], reach[-2:] + 0.5) <= 1
-    labels = ndimage.label(inside & (result > 1e-5 * result.max()))[0]
-    parts = np.unique(labels[inside & (result > _ANOTHER_PART * result[inside].max())])
-    return np.where(np.isin(labels, parts), result, 0)
+    return np.where(inside & (result > 1e-5 * result.max()), result, 0)
 
 
 def _smooth_model(psf: np.ndarray, fwhm: np.ndarray) -> tuple[np.ndarray, float]:

@@ -15,8 +15,7 @@ ALIKE = 1.5  # Tolerances by which a point source's width may differ from the us
 # In tolerances. Simulated stars scatter by 0.1, and the stars and knots of a real galaxy by 0.65.
 _MIXED = 0.35
 _NEIGHBOURS = 12  # Enough to hold a few stars among galaxies, and few enough to be local.
-_HIGHEST_DEGREE = 4
-_SOURCES_PER_TERM = 4
+SOURCES_PER_TERM = 3  # Of any fit across the sources. With fewer, it follows their noise.
 
 
 def tolerance(source: Source, noise: float) -> float:
@@ -51,7 +50,7 @@ def width_across(sources: Sequence[Source], noise: float, scale: np.ndarray) -> 
     tolerances = np.array([tolerance(source, noise) for source in sources])
     nearest = np.linalg.norm(places[:, None] - places, axis=-1).argsort(1)[:, :_NEIGHBOURS]
     local = np.array([usual_width([sources[i] for i in near], noise) for near in nearest])
-    surface = _polynomial(places, local, tolerances, 2)
+    surface = _polynomial(places, local, tolerances)
     for _ in range(4):
         members = np.abs(np.log(fwhms / surface(places))).max(-1) <= ALIKE * tolerances
         if members.any():
@@ -68,9 +67,9 @@ def is_mixed(sources: Sequence[Source], widths: Widths, noise: float) -> bool:
 
 
 def _polynomial(
-    places: np.ndarray, values: np.ndarray, shares: np.ndarray, highest: int = _HIGHEST_DEGREE
+    places: np.ndarray, values: np.ndarray, shares: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The weighted fit of the degree that best predicts each value from the others.
+    """The constant, plane or quadric that best predicts each value from the others.
 
     The values are positive, and `shares` are their relative errors.
     """
@@ -83,9 +82,9 @@ def _polynomial(
         return np.stack([((at[:, axes] - 0.5) ** p).prod(1) for p in powers], 1)
 
     fits = []
-    for degree in range(highest + 1):
+    for degree in range(3):
         design, wanted = terms(places, degree) / errors[:, None], values / errors[:, None]
-        if degree and _SOURCES_PER_TERM * design.shape[1] > len(places):
+        if degree and SOURCES_PER_TERM * design.shape[1] > len(places):
             break
         inverse = np.linalg.pinv(design)
         leverage = np.einsum("ij,ji->i", design, inverse)
