@@ -84,7 +84,7 @@ def _rarity(slopes: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def improved(view: View, psf: np.ndarray, rounds: int, cartoon: Cartoon) -> np.ndarray:
     """Alternate between the cartoon for the PSF, and the PSF for the cartoon."""
-    data, psf = view.values, kernels.joined(psf)
+    data = view.values
     pruning = float(np.interp(view.known.sum(), _SAMPLES, _PRUNING))
     for cost in np.geomspace(cartoon.first_cost, cartoon.last_cost, rounds).tolist():
         psf = kernels.compact(psf, grid.GROWTH)

@@ -21,7 +21,7 @@ CLOSE, FINE = 0.14, 0.085
 # scene takes up all of the PSF's error at low frequencies, and that error then stays.
 _SLOPE_MISFITS = 0.15, 0.055
 # A PSF that is fitted before the scene has settled, past the frame above all, drifts.
-_SCORING_ROUNDS, _SETTLING_ROUNDS, _REFINING_ROUNDS = 5, 8, 20
+_SETTLING_ROUNDS, _REFINING_ROUNDS = 5, 20
 _POOLING = 0.7  # The share of a slope's variance that comes from its neighbours, when scoring.
 _LEAST_VARIANCE = 0.01  # Of slopes, in units of the noise.
 # Real scenes are softer than the model's. By the likelihood alone the PSF would gain a halo, which
@@ -30,9 +30,6 @@ _SPARSITY, _PRUNING = 1.8, 0.5
 _MARGIN = 6  # Samples by which refining may spread the PSF.
 _MOMENTUM = 0.8
 _BOOST = 35.0  # Of ADMM's penalty. Smaller variances need more.
-# Refining should settle details. Where it moves more of the light than this, it has fitted the
-# scene's lines or a camera's sharpening, and less of it is taken.
-_MOST_MOVED = 0.2
 
 # Precisions are binned by the leading bits of their floats: 16 bins an octave, from 2⁻²⁴ to 2¹².
 _SHIFT, _FIRST_BIN, _BINS = 19, (127 - 24) * 16, 576
@@ -125,7 +122,7 @@ def _settled(view: View, psf: np.ndarray, inexactness: float, error: float = 0.0
     """With the most probable variances, by MacKay's update, which is much quicker than EM's."""
     scene = _Scene(view, psf, inexactness, 1.5)
     scene.take(kernels.balanced(psf), error**2 * view.power)
-    for _ in range(_SCORING_ROUNDS):
+    for _ in range(_SETTLING_ROUNDS):
         squares = scene.step()
         squares += _POOLING * (np.abs(ndimage.uniform_filter(squares, 3)) - squares)
         measured = scene.over_frequencies(_measured)
@@ -158,7 +155,7 @@ def residual(view: View, psf: np.ndarray) -> float:
 def refined(view: View, psf: np.ndarray, inexactness: float = CLOSE) -> np.ndarray:
     """Expectation-maximisation from a PSF that is nearly right, with momentum."""
     strictness = max(view.noise, CLOSE) / max(view.noise, inexactness)  # A closer fit needs more.
-    start = ahead = psf = kernels.compact(kernels.joined(psf), _MARGIN)
+    ahead = psf = kernels.compact(psf, _MARGIN)
     scene, known = _Scene(view, psf, inexactness, _BOOST), float(view.known.sum())
     pruning = strictness * _PRUNING * max(view.noise, CLOSE) ** 2
     first, last = _SLOPE_MISFITS
@@ -175,6 +172,4 @@ def refined(view: View, psf: np.ndarray, inexactness: float = CLOSE) -> np.ndarr
         )
         before, psf = psf, grid.fitted_psf(normal, ahead, pruning)
         ahead = kernels.unit(np.maximum(psf + _MOMENTUM * (psf - before), 0))
-    moved = np.abs(ndimage.gaussian_filter(psf - start, 1.5)).sum() / 2
-    psf = start + min(_MOST_MOVED / (moved + 1e-9), 1) ** 2 * (psf - start)
     return kernels.compact(kernels.without_specks(psf, 1e-3, 2e-3))

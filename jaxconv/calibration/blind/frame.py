@@ -43,13 +43,8 @@ def from_photograph(
     if turn:
         doubt = "the camera seems to have turned, but the scene's lines may have bent its path"
         middle = turn.on_grid(pyramid.frame, (1, 1))[0, 0]
-        found = Choice(
-            middle,
-            "shake",
-            {},
-            doubt * (found.kind != "sharp" and bool(found.doubt)),
-            found.candidates,
-        )
+        is_doubtful = found.kind != "sharp" and bool(found.doubt)
+        found = Choice(middle, "shake", {}, doubt * is_doubtful, found.candidates)
     estimate = _described(pyramid, found)
     if counts:
         if turn:

@@ -7,7 +7,6 @@ from jaxconv.core.host import convolved
 
 BRIGHT = 0.04  # Of a PSF's height.
 _SPECK = 0.02  # Of its light. With more, the PSF shrinks to a point.
-_BRIDGE = 0.2  # Of its height: the light that a gap in its path is given to start from.
 # Scenes are softer than the prior's, by about a Gaussian of this σ. A PSF is scored with it, or a
 # model would come out too wide, and the score would prefer whichever rival happens to be soft.
 _SCENE_SOFTNESS = 0.5
@@ -58,20 +57,6 @@ def without_specks(
     masses = np.bincount(labels.ravel(), psf.ravel())
     masses[0] = 0
     return unit(np.where((masses >= min(least_mass, masses.max()))[labels], psf, 0))
-
-
-def joined(psf: np.ndarray) -> np.ndarray:
-    """With faint lines between its islands: a camera's path is unbroken, however fast in parts."""
-    labels, count = ndimage.label(psf > 0, np.ones((3, 3)))
-    psf, reached, level = psf.copy(), labels == labels.flat[psf.argmax()], _BRIDGE * height(psf)
-    for _ in range(count - 1):
-        distance, nearest = ndimage.distance_transform_edt(~reached, return_indices=True)
-        end = divmod(np.where((labels > 0) & ~reached, distance, np.inf).argmin(), len(psf))
-        line = np.linspace(nearest[:, end[0], end[1]], end, int(distance[end]) + 2)
-        place = tuple(line.round().astype(int).T)
-        psf[place] = np.maximum(psf[place], level)
-        reached |= labels == labels[end]
-    return unit(psf)
 
 
 def cut_alike(psfs: np.ndarray, center: np.ndarray, margin: int = 0) -> np.ndarray:

@@ -17,8 +17,6 @@ _REACH = 9.0  # Samples: the spread of the random tries, in each of the five num
 # More tries, chains and moves find the best path more often, and take longer.
 _TRIES, _CHAINS, _MOVES = 300, 10, 70
 _LEAST_TURN = 1.5  # Samples, at the furthest patch.
-# The rough fit comes out short. The close one starts from its paths of these ranks, so stretched.
-_STRETCHES = (0, 1.1), (0, 1.4), (1, 1.15), (2, 1.15)
 # Of the power. The zeros of a spectrum are filled to about this: in the rough fit, by the change of
 # the blur within a patch too. With less, long paths lose to curled ones.
 _ROUGH_FLOOR, _CLOSE_FLOOR = 0.025, 0.01
@@ -61,7 +59,7 @@ def fitted_paths(windows: list[Window], offsets: np.ndarray) -> list[Path]:
     # has a false minimum at no blur, so it must start nearby.
     points = offsets[:, None] + len(windows[0].values) * _POINTS[None]
     close = spectra.misfit(points, radius, _CLOSE_FLOOR, grain=True)
-    ends = [_polished(stretch * rough[rank], close) for rank, stretch in _STRETCHES]
+    ends = [_polished(numbers, close) for numbers in rough[:3]]
     path = Path.of(min(ends, key=close), radius)
     return [path, path._replace(bend=-path.bend)]
 
