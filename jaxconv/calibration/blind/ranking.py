@@ -36,6 +36,6 @@ def costs(
     levels = {min(max(level_for(widest, n), pyramid.finest), pyramid.coarsest) for n in extents}
     for level in levels:
         view = pyramid.view(level, widest / STEP**level)
-        for k in np.flatnonzero(fitting):
+        for k in np.flatnonzero(fitting).tolist():
             each[k] += cost(view, kernels.as_seen(rivals[k].at(level))) / len(levels)
     return each

@@ -43,7 +43,7 @@ class Turn(NamedTuple):
             np.maximum(1 - np.abs(p[..., None] - line[None, None]), 0)
             for p in np.moveaxis(places, -1, 0)
         )
-        return np.float32(down.swapaxes(1, 2) @ across / len(times))
+        return (down.swapaxes(1, 2) @ across / len(times)).astype(np.float32)
 
     def on_grid(self, frame: tuple[int, ...], counts: tuple[int, ...] | None) -> np.ndarray:
         """Nodes as `VaryingConvolution` takes them. By default, as many as the turn needs."""
