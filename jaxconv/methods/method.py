@@ -1,6 +1,7 @@
 """`Method`: an algorithm as pure steps, and `Traits`: what the loop and the rules ask of it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
@@ -8,9 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import as_parameter, below_zero, check_real, divide, epsilon, is_traced
+from jaxconv.core.arrays import (
+    as_parameter,
+    below_zero,
+    check_real,
+    divide,
+    epsilon,
+    is_traced,
+    norm,
+)
 from jaxconv.core.errors import InputError
-from jaxconv.core.loops import safe_norm
+from jaxconv.core.loops import unit
 from jaxconv.core.pytrees import Pytree
 from jaxconv.core.solution import Solution
 from jaxconv.methods.observation import Observation
@@ -82,11 +91,7 @@ class Method(Pytree):
     @property
     def traits(self) -> Traits:
         """What the method says of itself, such as `takes_weights = False`, over the defaults."""
-        defaults = Traits._field_defaults.items()
-        own: dict[str, Any] = {name: getattr(self, name, usual) for name, usual in defaults}
-        if own["solve"]:  # What it inherits describes steps that it does not take.
-            return Traits(solve=own["solve"], **_declared_beside_solve(self))
-        return Traits(**own)
+        return Traits(**{name: getattr(self, name) for name in _declared(type(self))})
 
     def options(self) -> dict[str, Any]:
         """The options by name."""
@@ -125,10 +130,12 @@ class Method(Pytree):
     def distance(self, observation: Observation, after: State, before: State) -> Array:
         """How far one step has moved the state. By default x's move, over the spread of x."""
         x = self.result(observation, after)
-        spread, size = safe_norm(x - x.mean()), safe_norm(x)
+        scale = unit(x)
+        x, last = x / scale, self.result(observation, before) / scale
+        spread, size = norm(x - x.mean()), norm(x)
         # A constant is judged by its size. A pedestal under a picture must not count so.
         spread = jnp.where(spread > 100 * epsilon(x) * size, spread, size)
-        return divide(safe_norm(x - self.result(observation, before)), spread)
+        return divide(norm(x - last), spread)
 
     def predicted(self, observation: Observation, state: State) -> Array:
         """The data that x explains: Ax, plus any background among the method's options."""
@@ -147,12 +154,13 @@ class Method(Pytree):
         return found
 
 
-def _declared_beside_solve(method: Method) -> dict[str, Any]:
-    names = {"default_steps", "takes_weights", "takes_weight_map", "likelihood"}
-    classes = type(method).__mro__
-    last = next(i for i, cls in enumerate(classes) if "solve" in vars(cls))
-    declared = {name for cls in classes[: last + 1] for name in vars(cls)}
-    return {name: getattr(method, name) for name in names & declared}
+@functools.cache
+def _declared(cls: Any) -> set[str]:
+    """The traits that a class sets. Any above a `solve` describe steps that are not taken."""
+    classes = cls.__mro__
+    last = next((i for i, each in enumerate(classes) if "solve" in vars(each)), len(classes))
+    names = {name for each in classes[: last + 1] for name in vars(each)}
+    return names & set(Traits._fields)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,15 +54,17 @@ def system_of(observation: Observation, start: Array | None, strategy: str | Non
     blur, weighted = scaled.A.prepare(b.dtype), scaled.weighted
     flipped = scaled.A.reblurring() if strategy == "reblur" else None
     back = scaled.A.prepare_adjoint(b.dtype) if flipped is None else flipped.prepare(b.dtype)
-    image = jnp.zeros_like(b) if start is None else gain * blur(start)
-    residual = observation.weighted(b - image)
+    residual, explained = observation.weighted(b), jnp.zeros_like(gain)
+    if start is not None:
+        image = observation.weighted(gain * blur(start))
+        residual, explained = residual - image, safe_norm(image)
     return System(
         lambda z: weighted(blur(z)),
         lambda r: back(weighted(r)),
         residual / unit(residual),
         scaled,
         start,
-        safe_norm(observation.weighted(image)) / unit(residual),
+        explained / unit(residual),
         unit(residual),
         gain,
         gain * jnp.sqrt(largest),

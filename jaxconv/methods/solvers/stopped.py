@@ -1,12 +1,11 @@
 """The solvers that regularise by stopping early."""
 
-import warnings
 from typing import Literal, Unpack
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import as_float, below_zero, check_finite, check_real
+from jaxconv.core.arrays import as_float, below_zero, check_finite, check_real, unmasked
 from jaxconv.core.errors import InputError
 from jaxconv.core.solution import Solution
 from jaxconv.methods.inputs import observe
@@ -122,9 +121,10 @@ def richardson_lucy(
     [0. 0. 8. 0. 0.]
     """
     check_finite(as_float(background), "background", "Give the mean count without the scene.")
-    with warnings.catch_warnings(action="ignore"):  # `iterate` tells of NaN.
-        counts = observe(A, b, shared.get("mask"), shared.get("weights")).b
+    counts = as_float(unmasked(b)[0], "b")
     check_real(counts, "Richardson-Lucy")
+    if below_zero(counts) is not None:  # Only the samples that are used matter.
+        counts = observe(A, b, shared.get("mask"), shared.get("weights")).b
     for name, values in {"b": counts, "background": as_float(background)}.items():
         if (low := below_zero(values)) is not None:
             raise InputError(
