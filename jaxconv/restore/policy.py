@@ -1,4 +1,4 @@
-"""What `deblur` knows of each method: its rule, its start, its weighting, its memory and its reach.
+"""What `deblur` knows of each method: its rule, its weighting, its memory and its reach.
 
 A user's method gets the policy of the built-in one that it derives from, or else `Policy()`.
 """
@@ -34,7 +34,6 @@ class Policy(NamedTuple):
     expects_points: bool = False  # Whether its results are meant to be spiky.
     joins_colour: bool = False  # Whether it wants the planes of a picture as one item.
     reblurs: bool = False  # Whether to reblur unasked: its first steps keep noise out far better.
-    starts_flat: bool = False  # Whether from zero it would leave the gaps in the data dark.
     block: int = 1  # A tile matches the whole only if it starts at a multiple of this.
     # Of the method, the rank and the steps: at most so many arrays of x's size make a solve's peak.
     arrays: Callable[[Any, int, int], int] = lambda method, ndim, steps: 24
@@ -63,7 +62,7 @@ _PRIOR = Policy("held_out", variance_power=0.5)
 # carry a cut's influence a few samples further. Tiles then match the whole to 1e-6.
 _ADMM = _PRIOR._replace(reach=lambda _, lam: Reach(20 * lam, 1, 4), longest_scene=shared_size)
 _SECOND_ORDER = _ADMM._replace(arrays=lambda _, ndim, __: 26 + 10 * ndim)
-_STOPPED = Policy("discrepancy", starts_flat=True)
+_STOPPED = Policy("discrepancy")
 _KRYLOV = _STOPPED._replace(arrays=lambda _, __, steps: 30 + 2 * steps)  # The basis, and a copy.
 _POLICIES = {
     "tv": _ADMM._replace(arrays=lambda *_: 36),
@@ -71,7 +70,7 @@ _POLICIES = {
     "colour": _SECOND_ORDER._replace(joins_colour=True),
     "tgv": _ADMM._replace(arrays=lambda _, ndim, __: 30 + 20 * ndim),
     "framelet": _ADMM._replace(arrays=lambda m, ndim, _: 24 + 4 * m.levels * 3**ndim),
-    "fista": _PRIOR._replace(starts_flat=True),
+    "fista": _PRIOR,
     "lplq": _PRIOR._replace(
         reach=lambda m, lam: Reach(50 * lam, 1, 4) if (m.p, m.q) == (2, 1) else None
     ),
@@ -100,7 +99,7 @@ _POLICIES = {
         arrays=lambda *_: 44,
         reach=lambda m, n: _richardson_lucy_reach(n, True, max(m.neighbourhood or (0,))),
     ),
-    "mrnsd": Policy("discrepancy", expects_points=True),
+    "mrnsd": _STOPPED._replace(expects_points=True),
     **dict.fromkeys(["cgls", "landweber", "iterated_tikhonov"], _STOPPED),
     "hybrid_lsqr": _KRYLOV,
     **dict.fromkeys(["gmres", "rrgmres", "hybrid_gmres"], _KRYLOV._replace(reblurs=True)),

@@ -40,10 +40,6 @@ def observed(problem: Subproblem, settings: Settings) -> tuple[Method, Observati
         origin=np.array(problem.origin, np.int32) if settings.tiled else None,
     )
     A, options = observation.A, method.options()
-    if settings.policy.starts_flat and observation.weights is not None:
-        level = np.average(piece.light, weights=observation.weights)
-        flat: Any = np.full(A.input_shape, level, piece.light.dtype)
-        observation = observation._replace(x0=flat)
     if isinstance(method, Tikhonov) and "unknown" in A.boundary:  # It saves a few steps.
         observation = observation._replace(x0=nearest_data(observation))
     is_plain = options.get("strategy") is None and options.get("preconditioner") is None
