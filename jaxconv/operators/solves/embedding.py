@@ -9,7 +9,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxconv.core.arrays import Shape, along, divide, fast_size, keep, matmul, part
 from jaxconv.kernels.boundaries import Widths, extend, fold, rule_of
@@ -45,7 +45,10 @@ def embed(A: Blur, dtype: np.dtype, sizes: Shape | None) -> Embedding | None:
 
 def flat_gain(A: Blur) -> Array:
     """The sum of the kernel, or 0 if it nearly cancels."""
-    total = kernel(A).sum()
+    h, lift = kernel(A), lax.stop_gradient(2 * A.gain())
+    # A pedestal multiplies the sum's rounding. Taps rounded to one coarse step add up exactly.
+    coarse = lax.optimization_barrier(lax.stop_gradient(h) + lift) - lift
+    total = coarse.sum() + (h - coarse).sum()
     return keep(jnp.abs(total) > A.gain() / 4, total)
 
 
