@@ -54,10 +54,10 @@ def on_rows_in_use(function: Callable[[int], State], used: Array, capacity: int)
 
     So a store with room for many rows costs what those in use cost. A GPU takes all of them.
     """
-    sizes = [n for n in _FIRST_ROWS * 3 ** np.arange(8) if 3 * n <= 2 * capacity]
+    sizes = [n for i in range(8) if 3 * (n := _FIRST_ROWS * 3**i) <= 2 * capacity]
     if _is_on_gpu() or not sizes:
         return function(capacity)
-    branches = [functools.partial(function, int(n)) for n in (*sizes, capacity)]
+    branches = [functools.partial(function, n) for n in (*sizes, capacity)]
     return lax.switch((used > np.array(sizes, np.int32)).sum(dtype=np.int32), branches)
 
 

@@ -91,7 +91,8 @@ class Method(Pytree):
     @property
     def traits(self) -> Traits:
         """What the method says of itself, such as `takes_weights = False`, over the defaults."""
-        return Traits(**{name: getattr(self, name) for name in _declared(type(self))})
+        cls: type = type(self)
+        return Traits(**{name: getattr(self, name) for name in _declared(cls)})
 
     def options(self) -> dict[str, Any]:
         """The options by name."""
@@ -155,7 +156,7 @@ class Method(Pytree):
 
 
 @functools.cache
-def _declared(cls: Any) -> set[str]:
+def _declared(cls: type) -> set[str]:
     """The traits that a class sets. Any above a `solve` describe steps that are not taken."""
     classes = cls.__mro__
     last = next((i for i, each in enumerate(classes) if "solve" in vars(each)), len(classes))
