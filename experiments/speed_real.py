@@ -63,6 +63,26 @@ def tv_gradient(h: np.ndarray) -> Work:
     return Work(compiled(jax.grad(loss), 1e-3, A, b), compiled(loss, 1e-3, A, b), "its own solves")
 
 
+class OwnTV(jc.priors.Prior):
+    """Total variation as a user writes it."""
+
+    def transform(self, x: jax.Array) -> jax.Array:
+        slopes = [jax.numpy.diff(x, axis=i, append=x[-1:] if i == 0 else x[:, -1:]) for i in (0, 1)]
+        return jax.numpy.stack(slopes)
+
+    def prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        size = jax.numpy.sqrt(v[0] ** 2 + v[1] ** 2 + 1e-30)
+        return v * (1 - 1e-3 * step / size).clip(0)
+
+
+def own_tv(h: np.ndarray) -> Work:
+    own, built_in = (
+        compiled(lambda A, b, prior: jc.minimize(A, b, prior).x, *problem(h), prior)
+        for prior in (OwnTV(), jc.priors.TV(1e-3))
+    )
+    return Work(own, built_in, "the built-in's solves")
+
+
 def patches(h: np.ndarray, boundary: str) -> Work:
     psfs = np.float32(h * np.random.default_rng(0).uniform(0.5, 1.5, (32, *h.shape)))
     psfs /= psfs.sum((1, 2), keepdims=True)
@@ -125,6 +145,7 @@ def solving(**options: object) -> Callable[[np.ndarray], Work]:
 ROWS: dict[str, tuple[Callable[[np.ndarray], Work], int | None]] = {
     "plain": (solving(lam=LAM, penalty="gradient"), None),
     "tv-gradient": (tv_gradient, 6),
+    "own-tv": (own_tv, 3),
     "patches-unknown": (functools.partial(patches, boundary="unknown"), 60),
     "patches-reflexive": (functools.partial(patches, boundary="reflexive"), 60),
     "reblurring": (solving(boundary="antireflective", lam=1e-3, strategy="reblur"), 60),
