@@ -133,7 +133,8 @@ def _inverse(jacobian: Step, y: Any, tol: Array, limit: int) -> Any:
         ahead = _extrapolated((now, *before), count)
         # A slow mode moves little in a pass, but the extrapolation shows how far it has to go.
         change = jnp.maximum(length(now.move), length(_difference(ahead, t)) / 2)
-        return ahead, (now, before[0]), count + 1, divide(change, length(end))
+        # The last term makes an overflow NaN.
+        return ahead, (now, before[0]), count + 1, divide(change, length(end)) + 0 * length(end)
 
     most = max(limit, _LEAST_LIMIT) // _CHECK_EVERY
     start = y, (_Pass(y, y),) * 2, jnp.zeros((), np.int32), jnp.full_like(scale, np.inf)

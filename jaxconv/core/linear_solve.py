@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxconv.core.arrays import epsilon, norm
 from jaxconv.core.idr import idr
+from jaxconv.core.inner_steps import stepped
 from jaxconv.core.linear import (
     Corrector,
     Linear,
@@ -125,17 +126,14 @@ def solve_accurately(
 def improve(
     matvec: Linear, rhs: Array, precondition: Linear, x: Array, steps: int, unrolled: bool
 ) -> Array:
-    """Move x towards the solution of a Hermitian system, as one step of an outer iteration.
+    """Move x towards the solution of a Hermitian system, as one step of an outer iteration."""
 
-    At that iteration's limit the residual is zero, where the steps have no derivative. So unless
-    it is `unrolled`, a derivative takes the same steps on its own residual.
-    """
+    def descend(gradient: Linear, start: Array) -> Array:
+        return start + few_gradient_steps(matvec, precondition, -gradient(start), steps)
 
-    def solve(_: Linear, residual: Array) -> Array:
-        return few_gradient_steps(matvec, precondition, residual, steps)
+    def gradient(x: Array) -> Array:
+        return matvec(x) - rhs
 
-    if unrolled:
-        return x + solve(matvec, rhs - matvec(x))
-    return x + lax.custom_linear_solve(
-        matvec, rhs - matvec(x), solve, lambda _, y: solve(matvec, y.conj()).conj()
+    return (
+        descend(gradient, x) if unrolled else stepped(gradient, descend, precondition, x, 2 * steps)
     )

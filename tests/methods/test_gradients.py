@@ -7,6 +7,7 @@ import pytest
 from reference import close, photograph
 
 import jaxconv as jc
+from jaxconv.core.inner_steps import stepped
 
 PSF = np.float32([[1, 2, 1], [1, 6, 3], [2, 3, 1]]) / 20
 TRUTH, B = map(np.float32, photograph(PSF, (20, 20), 0.01))
@@ -97,3 +98,18 @@ def test_a_slow_solve_does_not_stop_at_its_first_small_step():
     b = np.float32([-1, 1])
     found = jc.iterate(Creeping(), jc.Convolution([1], 2), b, 2.0, 10_000)
     assert found.converged and abs(found.x[1] / 2 - 1) < 0.01
+
+
+def test_the_derivative_of_inner_steps_is_linear_and_overshoots_nowhere(rng):
+    curvatures = np.geomspace(1e-3, 5, 40, dtype="f4")
+
+    def moved(pull):
+        def gradient(x):
+            return curvatures * x - pull
+
+        return stepped(gradient, lambda _, x: x, lambda r: r, jnp.zeros(40), 6)
+
+    shares = np.asarray(jax.jacrev(moved)(jnp.zeros(40))).diagonal() * curvatures
+    change = rng.normal(size=40).astype("f4")
+    close(jax.jvp(moved, (0 * change,), (change,))[1], shares / curvatures * change, 1e-4)
+    assert shares.min() > 0 and shares.max() < 1 + 1e-5 and shares[curvatures > 0.3].min() > 0.55

@@ -3,6 +3,7 @@
 Such a prior is not split off, so it need not be convex, and no bound on its curvature is needed.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxconv.core.arrays import divide, inner, norm
-from jaxconv.core.linear import Linear, few_gradient_steps
+from jaxconv.core.inner_steps import stepped
+from jaxconv.core.linear import Linear
 from jaxconv.core.sharding import varying_alike
 from jaxconv.methods.admm.workspaces import Workspace
 from jaxconv.objectives.priors import Prior
@@ -33,7 +35,7 @@ class _Search(NamedTuple):
     trial: Array  # The length to try next.
 
 
-def _descend(gradient: Callable[[Array], Array], precondition: Linear, x: Array) -> Array:
+def _descend(precondition: Linear, gradient: Callable[[Array], Array], x: Array) -> Array:
     """Polak and Ribière's directions, and lengths by a secant. Values would round too coarsely."""
 
     def step(state: _Search, _: None) -> tuple[_Search, None]:
@@ -55,25 +57,6 @@ def _descend(gradient: Callable[[Array], Array], precondition: Linear, x: Array)
     zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.real.dtype)
     start = varying_alike(_Search(x, gradient(x), zeros, zeros, zero, zero + 1))
     return lax.scan(step, start, length=_STEPS)[0].x
-
-
-def _improve(gradient: Callable[[Array], Array], precondition: Linear, x: Array) -> Array:
-    """`_descend`, whose derivative takes as many steps on the equations of its own."""
-
-    def steps(hessian: Linear, y: Array) -> Array:
-        return few_gradient_steps(hessian, precondition, y, _STEPS)
-
-    def tangent_solve(hessian: Linear, y: Array) -> Array:
-        return lax.custom_linear_solve(
-            hessian, y, steps, lambda _, y: steps(hessian, y.conj()).conj()
-        )
-
-    return x + lax.custom_root(
-        lambda move: gradient(x + move),
-        jnp.zeros_like(x),
-        lambda shifted, start: _descend(shifted, precondition, start),
-        tangent_solve,
-    )
 
 
 class Smooth:
@@ -109,7 +92,12 @@ class Smooth:
                 fit = back(workspace.blur(x) - target)
                 return fit + equations.penalise(A, x) - pull + self.gradient(x)
 
-            x = (_descend if unrolled else _improve)(gradient, precondition, x)
+            descend = functools.partial(_descend, precondition)
+            x = (
+                descend(gradient, x)
+                if unrolled
+                else stepped(gradient, descend, precondition, x, _STEPS)
+            )
             return x, workspace.blur(x), lax.stop_gradient(norm(precondition(gradient(x))))
 
         return solve
