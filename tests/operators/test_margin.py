@@ -106,21 +106,21 @@ def test_reblurring_a_large_picture_takes_few_steps_and_has_exact_gradients(rng,
     check_gradient(lambda *given: (solve(*given).x ** 3).sum(), [h, b, 0.003], rng)
 
 
-def test_frames_and_a_coarser_sensor_match_dense_solves_in_few_steps(rng, x64):
+def test_frames_and_a_coarser_sensor_match_dense_solves_in_fewer_steps(rng, x64):
     h, shape = rng.random((2, 5, 4)) ** 4, (18, 16)
     b, w = rng.random((2, 9, 8)), rng.uniform(0.5, 2, (2, 9, 8))
 
-    def solve(h, b, lam):
+    def solve(h, b, lam, preconditioner="auto"):
         sensors = [jc.Downsample(shape, 2, offset) for offset in (0, 1)]
         A = jc.stack(
             D @ jc.Convolution(k, shape, "unknown") for D, k in zip(sensors, h, strict=True)
         )
-        return jc.tikhonov(A, b, lam, "gradient", weights=w)
+        return jc.tikhonov(A, b, lam, "gradient", weights=w, preconditioner=preconditioner)
 
     blurs = [reference.dense(k, shape, "unknown").reshape(*shape, -1) for k in h]
     M = np.concatenate([blur[i::2, i::2].reshape(72, -1) for i, blur in enumerate(blurs)])
     P = reference.penalty_matrix((22, 19), "unknown", "gradient", "transpose")
     found, back = solve(h, b, 0.3), M.T * w.ravel()
-    assert found.converged and found.iterations <= 70
+    assert found.converged and found.iterations < solve(h, b, 0.3, "periodic").iterations
     close(found.x.ravel(), np.linalg.solve(back @ M + 0.3 * P, back @ b.ravel()), 1e-9)
     check_gradient(lambda *given: (solve(*given).x ** 3).sum(), [h, b, 0.3], rng)
