@@ -53,7 +53,7 @@ def _chebyshev(matvec: Linear, precondition: Linear, y: Array, steps: int) -> Ar
     heights = np.cosh(np.arange(steps + 1) * np.arccosh(middle / radius))
     factors = np.stack([heights[:-2], 2 * heights[1:-1] / radius], 1) / heights[2:, None]
 
-    def step(carry: tuple[Array, ...], factor: Array) -> tuple[tuple[Array, ...], None]:
+    def step(carry: tuple, factor: Array) -> tuple[tuple, None]:
         x, residual, move = carry
         residual -= matvec(move)
         move = factor[0] * move + factor[1] * precondition(residual)

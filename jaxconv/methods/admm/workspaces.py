@@ -118,8 +118,8 @@ class Diagonal(Workspace):
 
         others = [term for term in terms if term.order is None]
         bound = Majoriser(others, self.space, self.grid.basis, self.dtype) if others else None
-        penalty = sum(eigenvalues(term) for term in terms if term.order is not None)
-        penalty += bound.values if bound else 0
+        known = [eigenvalues(term) for term in terms if term.order is not None]
+        penalty = sum([*known, bound.values] if bound else known)
         inverse = divide(1, rho * functools.reduce(jnp.add, map(abs2, self.grid.values)) + penalty)
         of_frames = [rho * values.conj() * inverse for values in self.grid.values]
         if bound is None:
