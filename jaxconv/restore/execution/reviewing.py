@@ -12,7 +12,7 @@ import numpy as np
 from jaxconv.core.host import convolved
 from jaxconv.restore.critic.proposal import Origin, Proposal
 from jaxconv.restore.critic.verdict import Verdict, blend_for, judge
-from jaxconv.restore.execution.flux import without_holes
+from jaxconv.restore.execution.flux import flux_correction
 from jaxconv.restore.recording.model import Model
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
@@ -82,9 +82,9 @@ def reviewed(
     blend, kept = blend_for(proposal, verdict)
 
     def outcome(view: _View, found: Outcome, result: np.ndarray) -> Outcome:
-        if settings.has_sky and settings.floor is not None:  # A filter rings around a point.
+        if settings.has_sky and settings.floor is not None:  # Apertures keep their light.
             floor = np.minimum(view.data, view.solve)
-            result = floor + without_holes(result - floor, view.psf)
+            result = result + flux_correction(result, view.solve - result, view.psf, floor)
         light = model.tone.decode(result) / model.scale if model.tone else result
         x = (light + view.highlights).astype(found.x.dtype)
         psfs = problem.psf.reshape(-1, *view.psf.shape).astype(x.dtype)
