@@ -1,6 +1,6 @@
 """Where the critic holds much back, try a few other accounts of the data, and take the best.
 
-The candidates are a given PSF made narrower, the other families that a blind search compared, the
+The candidates are a given PSF made narrower, the runner-up of a blind search, the
 other tone curve, and the other method. Each is solved on a sample, and the critic ranks them by the
 gain that it expects. What the user has fixed is not varied, but for the width of the PSF.
 """
@@ -91,7 +91,8 @@ class Plan:
         blur, order, job = self._blur, self._order, self.job
         if blur.estimate is None and blur.operator is None and not order.joint:
             yield [_narrower(blur, order, width) for width in _WIDTHS]
-        for other in blur.estimate.candidates if blur.estimate else ():
+        # The critic overrates a PSF that does next to nothing, so only the runner-up is tried.
+        for other in job.other_psfs[:2]:
             if blur.estimate and other.kind != blur.estimate.kind:
                 estimate = blur.estimate._replace(psf=other.psf, kind=other.kind, nodes=None)
                 why = f"PSF: {other.text} instead, from which the critic expects more"

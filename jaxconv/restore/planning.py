@@ -189,7 +189,7 @@ def plan_job(
         *(stack, groups, tiles, blur.psf, blur.total, model, settings, findings, lowest),
         sample=sampling.for_the_critic(stack, inspection, groups, blur.operator),
         other_methods=[]
-        if asked.method or order.joint
+        if asked.method or order.joint or settings.psf_estimated
         else _other_methods(settings, [choice.method for choice in spare]),
         other_psfs=blur.estimate.candidates if blur.estimate else (),
         blur=blur.operator,

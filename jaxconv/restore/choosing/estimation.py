@@ -17,8 +17,8 @@ from jaxconv.restore.recording.stack import Item, Raw, Stack, Window, aligned
 from jaxconv.restore.recording.tone import Tone
 from jaxconv.restore.settings import Settings
 
-# The misfit of a free-form PSF, over what a second blur takes from the data. It is the share that
-# the checks count as harmless. More softens strong edges, and less lets them ring.
+# The misfit of a PSF from a blind search, over what a second blur takes from the data. More
+# softens strong edges, and less lets them ring.
 PSF_ERROR = 0.1
 _SEAM = 9  # Samples over which a sharp part fades into the restored one.
 
@@ -50,9 +50,8 @@ def estimated(stack: Stack, items: Sequence[Item], estimator: Estimator, hints: 
 
 def allowing_for(estimate: Estimate | None, settings: Settings) -> Settings:
     """The settings, with what the solve and the critic must know of an estimated PSF."""
-    is_free = estimate is not None and (estimate.kind == "shake" or estimate.nodes is not None)
     is_blind = estimate is not None and estimate.kind not in POINT_SOURCES
-    return settings.changed(psf_estimated=is_blind, psf_error=PSF_ERROR * is_free)
+    return settings.changed(psf_estimated=is_blind, psf_error=PSF_ERROR * is_blind)
 
 
 def sparing(stack: Stack, sharp_part: np.ndarray) -> Stack:

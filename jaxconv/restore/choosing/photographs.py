@@ -44,7 +44,8 @@ def reason_against(
         return "a PSF with negative lobes is no camera's"
     if psf_estimated and np.quantile(sample.windows, 0.999) > _LAMPS * np.median(sample.windows):
         return "under an estimated PSF it rings around lamps in the dark"
-    if clipped_share(inspection.pieces) > _MOST_CLIPPED:
+    # Under an estimated PSF, total variation rings more than the highlights cost.
+    if not psf_estimated and clipped_share(inspection.pieces) > _MOST_CLIPPED:
         return "it does worse around clipped highlights"
     return None
 
