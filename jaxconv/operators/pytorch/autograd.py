@@ -13,7 +13,7 @@ from jaxconv.core.arrays import is_inexact
 from jaxconv.core.errors import require
 
 Flat = Callable[..., Sequence[Array]]  # A function from arrays to a list of arrays.
-_ALIGNMENT = 64  # Bytes. XLA on a GPU refuses a buffer that starts elsewhere, as a slice may.
+_ALIGNMENT = 64  # Bytes. XLA may not share a buffer that starts elsewhere, as a slice can.
 
 
 def as_torch(f: Callable[..., Any]) -> Callable[..., Any]:
