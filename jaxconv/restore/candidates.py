@@ -25,6 +25,9 @@ from jaxconv.restore.recording.stack import Item, Stack
 # Candidates are tried past this share held back, and one must lead by so many dB. Lower values
 # cost time, and let the critic's own error replace a sound solve (experiments.critic).
 IN_DOUBT, _LEAD = 0.2, 0.7
+# The critic overrates a PSF that does little, so a candidate must keep this much of what the first
+# solve keeps. Less lets such PSFs win, and more turns good candidates away.
+_LEAST_KEPT = 0.5
 _WIDTHS = 0.85, 0.72, 0.6  # Of the given PSF's.
 
 
@@ -66,7 +69,7 @@ class Plan:
 
     def _best(self, verdict: Verdict) -> Job:
         """The job itself, which has this verdict on its sample, unless a candidate beats it."""
-        best, to_beat = self.job, verdict.gain + _LEAD
+        best, to_beat, to_keep = self.job, verdict.gain + _LEAD, _LEAST_KEPT * verdict.kept
         for candidates in self._candidates():
             last = -np.inf
             for blur, order, why, warning in candidates:
@@ -76,7 +79,7 @@ class Plan:
                         verdict = job.verdict_on_sample()
                 except InputError:
                     break
-                if verdict.gain > to_beat:
+                if verdict.gain > to_beat and verdict.kept >= to_keep:
                     to_beat, notices = verdict.gain, (warning,) * bool(warning)
                     best = dataclasses.replace(
                         job, settings=job.settings.changed(why), verdict=verdict, notices=notices
@@ -91,8 +94,7 @@ class Plan:
         blur, order, job = self._blur, self._order, self.job
         if blur.estimate is None and blur.operator is None and not order.joint:
             yield [_narrower(blur, order, width) for width in _WIDTHS]
-        # The critic overrates a PSF that does next to nothing, so only the runner-up is tried.
-        for other in job.other_psfs[:2]:
+        for other in job.other_psfs[:2]:  # Each takes seconds to compile.
             if blur.estimate and other.kind != blur.estimate.kind:
                 estimate = blur.estimate._replace(psf=other.psf, kind=other.kind, nodes=None)
                 why = f"PSF: {other.text} instead, from which the critic expects more"

@@ -19,6 +19,7 @@ class Verdict(NamedTuple):
     weights: np.ndarray  # At the nodes of `frequencies`.
     gain: float  # What it expects the result to gain over the data, in dB.
     held_back: float  # The share of the change that the weights drop, in the 2-norm.
+    kept: float  # The energy of what they keep, by which the squared error should fall.
     slope: float  # As in `Spectra`, in the proposal's unit.
     unit: float
 
@@ -35,10 +36,11 @@ def from_spectra(
     assert whole is not None
     gain, odds = map(float, whole)
     if odds < 0:  # The risk of harm outweighs the chance of a gain.
-        return Verdict(np.zeros_like(weights), 0.0, 1.0, spectra.slope, unit)
+        return Verdict(np.zeros_like(weights), 0.0, 1.0, 0.0, spectra.slope, unit)
     weights = weights.clip(0, 1)
     held_back = float((shares * (1 - weights) ** 2).sum() ** 0.5)
-    return Verdict(weights, gain, held_back, spectra.slope, unit)
+    kept = float((spectra.energy * weights**2).sum())
+    return Verdict(weights, gain, held_back, kept, spectra.slope, unit)
 
 
 def judge(proposal: Proposal) -> Verdict:
