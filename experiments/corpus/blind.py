@@ -59,6 +59,16 @@ def _offset(true: np.ndarray, found: np.ndarray) -> np.ndarray:
     return np.subtract((y, x), len(match) // 2) + between
 
 
+def enlarged(found: Search, factor: float) -> Search:
+    """As in a picture of more pixels. A small search that returns a wide PSF has mostly failed."""
+
+    def zoomed(psf: np.ndarray) -> np.ndarray:
+        psf = np.pad(psf, int(len(psf) * (factor - 1) / 2 + 1))
+        return psfs.warped(psf, factor)
+
+    return found._replace(true=zoomed(found.true), found=zoomed(found.found))
+
+
 def with_estimate(seed: Sequence[int], folders: Sequence[Path], found: Search) -> Recording:
     """A new picture under the same blur. A small shift is no harm, so the truth moves with it."""
     taps = _SIZES[np.abs(_SIZES - len(found.found)).argmin()]

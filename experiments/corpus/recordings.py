@@ -27,7 +27,8 @@ SUBJECTS = {
     "trace": 5,
 }
 # A picture's side and its PSF's, with their odds. They are few, so that little is compiled.
-_SIZES = {(128, 9): 4, (128, 17): 10, (128, 25): 6, (192, 41): 1.2, (40, 9): 1}
+_SIZES = {(128, 9): 4, (128, 17): 10, (128, 25): 6, (192, 41): 1.2, (192, 65): 0.6, (40, 9): 1}
+_SIMULATED = 0.06  # The share of recordings with next to no noise, as a program makes them.
 _SIGNALS = "emission", "absorption", "pulses"
 _FLAW_COUNTS = {0: 3, 1: 6, 2: 1.5}
 
@@ -90,7 +91,9 @@ def _scene(
 def _noise(rng: Random, subject: str, clean: np.ndarray) -> np.ndarray:
     """Read noise, and perhaps that of the photons."""
     peak = 1.0 if subject in ("grey", "counts", "colour", "camera") else np.ptp(clean)
-    if subject == "camera":
+    if rng.random() < _SIMULATED:
+        variance = (log_uniform(rng, 1e-8, 3e-4) * peak) ** 2
+    elif subject == "camera":
         variance = (clean.clip(0) + 1e-3) / log_uniform(rng, 500, 5e4)
     elif subject in ("stars", "stack", "object") or rng.random() < 0.2:
         photons = log_uniform(
