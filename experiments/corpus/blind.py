@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from experiments.corpus import psfs
-from experiments.corpus.chance import pick
+from experiments.corpus.chance import Random, log_uniform, pick, smooth_field
 from experiments.corpus.recordings import Recording, draw
 from experiments.corpus.tone import to_light
 from jaxconv.calibration.blind.choice import choose
@@ -59,14 +59,22 @@ def _offset(true: np.ndarray, found: np.ndarray) -> np.ndarray:
     return np.subtract((y, x), len(match) // 2) + between
 
 
-def enlarged(found: Search, factor: float) -> Search:
-    """As in a picture of more pixels. A small search that returns a wide PSF has mostly failed."""
+def wide_search(rng: Random) -> Search:
+    """What a search of a large picture returns, which would take too long to run.
 
-    def zoomed(psf: np.ndarray) -> np.ndarray:
-        psf = np.pad(psf, int(len(psf) * (factor - 1) / 2 + 1))
-        return psfs.warped(psf, factor)
-
-    return found._replace(true=zoomed(found.true), found=zoomed(found.found))
+    Mostly that is the thin path itself, a little soft, bent and grainy. In a small picture a wide
+    estimate has nearly always failed, and the critic must not learn that of large ones.
+    """
+    taps = pick(rng, {41: 1, 65: 2})
+    true = psfs.shake(rng, rng.uniform(0.6, 0.95) * (taps // 2), taps)
+    bend = np.eye(2) + log_uniform(rng, 0.003, 0.06) * rng.normal(size=(2, 2))
+    found = psfs.warped(true, bend) if rng.random() < 0.6 else true
+    found = found * np.exp(log_uniform(rng, 0.03, 0.3) * smooth_field(rng, true.shape, 1))
+    found = found * (found > rng.uniform(0, 0.04) * found.max())
+    if rng.random() < 0.12:
+        found = found + log_uniform(rng, 0.2, 5) * psfs.shake(rng, 0.7 * (taps // 2), taps)
+    flaws = {(): 10, ("sharpened",): 2, ("no_blur",): 2, ("sharp_subject",): 2}
+    return Search(true, found / found.sum(), "shake", pick(rng, flaws))
 
 
 def with_estimate(seed: Sequence[int], folders: Sequence[Path], found: Search) -> Recording:

@@ -78,9 +78,8 @@ def _recording(
 ) -> tuple[Recording, blind.Search | None]:
     rng = np.random.default_rng([*seed, 0])
     if rng.random() < 0.1:
-        found = searches[rng.integers(len(searches))]
-        if len(found.found) <= len(found.true) <= 25 and rng.random() < 0.4:
-            found = blind.enlarged(found, rng.uniform(1.5, 2.8))
+        is_wide = rng.random() < 0.25
+        found = blind.wide_search(rng) if is_wide else searches[rng.integers(len(searches))]
         return blind.with_estimate(seed, folders, found), found
     return draw(seed, folders, never=HELD_OUT), None
 
