@@ -12,8 +12,9 @@ from skimage import data
 
 import jaxconv as jc
 from experiments import train
-from experiments.corpus import camera, native
+from experiments.corpus import camera
 from experiments.corpus.dice import Dice
+from experiments.training import native
 from experiments.training.examples import Example, Kind, draw
 from experiments.training.scenes import load_pictures
 from jaxconv.objectives import learned_network

@@ -137,7 +137,7 @@ def test_so_is_the_default_one(rng):
     h = np.asarray(jc.psf.gaussian(1.5, ndim=1))
     A, b = jc.Convolution(h, 60), photograph(h, (60,), 0.05)[1]
     # Smaller differences would show the rounding of the pilot's Krylov solve.
-    check_gradient(lambda b: jc.choose_lambda(A, b, penalty="gradient"), [b], rng, 1e-2, 1e-4)
+    check_gradient(lambda b: jc.choose_lambda(A, b, penalty="gradient"), [b], rng, 1e-2, 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ STUDIES = ("boundaries", "dimensions", "first", "methods", "paper", "rules", "tr
         ("scene=nowhere/*.png", "No data file matches"),
         ("simulate=unknown", "problem.simulate: .*Choose from: cropped, zero, periodic"),
         ("simulate=mine:rule", "--plugin mine.py"),
-        ("boundary=syntetic", "Or synthetic"),
+        ("boundary=syntetic", "Or quadratic, synthetic"),
         ("likelihood=poison", "sweep.likelihood: .*Did you mean 'poisson'"),
         ("likelihood=poisson:gian=2", "Did you mean 'gain'"),
         ("likelihood=poisson", "No combination.*cannot use this Poisson"),
