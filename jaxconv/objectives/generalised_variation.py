@@ -30,7 +30,7 @@ from jaxconv.transforms.filtering import prepare_filter
 # set the speed, not the limit.
 _COUPLING, _STIFFNESS = 1.4, 10.0
 # Of the search for v in `value`. They bring it within about 1e-4 of the least.
-_VALUE_STEPS, _RELAXATION = 1000, 1.8
+_VALUE_STEPS, _RELAXATION = 4000, 1.8
 Parts = list[Array]
 
 
