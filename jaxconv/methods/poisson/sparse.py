@@ -33,7 +33,7 @@ from jaxconv.operators.convolution import Convolution
 _SETTLED = 0.05  # The progress in one segment of steps below which x counts as converged.
 _USUAL_NEIGHBOURHOOD = 6
 # A change is taken whole below the first share of noise, and not at all above the second. On the
-# stacks of experiments/study.py that beats the best single stop by a tenth.
+# simulated stacks that beats the best single stop by a tenth.
 _GATE = (0.2, 0.7)
 
 

@@ -22,7 +22,7 @@ from jaxconv.restore.settings import Sample, Settings
 
 _TRIALS = 9  # The most values to try, from a start that the spectrum has placed well.
 _LEAST_START = 1e-6  # Of the span. Far below its best λ the score is flat, and gives no direction.
-# On N samples λ is at least this over N, since the rules go wrong on few (experiments/study.py):
+# On N samples λ is at least this over N, since the rules go wrong on few:
 # for a filter, and in units of the contrast for a prior.
 _FILTER_CAUTION, _PRIOR_CAUTION = 20.0, 4.0
 # What a denoiser is told of correlated noise, over its estimate. Less leaves ringing on real

@@ -8,7 +8,7 @@ from jaxconv.restore.recording.periodogram import Periodogram
 
 _TOE = 12.92  # The slope of sRGB at black. No other curve is taken to be steeper.
 # The misfit is that of a Tikhonov fit this tight, smoothed over this many samples. A looser fit
-# or less smoothing lets the scene or the noise hide the curve's effect (experiments/study.py).
+# or less smoothing lets the scene or the noise hide the curve's effect.
 _LAM = 1e-4
 _SMOOTHING = 1.5
 _FILLING_STEPS = 40
