@@ -50,7 +50,12 @@ def estimated(stack: Stack, items: Sequence[Item], estimator: Estimator, hints: 
 
 def allowing_for(estimate: Estimate | None, settings: Settings) -> Settings:
     """The settings, with what the solve and the critic must know of an estimated PSF."""
-    is_blind = estimate is not None and estimate.kind not in POINT_SOURCES
+    # A model that the user named, and stars, leave no doubt that there is a blur of that kind.
+    is_blind = (
+        estimate is not None
+        and (estimate.kind == "shake" or estimate.nodes is not None or len(estimate.candidates) > 1)
+        and estimate.kind not in POINT_SOURCES
+    )
     return settings.changed(psf_estimated=is_blind, psf_error=PSF_ERROR * is_blind)
 
 
