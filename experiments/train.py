@@ -25,7 +25,8 @@ import optax
 from scipy import fft
 
 import jaxconv as jc
-from experiments.corpus import camera, native
+from experiments.corpus import camera
+from experiments.training import native
 from experiments.training.examples import Example, Kind, draw
 from experiments.training.scenes import Pictures, load_pictures
 from experiments.training.soap import scale_by_soap
