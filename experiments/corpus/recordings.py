@@ -29,6 +29,7 @@ SUBJECTS = {
 # A picture's side and its PSF's, with their odds. They are few, so that little is compiled.
 _SIZES = {(128, 9): 4, (128, 17): 10, (128, 25): 6, (192, 41): 1.2, (192, 65): 0.6, (40, 9): 1}
 _SIMULATED = 0.06  # The share of recordings with next to no noise, as a program makes them.
+_NIGHT = 0.15  # The share of a camera's pictures.
 _SIGNALS = "emission", "absorption", "pulses"
 _FLAW_COUNTS = {0: 3, 1: 6, 2: 1.5}
 
@@ -79,6 +80,8 @@ def _scene(
     if subject == "colour":
         return colours
     if subject == "camera":
+        if rng.random() < _NIGHT:
+            return scenes.at_night(rng, colours)
         light = to_light(colours)
         lamps = light.max(0) > max(np.quantile(light, 0.99), 0.5)
         return light * np.where(lamps, log_uniform(rng, 2, 30) if rng.random() < 0.25 else 1, 1)

@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from experiments.corpus.chance import Random, log_uniform, pick, smooth_field
+from experiments.corpus.tone import to_light
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 Shape = tuple[int, ...]
@@ -36,6 +37,15 @@ def photograph(rng: Random, shape: Shape, folders: Sequence[Path]) -> np.ndarray
     corners = rng.integers(np.subtract(planes.shape[1:], shape) + 1, size=(rng.integers(1, 5), 2))
     crops = [planes[:, y : y + shape[0], x : x + shape[1]] / 255 for y, x in corners]
     return max(crops, key=lambda crop: np.abs(np.diff(crop[1])).mean())
+
+
+def at_night(rng: Random, colours: np.ndarray) -> np.ndarray:
+    """The light of a dim picture with a few lamps, most of them far above white."""
+    light = to_light(rng.uniform(0.2, 0.7) * colours)
+    for y, x in rng.integers(np.subtract(light.shape[1:], 4), size=(rng.integers(1, 7), 2)):
+        side, tint = rng.integers(1, 5), rng.uniform(0.5, 1, (3, 1, 1))
+        light[:, y : y + side, x : x + side] = log_uniform(rng, 3, 200) * tint
+    return light
 
 
 def lettering(rng: Random, shape: Shape, lines: int) -> np.ndarray:
