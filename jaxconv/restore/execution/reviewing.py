@@ -12,7 +12,7 @@ import numpy as np
 from jaxconv.core.host import convolved
 from jaxconv.restore.critic.proposal import Origin, Proposal
 from jaxconv.restore.critic.verdict import Verdict, blend_for, judge
-from jaxconv.restore.execution.flux import flux_correction
+from jaxconv.restore.execution.flux import flux_correction, local_floor
 from jaxconv.restore.recording.model import Model
 from jaxconv.restore.settings import Outcome, Settings, Subproblem
 
@@ -83,7 +83,8 @@ def reviewed(
 
     def outcome(view: _View, found: Outcome, result: np.ndarray) -> Outcome:
         if settings.has_sky and settings.floor is not None:  # Apertures keep their light.
-            floor = np.minimum(view.data, view.solve)
+            lowest = local_floor(view.data, view.psf, settings.noise, of_stars=False)
+            floor = np.minimum(np.maximum(view.data, lowest), view.solve)
             result = result + flux_correction(result, view.solve - result, view.psf, floor)
         light = model.tone.decode(result) / model.scale if model.tone else result
         x = (light + view.highlights).astype(found.x.dtype)
