@@ -212,7 +212,7 @@ def test_a_sharp_part_is_spared_and_a_grid_shows_it(rng):
 
 def test_an_instrument_s_frame_gets_no_shake():
     b = photograph(random_shake(5, seed=1)).astype("f4")
-    with pytest.warns(UserWarning, match="measurement with no stars|was estimated"):
+    with pytest.warns(UserWarning, match="measurement with no stars|held back"):
         found = jc.deblur(Dataset(b, spacing={"Y": 0.1, "X": 0.1}), "auto", method="tikhonov")
     np.testing.assert_allclose(found.psf, found.psf.T, atol=1e-6)
 

@@ -81,7 +81,9 @@ def test_float64_keeps_its_range_and_precision(unit, pedestal):
 
 def test_tiny_data_is_not_made_worse():
     b, truth = (a[30:38, 30:38] for a in frame())
-    assert error(jc.deblur(b, DISK, method="tikhonov").image, truth) < 1.05 * error(b, truth)
+    with pytest.warns(UserWarning, match="held back"):
+        found = jc.deblur(b, DISK, method="tikhonov")
+    assert error(found.image, truth) < 1.05 * error(b, truth)
 
 
 @pytest.mark.parametrize("subtracted, top", [(False, None), (True, None), (False, 8000)])
