@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import EXACT, divide, epsilon, keep, matmul, norm
+from jaxconv.core.lapack import for_each_matrix
 from jaxconv.kernels.boundaries import line_entries
 from jaxconv.operators.blur import (
     Blur,
@@ -53,7 +54,7 @@ class Factor(NamedTuple):
 
 @jax.custom_jvp
 def decompose(matrix: Array) -> Factor:
-    u, s, vh = jnp.linalg.svd(matrix, full_matrices=False)
+    u, s, vh = for_each_matrix(lambda one: jnp.linalg.svd(one, full_matrices=False), matrix)
     return Factor(u, s, vh.conj().T, 0 * u)  # Unlike plain zeros, batched as its derivative is.
 
 

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import abs2, divide, inner, keep, norm
-from jaxconv.core.linear import few_gradient_steps
+from jaxconv.core.lapack import log_abs_determinant
 from jaxconv.kernels.boundaries import rule_of
 from jaxconv.kernels.symbol import laplacian_symbol
+from jaxconv.core.linear import few_gradient_steps
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import Blur, halo
 from jaxconv.operators.interface import Map
@@ -102,8 +103,8 @@ def residual_freedom(A: Blur, lam: Array, power: int) -> Array:
 
 
 def _of_matrices(matrices: Array) -> Array:
-    """By row and column first. Unlike Cholesky's, this survives a pivot that rounding has lost."""
-    return jnp.linalg.slogdet(jnp.moveaxis(matrices, (0, 1), (-2, -1)))[1]
+    """By row and column first."""
+    return log_abs_determinant(jnp.moveaxis(matrices, (0, 1), (-2, -1)))
 
 
 def _over_frequencies(values: Array, length: int) -> Array:
