@@ -1,59 +1,70 @@
-"""A small Hermitian positive definite matrix for each of many frequencies, and their inverses.
+"""A small complex matrix for each of many frequencies, and their inverses.
 
 The native kernel takes a vector's worth of frequencies at once. LAPACK, one matrix at a time,
-takes ten times as long. An inverse is kept as WᴴW, where W is the inverse of the Cholesky factor:
-in single precision the product itself would not stay positive definite.
+takes ten times as long. The inverse of a Hermitian matrix is kept as WᴴW, where W is the inverse
+of the Cholesky factor: in single precision the product itself would not stay positive definite.
 
-Frequencies are stored in blocks, so that the kernel reads each block's matrices in one sweep.
+Inverses are stored as `(block, entry, real or imaginary, frequency of the block)`, so that the
+kernel reads each block in one sweep. The entries of W are its lower triangle, row by row.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import epsilon, keep, pad
-from jaxconv.kernels.native import library
-from jaxconv.kernels.primitive import Arrays, Operation
+from jaxconv.core.arrays import EXACT, epsilon, keep, pad
+from jaxconv.core.lapack import inverse
+from jaxconv.kernels.primitive import Arrays, Routine
 
 _BLOCK = 16  # Frequencies. They fill the widest vector.
 
 
-def prepare_inverses(matrices: Array) -> Callable[[Array], Array]:
-    """The solve with complex matrices `(n, n, *frequencies)`, of vectors `(n, *frequencies)`."""
-    n = len(matrices)
-    [factors] = _invert(None, _in_blocks(matrices.reshape(n, n, -1)))
-
-    def solve(vectors: Array) -> Array:
-        [products] = _multiply(None, _in_blocks(vectors.reshape(n, -1)), factors)
-        lines = lax.complex(*jnp.moveaxis(products, 0, 2)).reshape(n, -1)
-        return lines[:, : vectors.size // n].reshape(vectors.shape)
-
-    return solve
+def inverted(matrices: Array, hermitian: bool = True) -> Array:
+    """The stored inverses of `(n, n, frequencies)`. Hermitian ones must be positive definite."""
+    if hermitian:
+        return _invert(None, matrices)[0]
+    return _in_blocks(inverse(jnp.moveaxis(matrices, -1, 0)).reshape(matrices.shape[-1], -1).T)
 
 
-def _split(z: Array) -> Array:
-    return jnp.stack([z.real, z.imag])
+def solved(inverses: Array, vectors: Array) -> Array:
+    """The solve of `(n, frequencies)` with the stored inverses of Hermitian matrices."""
+    return _multiply(None, vectors, inverses)[0]
 
 
-def _in_blocks(z: Array) -> Array:
-    """`(..., frequencies)` as `(blocks, real or imaginary, ..., frequencies of a block)`."""
-    z = pad(z, [(0, -z.shape[-1] % _BLOCK)])
-    return jnp.moveaxis(_split(z.reshape(*z.shape[:-1], -1, _BLOCK)), -2, 0)
+def solved_in_jax(inverses: Array, vectors: Array, hermitian: bool) -> Array:
+    """The same for any matrices, in pure JAX."""
+    n, count = vectors.shape
+    entries = lax.complex(*jnp.moveaxis(inverses, (2, 1), (0, 1))).reshape(inverses.shape[1], -1)
+    if not hermitian:
+        return (entries[:, :count].reshape(n, n, -1) * vectors[None]).sum(1)
+    places = np.zeros((n, n), np.int32)
+    places[np.tril_indices(n)] = np.arange(len(entries))
+    factors = keep(jnp.tri(n, dtype=bool)[..., None], entries[places, :count])
+    return (factors.conj() * (factors * vectors[None]).sum(1)[:, None]).sum(0)
 
 
-class _Invert(Operation):
+def gram(weights: Array, left: Array, right: Array) -> Array:
+    """Σ LᴴR over the frames, as `(n, n, frequencies)`, where L = Σ weights · left over the taps.
+
+    The weights are `(frames, taps, frequencies)`, and the real matrices `(taps, rows, n)`.
+    """
+    return _gram(None, weights, left, right)[0]
+
+
+def _in_blocks(entries: Array) -> Array:
+    blocks = pad(entries, [(0, -entries.shape[-1] % _BLOCK)]).reshape(len(entries), -1, _BLOCK)
+    return jnp.stack([blocks.real, blocks.imag], 2).swapaxes(0, 1)
+
+
+class _Invert(Routine):
     def define(self, static: None, *arrays: Array) -> Arrays:
-        return [jax.vmap(self._of_block)(*arrays)]
-
-    def _of_block(self, parts: Array) -> Array:
-        matrices = lax.complex(*parts)
-        index, typical = (
-            jnp.arange(len(matrices))[:, None],
-            jnp.trace(matrices).real / len(matrices) + jnp.finfo(parts.dtype).tiny,
-        )
+        [matrices] = arrays
+        index = jnp.arange(len(matrices), dtype=np.int32)[:, None]
+        typical = jnp.trace(matrices).real / len(matrices) + jnp.finfo(matrices.dtype).tiny
 
         def eliminate(k: Array, a: Array) -> Array:
             """Rows before k hold W. The others hold W before column k, and the rest from it on."""
@@ -64,31 +75,36 @@ class _Invert(Operation):
             a = keep((index != k)[None] | (index < k)[:, None], a) - below[:, None] * row[None]
             return a.at[k].set(keep(index <= k, row))
 
-        return _split(lax.fori_loop(0, len(matrices), eliminate, matrices))
-
-    def native(self, static: None, *arrays: Array) -> Arrays:
-        return library.call("invert_factors", arrays, *arrays, plan=[], aliases={0: 0})
+        factors = lax.fori_loop(0, len(matrices), eliminate, matrices)
+        return [_in_blocks(factors[tuple(np.int32(np.tril_indices(len(matrices))))])]
 
     def results(self, static: None, *arrays: Any) -> Sequence[Any]:
-        return arrays
+        (n, _, count), dtype = arrays[0].shape, jnp.finfo(arrays[0].dtype).dtype
+        return [jax.ShapeDtypeStruct((-(-count // _BLOCK), n * (n + 1) // 2, 2, _BLOCK), dtype)]
 
 
-class _Multiply(Operation):
+class _Multiply(Routine):
     def define(self, static: None, *arrays: Array) -> Arrays:
-        return [jax.vmap(self._of_block)(*arrays)]
-
-    def _of_block(self, *parts: Array) -> Array:
-        vectors, matrices = (lax.complex(*array) for array in parts)
-        return _split((matrices.conj() * (matrices * vectors[None]).sum(1)[:, None]).sum(0))
-
-    def native(self, static: None, *arrays: Array) -> Arrays:
-        vectors, matrices = arrays
-        vectors = jnp.broadcast_to(vectors, (max(map(len, arrays)), *vectors.shape[1:]))
-        return library.call("apply_factors", [vectors], vectors, matrices, plan=[])
+        vectors, inverses = arrays
+        return [solved_in_jax(inverses, vectors, hermitian=True)]
 
     def results(self, static: None, *arrays: Any) -> Sequence[Any]:
         return arrays[:1]
 
 
-_invert = _Invert("invert_factors")
-_multiply = _Multiply("apply_factors")
+class _Gram(Routine):
+    def define(self, static: None, *arrays: Array) -> Arrays:
+        weights, *sides = arrays
+        halves = jnp.stack([weights.real, weights.imag])
+        left, right = (
+            lax.complex(*jnp.einsum("ira,hfik->hkfra", side, halves, precision=EXACT))
+            for side in sides
+        )
+        return [jnp.einsum("kfra,kfrb->abk", left.conj(), right, precision=EXACT)]
+
+    def results(self, static: None, *arrays: Any) -> Sequence[Any]:
+        weights, n = arrays[0], arrays[1].shape[-1]
+        return [jax.ShapeDtypeStruct((n, n, weights.shape[-1]), weights.dtype)]
+
+
+_invert, _multiply, _gram = _Invert("invert_factors"), _Multiply("apply_factors"), _Gram("gram")

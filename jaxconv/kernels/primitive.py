@@ -74,6 +74,7 @@ class Operation:
         return function
 
     def __init__(self, name: str) -> None:
+        self.name = name
         self._primitive = primitive = Primitive(name)
         primitive.multiple_results = True
         primitive.def_impl(self._defined)
@@ -147,6 +148,21 @@ class Operation:
             return [result.reshape(groups + result.shape[1:]) for result in found]
 
         return mlir.lower_fun(lowered)(context, *operands)
+
+
+class Routine(Operation):
+    """An operation whose native routine has its name, and takes the operands as they are."""
+
+    def native(self, static: Any, *arrays: Array) -> Arrays | None:
+        groups = max(map(len, arrays))
+        each = self.results(static, *(_one_group(array, 1) for array in arrays))
+        results = [jax.ShapeDtypeStruct((groups, *one.shape), one.dtype) for one in each]
+        return library.call(self.name, results, *arrays, plan=[])
+
+
+def in_place(array: Array) -> Array:
+    """Drop a lone group's axis. XLA updates a loop's array in place only if it is not reshaped."""
+    return array.reshape(array.shape[1:]) if len(array) == 1 else array
 
 
 def for_each_group(arrays: Arrays) -> list[Array]:

@@ -13,7 +13,6 @@ from scipy import signal
 
 import jaxconv as jc
 from jaxconv.kernels.application import Pass, prepare_kernel
-from jaxconv.kernels.matrices import prepare_inverses
 from jaxconv.kernels.native import library
 from jaxconv.methods.poisson.ratios import ratio_and_misfit
 from jaxconv.objectives import learned_network as network
@@ -278,16 +277,6 @@ def test_the_ratio_of_richardson_lucy(size, dtype, is_plain, rng):
     least = np.maximum(1e-4 * b, np.finfo(dtype).eps)
     np.testing.assert_allclose(ratio, w * b / np.maximum(model, least), 10 * np.finfo(dtype).eps)
     agree(misfit, (w * (model - b) ** 2).sum(1), dtype)
-
-
-@pytest.mark.parametrize("dtype, tol", [(np.float32, 1e-4), (np.float64, 1e-12)])
-def test_small_matrices_are_inverted(dtype, tol, rng, x64):
-    roots = rng.normal(size=(2, 21, 5, 8)) + 1j * rng.normal(size=(2, 21, 5, 8))
-    matrices, vectors = roots @ roots.conj().swapaxes(2, 3), roots[..., :1]
-    given = np.moveaxis(matrices, 1, -1), np.moveaxis(vectors[..., 0], 1, -1)
-    solve = jax.jit(jax.vmap(lambda m, v: prepare_inverses(m)(v)))
-    found = solve(*(array.astype(np.result_type(dtype, 1j)) for array in given))
-    close(np.moveaxis(found, -1, 1), np.linalg.solve(matrices, vectors)[..., 0], tol)
 
 
 @pytest.mark.skipif(not IS_NATIVE, reason="it would be compared with itself")

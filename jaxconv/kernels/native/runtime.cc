@@ -117,8 +117,10 @@ ffi::Error dispatch(ffi::ThreadPool threads, ffi::RemainingArgs inputs, ffi::Rem
   const auto found = routines().find(routine);
   require(found != routines().end() && inputs.size(), "no such routine");
   const auto type = inputs.get<ffi::AnyBuffer>(0).value().element_type();
-  require(type == ffi::F32 || type == ffi::F64, "the first input must be float32 or float64");
-  (type == ffi::F32 ? found->second.first : found->second.second)(call);
+  const bool is_single = type == ffi::F32 || type == ffi::C64;
+  require(is_single || type == ffi::F64 || type == ffi::C128,
+          "the first input must have single or double precision");
+  (is_single ? found->second.first : found->second.second)(call);
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory in jaxconv's kernel.");

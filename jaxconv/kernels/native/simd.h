@@ -107,6 +107,19 @@ struct EveryOther {
   static constexpr int source(int i, int) { return 2 * i + Odd; }
 };
 
+template <int Distance>
+struct Swap {
+  static constexpr int source(int i, int) { return i ^ Distance; }
+};
+
+// The sum of the lanes.
+template <class T, int Distance = kLanes<T> / 2>
+JAXCONV_INLINE T total(Vector<T> v) {
+  v += shuffle<Swap<Distance>>(v, v);
+  if constexpr (Distance > 1) return total<T, Distance / 2>(v);
+  return v[0];
+}
+
 // Transpose a square of vectors. Shuffles that stay within 16 bytes are the cheap ones.
 template <class T, int Distance = kLanes<T> / 2>
 JAXCONV_INLINE void transpose(Vector<T>* rows) {
@@ -143,6 +156,7 @@ struct Cell {
   JAXCONV_INLINE Cell operator*(Cell b) const {
     return {re * b.re - im * b.im, re * b.im + im * b.re};
   }
+  JAXCONV_INLINE Cell conj() const { return {re, -im}; }
   JAXCONV_INLINE Cell times_i() const { return {-im, re}; }
 
   // Copies go vector by vector. GCC would move a plain structure in 16-byte pieces.

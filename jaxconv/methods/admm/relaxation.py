@@ -16,7 +16,7 @@ from jax import Array
 from jaxconv.core.arrays import keep
 from jaxconv.kernels.native import library
 from jaxconv.kernels.native.routines import MAX_RANK
-from jaxconv.kernels.primitive import Arrays, Operation, Optionals, for_each_group
+from jaxconv.kernels.primitive import Arrays, Operation, Optionals, for_each_group, in_place
 from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Space, Term
 
@@ -104,7 +104,7 @@ class _Fused(Operation):
 
 
 def _kernel(terms: Sequence[Shrinkage], numbers: Array, x: Array, parts: Arrays) -> Arrays:
-    parts = list(map(_in_place, parts))
+    parts = list(map(in_place, parts))
     aliases = {2 + i: 1 + i for i in range(len(parts))}
     operands = x, numbers.astype(x.dtype), *parts
     found = library.call("shrinkage", [x, *parts], *operands, plan=_plan(terms), aliases=aliases)
@@ -178,14 +178,9 @@ class _LeastSquares(Operation):
         rest, *others = for_each_group(arrays)
         if jnp.iscomplexobj(rest):
             return None
-        operands = _in_place(rest), *map(_in_place, others), jnp.full(1, static, rest.dtype)
+        operands = in_place(rest), *map(in_place, others), jnp.full(1, static, rest.dtype)
         found = library.call("fit", [operands[0]] * 2, *operands, plan=[], aliases={0: 0})
         return [array.reshape(rest.shape) for array in found]
-
-
-def _in_place(array: Array) -> Array:
-    """Drop a lone group's axis. XLA updates a loop's array in place only if it is not reshaped."""
-    return array.reshape(array.shape[1:]) if len(array) == 1 else array
 
 
 def _plan(terms: Sequence[Shrinkage]) -> list[int]:

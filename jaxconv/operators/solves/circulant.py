@@ -25,6 +25,17 @@ def periodic_basis(sizes: Sequence[int], dtype: np.dtype) -> Eigenbasis:
     return Eigenbasis(("fft",) * len(sizes), tuple(sizes), np.dtype(dtype).kind != "c")
 
 
+def padded_filter(basis: Eigenbasis, gain: Array) -> Map:
+    """The filter of arrays that may be smaller than the basis's grid, with zeros after them."""
+    apply = prepare_filter(basis, gain)
+
+    def filtered(x: Array) -> Array:
+        room = [size - n for size, n in zip(basis.shape, x.shape[-len(basis.shape) :], strict=True)]
+        return pad(apply(pad(x, [(0, n) for n in room])), [(0, -n) for n in room])
+
+    return filtered
+
+
 def penalty_symbol(A: LinearMap, term: Penalty, basis: Eigenbasis, dtype: np.dtype) -> Array:
     """Roughly the eigenvalues of a term at weight 1. An impulse finds those of a user's own."""
     precision = np.finfo(dtype).dtype
@@ -66,16 +77,11 @@ def circulant_inverse(A: LinearMap, penalties: Sequence[Penalty], dtype: np.dtyp
     symbols = [penalty_symbol(A, term, basis, dtype) for term in penalties]
     fixed = A.power_spectrum(basis.grids()) + DAMPING * A.gain() ** 2
     fixed += sum(typical(w) * values for w, values in zip(others, symbols[1:], strict=True))
-    room = [size - n for size, n in zip(basis.shape, shape, strict=True)]
 
     def at_level(weight: Array, share: Array | None) -> Map:
         diagonal = fixed + weight * symbols[0]
         gain = 1 / jnp.where(diagonal > 0, diagonal, 1)
-        inverse = prepare_filter(basis, gain.astype(np.finfo(dtype).dtype))
-
-        def apply(r: Array) -> Array:
-            return pad(inverse(pad(r, [(0, n) for n in room])), [(0, -n) for n in room])
-
+        apply = padded_filter(basis, gain.astype(np.finfo(dtype).dtype))
         return apply if share is None else lambda r: share * apply(share * r)
 
     parts = [at_level(*level) for level in _levels(first, shape)]

@@ -9,39 +9,44 @@ It serves several frames of one scene, and reblurring, whose pieces are not symm
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import EXACT, abs2, along, fast_size, norm, pad, part
+from jaxconv.core.arrays import EXACT, abs2, along, fast_size, norm, pad
+from jaxconv.kernels.bands import Band, Bands
 from jaxconv.kernels.boundaries import line_entries
-from jaxconv.kernels.matrices import prepare_inverses
+from jaxconv.kernels.dense import prepare_dense
+from jaxconv.kernels.matrices import gram, inverted
 from jaxconv.kernels.pieces import added
 from jaxconv.kernels.symbol import Grid, laplacian_symbol, symbol
 from jaxconv.operators.blur import Blur, halo, has_custom_boundary, kernel, kernel_shape
 from jaxconv.operators.interface import Map
-from jaxconv.operators.solves.circulant import periodic_basis
-from jaxconv.operators.solves.dense import prepare_dense
+from jaxconv.operators.solves.circulant import padded_filter, periodic_basis
 from jaxconv.operators.solves.equations import FEWEST_SAMPLES, Plan, laplacian_boundary
-from jaxconv.transforms.filtering import prepare_filter
 
-# An edge is half again as wide as the PSF, and a corner as wide, within these limits. Narrower ones
-# take more steps, above all under the anti-reflective boundary, but a corner costs the sixth power
-# of its width. On a small picture it is narrower still: this times the fourth root of its size.
-_LEAST_WIDTH, _WIDEST_EDGE, _WIDEST_CORNER, _CORNER_SHARE = 8, 32, 16, 1.6
+# An edge and a corner are half again as wide as the PSF, within these limits. Narrower ones take
+# more steps, above all under the anti-reflective boundary. But a corner costs the sixth power of
+# its width, so it grows only with the fourth root of the picture's size. An edge reaches past it.
+_LEAST_WIDTH, _WIDEST_EDGE, _WIDEST_CORNER = 12, 32, 20
 # Neighbouring frequencies along an edge share a matrix. There are about this many for each tap.
 # More save no steps.
 _MATRICES_PER_TAP = 2
 # Fading a piece out blurs its spectrum. Damping it by a share of the squared gain hides that, and
 # costs steps where λ is far smaller. These are for the inside, the edges and the corners.
 _INSIDE_DAMPING, _EDGE_DAMPING, _CORNER_DAMPING = 4e-4, 1.5e-4, 1e-6
+# How the pieces share the samples where they overlap. The inside fades out over 1.1 widths of an
+# edge, as this power of the distance, and an edge over 1.3 widths of a corner. Edges and corners
+# lose a little towards the inside, and a corner counts for more. That saves an eighth of the steps.
+_FADE, _INSIDE_REACH, _EDGE_REACH, _TAPER, _CORNER_WEIGHT = 0.75, 1.1, 1.3, 0.25, 1.2
 # The set-up may take this many multiply-adds for each sample, and for the overhead of the steps
 # that it saves. That is about 50 steps of CG.
 _WORTH, _OVERHEAD = 20_000, 5e7
 _MOST_TAPS = 128  # On an axis. The products of pairs of taps must fit in memory.
+_Solve = Callable[[Array, Array], Array]  # (z, r) ↦ z plus the solves of some pieces of r.
 _einsum = functools.partial(jnp.einsum, precision=EXACT)
 
 
@@ -62,7 +67,7 @@ def edges_are_cheap(A: Blur) -> bool:
     work = 4 * corner**2 * (math.prod(taps) + corner)
     for axis, k, other in zip(axes, taps, reversed(taps), strict=True):
         rows = axis.width + k
-        work += 2 * rows * ((k * axis.corner) ** 2 + 4 * other * axis.width * (rows + axis.width))
+        work += 2 * rows * ((k * axis.corner) ** 2 + 4 * other * axis.width**2)
     return max(taps) <= _MOST_TAPS and work < _WORTH * math.prod(A.shape) + _OVERHEAD
 
 
@@ -73,16 +78,16 @@ class _Axis:
         self, name: str, length: int, halo: Sequence[int], corner: int, plan: Plan
     ) -> None:
         self.name, self.length, self.halo, self.plan = name, length, halo, plan
-        self.width = min(3 * max(sum(halo), _LEAST_WIDTH) // 2, _WIDEST_EDGE, length // 2)
-        self.corner = min(max(sum(halo), _LEAST_WIDTH), corner, self.width)
+        reach = max(3 * sum(halo) // 2, _LEAST_WIDTH)
+        self.corner = min(reach, corner, length // 2)
+        self.width = min(max(reach, 4 * self.corner // 3), _WIDEST_EDGE, length // 2)
         self.size = length if name == "periodic" else fast_size(length)
 
-    def fade(self, x: Array, axis: int, width: int) -> Array:
-        """x, brought down to nothing over this many samples at the ends."""
-        if self.name == "periodic":
-            return x
+    def fade(self, reach: float) -> np.ndarray:
+        """Factors that come down to nothing over this many samples at the ends."""
         places = np.arange(self.length)
-        return x * along(np.minimum((np.minimum(places, places[::-1]) + 0.5) / width, 1), axis, x)
+        distances = np.minimum(places, places[::-1]) + 0.5
+        return np.where(self.name == "periodic", 1, np.minimum(distances / reach, 1) ** _FADE)
 
     def _columns(self, name: str, offset: int, width: int, transposed: bool = False) -> np.ndarray:
         """For each end, its columns of the matrix that reads x[i + offset], cut short."""
@@ -117,14 +122,17 @@ class _Axis:
         pairs = [(0, 0), (0, 1), (1, 1)][: self.plan.power + 1]
         return [(sides[0][i].swapaxes(1, 2) @ sides[1][j]).astype(dtype) for i, j in pairs]
 
-    def ends(self, x: Array, axis: int, width: int) -> Array:
-        return jnp.stack([part(x, 0, width, axis), part(x, self.length - width, self.length, axis)])
-
 
 def _axes(A: Blur, halos: Sequence[Sequence[int]], plan: Plan) -> list[_Axis]:
-    corner = min(int(_CORNER_SHARE * math.prod(A.shape) ** 0.25), _WIDEST_CORNER)
+    corner = min(4 + int(0.65 * math.prod(A.shape) ** 0.25), _WIDEST_CORNER)
     each = zip(A.boundary, A.input_shape, halos, strict=True)
     return [_Axis(*axis, corner if A.ndim > 1 else _WIDEST_EDGE, plan) for axis in each]
+
+
+def _tapers(width: int) -> np.ndarray:
+    """For each end, factors on a piece's samples that fall a little towards the inside."""
+    falling = 1 - _TAPER * (np.arange(width) + 0.5) / width
+    return np.stack([falling, falling[::-1]])
 
 
 def _binomial(power: int) -> list[tuple[int, int, int]]:
@@ -145,7 +153,7 @@ def _aligned(frames: Sequence[Blur], dtype: np.dtype) -> tuple[Array, np.ndarray
 
 
 def edge_inverse(frames: Sequence[Blur], lam: Array, plan: Plan, dtype: np.dtype) -> Map:
-    """Roughly (Σ AᵀA + λ L^power)⁻¹, up to a factor. The frames share shapes and boundaries."""
+    """Roughly (Σ AᵀA + λ L^power)⁻¹. The frames share shapes and boundaries."""
     frames, lam = lax.optimization_barrier((frames, lam))
     gain = norm(jnp.stack([A.gain() for A in frames])).astype(dtype)
     h, halos = _aligned(frames, dtype)
@@ -154,73 +162,59 @@ def edge_inverse(frames: Sequence[Blur], lam: Array, plan: Plan, dtype: np.dtype
     bounded = [i for i, axis in enumerate(axes) if axis.name != "periodic"]
     basis = periodic_basis([axis.size for axis in axes], dtype)
     diagonal = abs2(symbol(h, halos[:, 1].tolist(), basis.grids())).sum(0) + _INSIDE_DAMPING
-    inside = prepare_filter(
-        basis, 1 / (diagonal + lam * laplacian_symbol(basis.grids(), dtype) ** plan.power)
-    )
-    room = [axis.size - axis.length for axis in axes]
-    edges = {i: _edges(axes, i, h, lam) for i in bounded if len(axes) == 2}
-    corners = _corners(axes, h, lam) if len(bounded) == len(axes) else None
+    diagonal += lam * laplacian_symbol(basis.grids(), dtype) ** plan.power
+    inside = padded_filter(basis, 1 / diagonal / gain**2)
+    edges = _edges(axes, bounded, h, lam, gain) if len(axes) == 2 else None
+    corners = _corners(axes, h, lam, gain) if len(bounded) == len(axes) else None
 
     def faded(x: Array) -> Array:
-        return functools.reduce(lambda x, i: axes[i].fade(x, i, axes[i].width), bounded, x)
+        for i in bounded:
+            x *= along(axes[i].fade(_INSIDE_REACH * axes[i].width), i, x)
+        return x
 
     def apply(r: Array) -> Array:
-        z = faded(pad(inside(pad(faded(r), [(0, n) for n in room])), [(0, -n) for n in room]))
-        for i, solve in edges.items():
-            for start, piece in zip((0, axes[i].length - axes[i].width), solve(r), strict=True):
-                z = added(z, piece, [start * (axis == i) for axis in range(2)])
-        if corners:
-            for end, piece in zip(np.ndindex((2,) * len(axes)), corners(r), strict=True):
-                z = added(
-                    z, piece, [e * (a.length - a.corner) for e, a in zip(end, axes, strict=True)]
-                )
-        return z
+        z = faded(inside(faded(r)))
+        z = edges(z, r) if edges else z
+        return corners(z, r) if corners else z
 
     return apply
 
 
-def _edges(axes: Sequence[_Axis], axis: int, h: Array, lam: Array) -> Map:
-    """The solve of the two edges at the ends of an axis, by end, row and column."""
-    across, along, dtype = axes[axis], axes[1 - axis], h.dtype
-    lines, width = jnp.moveaxis(h, axis + 1, 1), across.width
-    count = along.size // 2 + 1
-    shared = max(round(count / (_MATRICES_PER_TAP * max(lines.shape[-1], 8))), 1)
-    grids = [Grid(2 * along.size, np.arange(0, 2 * count, 2 * shared) + shared - 1)]
-    taps = symbol(lines, [0], grids)  # By frame, tap across the edge, and frequency along it.
-    left, right = (
-        lax.complex(*(_einsum("eira,fik->ekfra", shifts, half) for half in (taps.real, taps.imag)))
-        for shifts in across.shifts(width, dtype)
-    )
-    normal = _einsum("ekfra,ekfrb->abek", left.conj(), right)
-    roughness, blocks = laplacian_symbol(grids, dtype), across.roughness(width, dtype)
+def _edges(
+    axes: Sequence[_Axis], bounded: Sequence[int], h: Array, lam: Array, gain: Array
+) -> _Solve:
+    """Of the two edges at the ends of each of these axes of a picture."""
+    size, rows = max(axes[1 - i].size for i in bounded), max(axes[i].width for i in bounded)
+    count, taps = size // 2 + 1, max(h.shape[2 - i] for i in bounded)
+    shared = max(round(count / (_MATRICES_PER_TAP * max(taps, 8))), 1)
+    grid = Grid(2 * size, np.arange(0, 2 * count, 2 * shared) + shared - 1)
+    hermitian, bands, tapers, inverses = axes[0].plan.strategy == "transpose", [], [], []
+    for i in bounded:
+        across, along = axes[i], axes[1 - i]
+        bands += [Band(i, start, across.width) for start in (0, across.length - across.width)]
+        tapers += [np.pad(along.fade(_EDGE_REACH * along.corner), (0, size - along.length))] * 2
+        matrices = _edge_matrices(across, jnp.moveaxis(h, i + 1, 1), lam, grid, rows)
+        inverses.append(jax.vmap(lambda each: inverted(each, hermitian))(matrices))
+    operands = np.array(tapers, h.dtype) / gain, jnp.concatenate(inverses)
+    return lambda z, r: Bands(tuple(bands), rows, shared, hermitian).add_solves(z, r, *operands)
+
+
+def _edge_matrices(across: _Axis, h: Array, lam: Array, grid: Grid, rows: int) -> Array:
+    """By end, row, column and frequency along the edge, which is the last axis of h."""
+    width, dtype = across.width, h.dtype
+    normal = jax.vmap(gram, (None, 0, 0))(symbol(h, [0], [grid]), *across.shifts(width, dtype))
+    roughness, blocks = laplacian_symbol([grid], dtype), across.roughness(width, dtype)
     penalty = sum(
-        factor * blocks[i].transpose(1, 2, 0)[..., None] * roughness[None, None, None] ** j
+        factor * blocks[i][..., None] * roughness[None, None, None] ** j
         for factor, i, j in _binomial(across.plan.power)
     )
-    damping = _EDGE_DAMPING * np.eye(width, dtype=dtype)[..., None, None]
-    matrices = normal + lam * penalty + damping
-    prepare = prepare_inverses if across.plan.strategy == "transpose" else _prepare_by_lu
-    solve = jax.vmap(prepare(matrices), -1, -1)
-
-    def apply(r: Array) -> Array:
-        lines = along.fade(jnp.moveaxis(across.ends(r, axis, width), axis + 1, 0), 2, along.corner)
-        spectra = pad(jnp.fft.rfft(lines, along.size), [(0, -count % shared)])
-        spectra = solve(spectra.reshape(width, 2, -1, shared)).reshape(spectra.shape)
-        lines = jnp.fft.irfft(spectra[..., :count], along.size)[..., : along.length]
-        return jnp.moveaxis(along.fade(lines, 2, along.corner), 0, axis + 1)
-
-    return apply
+    scales = (1 / _tapers(width)[:, :, None, None] / _tapers(width)[:, None, :, None]).astype(dtype)
+    matrices = pad((normal + lam * penalty) * scales, [(0, rows - width)] * 2 + [(0, 0)])
+    return matrices + _EDGE_DAMPING * np.eye(rows, dtype=dtype)[None, ..., None]
 
 
-def _prepare_by_lu(matrices: Array) -> Map:
-    """As `prepare_inverses`, for matrices that are not Hermitian."""
-    inverses = jnp.linalg.inv(jnp.moveaxis(matrices, (0, 1), (-2, -1)))
-    inverses = jnp.moveaxis(inverses, (-2, -1), (0, 1))
-    return lambda vectors: (inverses * vectors[None]).sum(1)
-
-
-def _corners(axes: Sequence[_Axis], h: Array, lam: Array) -> Map:
-    """The solve of the corners of a picture, or of the ends of a signal, on a first axis."""
+def _corners(axes: Sequence[_Axis], h: Array, lam: Array, gain: Array) -> _Solve:
+    """Of the corners of a picture, or of the ends of a signal."""
     plan, dtype = axes[0].plan, h.dtype
     products = [_einsum("eira,ejrb->eijab", *axis.shifts(axis.corner, dtype)) for axis in axes]
     blocks = [axis.roughness(axis.corner, dtype) for axis in axes]
@@ -236,9 +230,14 @@ def _corners(axes: Sequence[_Axis], h: Array, lam: Array) -> Map:
     matrices = matrices.reshape(-1, size, size) + _CORNER_DAMPING * jnp.eye(size, dtype=dtype)[None]
     solve = prepare_dense(matrices, plan.strategy == "transpose")
 
-    def apply(r: Array) -> Array:
-        for i, axis in enumerate(axes):
-            r = jnp.moveaxis(axis.ends(r, i - len(axes), axis.corner), 0, i)
-        return solve(r.reshape(-1, *r.shape[len(axes) :]))
+    ends = list(np.ndindex((2,) * len(axes)))
+    starts = [[e * (a.length - a.corner) for e, a in zip(end, axes, strict=True)] for end in ends]
+    each = [[_tapers(a.corner)[e] for e, a in zip(end, axes, strict=True)] for end in ends]
+    tapers = _CORNER_WEIGHT * np.array([functools.reduce(np.outer, t) for t in each], dtype) / gain
+
+    def apply(z: Array, r: Array) -> Array:
+        pieces = [lax.slice(r, start, np.add(start, tapers.shape[1:]).tolist()) for start in starts]
+        found = tapers * solve(tapers * jnp.stack(pieces))
+        return added(z, list(zip(starts, jnp.unstack(found), strict=True)))
 
     return apply

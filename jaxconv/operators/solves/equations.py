@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import lift, part
-from jaxconv.core.linear_solve import MOST_STEPS
+from jaxconv.core.arrays import Shape, lift, part
 from jaxconv.core.solution import Solution, direct
-from jaxconv.kernels.boundaries import extend, rule_of
+from jaxconv.kernels.application import Pass, prepare_kernel
+from jaxconv.kernels.boundaries import BOUNDARIES, extend, rule_of
+from jaxconv.kernels.native.routines import MAX_RANK
+from jaxconv.core.linear_solve import MOST_STEPS
 from jaxconv.operators.interface import LinearMap, Map
 
 # (b, pull or None, a start or None) ↦ x. The arrays may have batch axes.
@@ -125,9 +127,12 @@ def laplacian_boundary(name: str, strategy: str) -> str:
 def laplacian(A: LinearMap, x: Array, strategy: str, weight: Array | None = None) -> Array:
     """L x. A map of weights applies to the differences between each sample and the next."""
     is_map = weight is not None and jnp.ndim(weight) > 0
+    names = tuple(laplacian_boundary(name, strategy) for name in A.boundary)
+    if not is_map and len(names) <= MAX_RANK and all(name in BOUNDARIES for name in names):
+        return _as_stencil(x, names, A.scene_axes, 1 if weight is None else weight)
     total = jnp.zeros_like(x)
     for index in A.scene_axes:
-        name, axis = laplacian_boundary(A.boundary[index], strategy), index - len(A.boundary)
+        name, axis = names[index], index - len(names)
         n, later = x.shape[axis], [(0, 0)] * (-axis - 1)
         slopes = jnp.diff(extend(x, (name,) * -axis, [(1, 1), *later]), axis=axis)
         if is_map:
@@ -136,3 +141,12 @@ def laplacian(A: LinearMap, x: Array, strategy: str, weight: Array | None = None
             slopes = _weighted(extend(whole, (edge,) * -axis, [(1, 0), *later]), slopes)
         total += part(slopes, 0, n, axis) - part(slopes, 1, n + 1, axis)
     return total if is_map or weight is None else weight * total
+
+
+def _as_stencil(x: Array, boundary: tuple[str, ...], axes: Shape, weight: Array | int) -> Array:
+    """weight · L x in one pass over x, where the differences take three."""
+    reach = [int(axis in axes) for axis in range(len(boundary))]
+    distance = sum(np.ix_(*(np.abs(np.arange(-n, n + 1)) for n in reach)))
+    taps = np.select([distance == 0, distance == 1], [2 * len(axes), -1]).astype(x.dtype)
+    settings = Pass(boundary, tuple((n, n) for n in reach), by_fft=False, transposed=False)
+    return prepare_kernel((weight * jnp.asarray(taps)).astype(x.dtype), x.shape, settings)(x)

@@ -8,16 +8,18 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import Shape, pad_axis, part
 from jaxconv.kernels.backends import forward_fft, inverse_fft
-from jaxconv.kernels.matrices import prepare_inverses
-from jaxconv.kernels.pieces import added
+from jaxconv.kernels.bands import Band, Bands
+from jaxconv.kernels.dense import prepare_dense
+from jaxconv.kernels.matrices import inverted, solved
+from jaxconv.kernels.pieces import Piece, added
 from jaxconv.operators.interface import Map
-from jaxconv.operators.solves.dense import prepare_dense
 
 
 class Strip(NamedTuple):
@@ -77,18 +79,28 @@ class Margin:
 
     def place(self, u: Array) -> Array:
         """The data of u on the grid. Strips add up where they cross."""
-        data = jnp.zeros_like(u, shape=self.shape)
+        pieces = []
         for strip, block in zip(self.strips, self.split(u), strict=True):
             for start, offset, count in strip.pieces:
-                data = _add_rows(data, strip.axis, start, block[offset : offset + count])
-        return data
+                pieces += self._pieces(strip.axis, start, block[offset : offset + count])
+        return added(jnp.zeros_like(u, shape=self.shape), pieces)
 
     def add_links(self, scene: Array, u: Array) -> Array:
         """The transpose of reading the links, added to a scene."""
+        pieces = []
         for strip, block in zip(self.strips, self.split(u), strict=True):
             for i, link in zip(strip.links, block[len(strip.rows) :], strict=True):
-                scene = _add_rows(scene, strip.axis, i, jnp.stack([-link, link]))
-        return scene
+                pieces += self._pieces(strip.axis, i, jnp.stack([-link, link]))
+        return added(scene, pieces)
+
+    def _pieces(self, axis: int, start: int, rows: Array) -> list[Piece]:
+        """Rows across an axis of the grid, which may wrap past its end, as `added` takes them."""
+        inside = self.shape[axis] - start
+        return [
+            ([first * (i == axis) for i in range(len(self.shape))], jnp.moveaxis(piece, 0, axis))
+            for first, piece in ((start, rows[:inside]), (0, rows[inside:]))
+            if len(piece)
+        ]
 
     def preconditioner(self, responses: Sequence[Array], loading: Array) -> Map:
         """The sum of each strip's own solve. `loading` is added to the diagonal."""
@@ -96,14 +108,13 @@ class Margin:
         widths = [strip.width for strip in self.strips]
         # Strips of one length and a like width make one batch, which a GPU takes in fewer launches.
         alike = len({block[1:] for block in self.blocks}) == 1 and max(widths) <= 2 * min(widths)
-        groups = [slice(None)] if alike else [slice(i, i + 1) for i in range(len(widths))]
-        solves = [(group, _prepare_solve(matrices[group], loading)) for group in groups]
-
-        def apply(u: Array) -> Array:
-            blocks = self.split(u)
-            return joined([found for group, solve in solves for found in solve(blocks[group])])
-
-        return apply
+        if alike:
+            return _prepare_solve(matrices, self.blocks[0][1:], loading)
+        solves = [
+            _prepare_solve([each], block[1:], loading)
+            for each, block in zip(matrices, self.blocks, strict=True)
+        ]
+        return lambda u: joined([f(block) for f, block in zip(solves, self.split(u), strict=True)])
 
 
 def assemble(
@@ -144,11 +155,10 @@ def strip_matrices(strip: Strip, responses: Sequence[Array]) -> Array:
     return assemble(entries, responses, strip.rows, links, links + 1)
 
 
-def _prepare_solve(
-    strips: Sequence[Array], loading: Array
-) -> Callable[[Sequence[Array]], list[Array]]:
-    """From the matrices of some strips, the solve with a block for each."""
-    width = max(map(len, strips))
+def _prepare_solve(strips: Sequence[Array], sizes: Shape, loading: Array) -> Map:
+    """From the matrices of some strips of one length, the solve of their blocks in a row."""
+    widths, width = list(map(len, strips)), max(map(len, strips))
+    starts = np.cumsum([0, *widths[:-1]]).tolist()
 
     def widened(matrices: Array) -> Array:
         n = len(matrices)
@@ -156,18 +166,26 @@ def _prepare_solve(
         matrices = pad_axis(pad_axis(matrices, 0, width - n, 0), 0, width - n, 1)
         return matrices + jnp.expand_dims(jnp.diag(diagonal), range(2, matrices.ndim))
 
-    if strips[0].ndim == 2:  # A signal has one strip, and that has no frequencies.
-        dense = prepare_dense(widened(strips[0])[None])
-        return lambda blocks: [dense(blocks[0])]
-    solve = prepare_inverses(jnp.stack([widened(matrices) for matrices in strips], 2))
+    if not sizes:  # A signal has one strip, and that has no frequencies.
+        return prepare_dense(widened(strips[0])[None])
+    inverses = jax.vmap(inverted)(jnp.stack([widened(m).reshape(width, width, -1) for m in strips]))
 
-    def apply(blocks: Sequence[Array]) -> list[Array]:
-        sizes = blocks[0].shape[1:]
-        batch = jnp.stack([pad_axis(block, 0, width - len(block), 0) for block in blocks], 1)
-        found = inverse_fft(solve(forward_fft(batch, len(sizes))), sizes, real=True)
-        return [found[: len(block), i] for i, block in enumerate(blocks)]
+    def of_picture(u: Array) -> Array:
+        bands = Bands(tuple(Band(0, *rows) for rows in zip(starts, widths, strict=True)), width)
+        lines, tapers = u.reshape(-1, *sizes), jnp.ones((len(strips), *sizes), u.dtype)
+        return bands.add_solves(jnp.zeros_like(lines), lines, tapers, inverses).ravel()
 
-    return apply
+    def of_volume(u: Array) -> Array:
+        blocks = jnp.split(u.reshape(-1, *sizes), starts[1:])
+        batch = jnp.stack([pad_axis(block, 0, width - len(block), 0) for block in blocks])
+        spectra = forward_fft(batch, len(sizes))
+        spectra = jax.vmap(solved)(inverses, spectra.reshape(*batch.shape[:2], -1)).reshape(
+            spectra.shape
+        )
+        found = inverse_fft(spectra, sizes, real=True)
+        return joined([found[i, :n] for i, n in enumerate(widths)])
+
+    return of_picture if len(sizes) == 1 else of_volume
 
 
 def joined(blocks: Sequence[Array]) -> Array:
@@ -179,13 +197,3 @@ def _rows(z: Array, axis: int, start: int, stop: int) -> Array:
     size = z.shape[axis]
     parts = [part(z, start, min(stop, size), axis), part(z, 0, max(stop - size, 0), axis)]
     return jnp.moveaxis(jnp.concatenate(parts, axis), axis, 0)
-
-
-def _add_rows(z: Array, axis: int, start: int, rows: Array) -> Array:
-    """The transpose of `_rows`, added to z."""
-    inside = z.shape[axis] - start
-    for first, piece in (start, rows[:inside]), (0, rows[inside:]):
-        if len(piece):
-            corner = [first * (i == axis) for i in range(z.ndim)]
-            z = added(z, jnp.moveaxis(piece, 0, axis), corner)
-    return z
