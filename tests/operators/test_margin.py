@@ -124,3 +124,26 @@ def test_frames_and_a_coarser_sensor_match_dense_solves_in_fewer_steps(rng, x64)
     assert found.converged and found.iterations < solve(h, b, 0.3, "periodic").iterations
     close(found.x.ravel(), np.linalg.solve(back @ M + 0.3 * P, back @ b.ravel()), 1e-9)
     check_gradient(lambda *given: (solve(*given).x ** 3).sum(), [h, b, 0.3], rng)
+
+
+def test_uneven_weights_and_holes_cost_few_more_steps():
+    h = np.float32(jc.psf.shake(9))
+    b = np.float32(photograph(h, (120, 130), 0.01)[1])
+    A, hole = jc.Convolution(h, b.shape, "unknown"), np.ones_like(b)
+    hole[40:70, 30:90] = 0
+    photons = 1 / (b.clip(0) + 0.02)
+    for weights, most in (photons / photons.mean(), 30), (hole, 90):
+        found = jc.tikhonov(A, b, 0.01, "gradient", weights=weights)
+        assert found.converged and found.iterations <= most
+
+
+def test_reblurring_says_so_where_its_equations_have_no_useful_solution():
+    """With this shake A′A has eigenvalues below −λ, and the exact x is far outside the data."""
+    h = np.float32(jc.psf.shake(15, 1))
+    b = np.float32(photograph(h, (48, 48), 0.01)[1])
+    exact = reference.tikhonov(
+        np.float64(h), np.float64(b), "reflexive", 1e-3, "identity", "reblur"
+    )
+    assert np.ptp(exact) > 5 * np.ptp(b)
+    found = jc.tikhonov(jc.Convolution(h, b.shape, "reflexive"), b, 1e-3, strategy="reblur")
+    assert not found.converged or np.linalg.norm(found.x - exact) < 0.01 * np.linalg.norm(exact)

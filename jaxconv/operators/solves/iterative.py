@@ -9,11 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import divide, epsilon, keep
-from jaxconv.core.linear_solve import InnerSolve, improve, solve_accurately
-from jaxconv.core.refinement import System, length
 from jaxconv.core.solution import Solution, per_item
+from jaxconv.core.refinement import System, length
+from jaxconv.core.linear_solve import InnerSolve, improve, solve_accurately
 from jaxconv.operators.interface import LinearMap, Map
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, Solver, right_side
+from jaxconv.operators.solves.weighted import weighted_inverse
 
 # Only the penalty holds x in the margin, and in the holes of a mask. A guess at their width that is
 # too large costs steps, and one that is too small trusts a solve too soon.
@@ -40,8 +41,13 @@ def iterative_solver(
     def preconditioner(w: Array | None) -> Map | InnerSolve:
         if equations.preconditioner == "none":
             return lambda r: r
-        mean = 1 if w is None else jnp.where(w.any(), w.mean(), jnp.ones((), w.dtype))
-        return approximate_inverse(equations.divided(mean))  # type: ignore[arg-type]
+        if w is None:
+            return approximate_inverse(equations)
+        mean = lax.stop_gradient(jnp.where(w.any(), w.mean(), jnp.ones((), w.dtype)))
+        even = equations.divided(mean)
+        inverse = approximate_inverse(even)
+        assert not isinstance(inverse, InnerSolve)
+        return weighted_inverse(A, even, back, w / mean, inverse) if even.is_plain else inverse
 
     unweighted = preconditioner(None) if equations.weights is None else None
 
