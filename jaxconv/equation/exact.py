@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import check_finite, epsilon, half_dtype, is_traced, norm
 from jaxconv.core.errors import InputError
-from jaxconv.core.linear import Linear
 from jaxconv.core.loops import unit, while_loop
 from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution
@@ -23,6 +22,7 @@ from jaxconv.equation.proofs import QUICK, Proof, prove
 from jaxconv.equation.routes import apply_inverse, choose_route, regular_values
 from jaxconv.equation.sylvester import concrete_kernel
 from jaxconv.equation.verdicts import from_proof
+from jaxconv.krylov.conjugate import Linear
 from jaxconv.operators.base import LinearOperator, conform, promote
 from jaxconv.operators.blur import Blur, kernel_center, refuse_unknown, require_convolution
 from jaxconv.operators.layout import AlongAxes

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, divide, epsilon, keep, norm
 from jaxconv.core.implicit import default_tolerance
-from jaxconv.core.linear import Linear
-from jaxconv.core.linear_solve import solve_linear, transposed
 from jaxconv.core.sharding import compiled_over_batch
 from jaxconv.core.solution import Solution, direct, per_item
 from jaxconv.equation.routes import MAX_STEPS
+from jaxconv.krylov.conjugate import Linear
+from jaxconv.krylov.solve import solve_linear, transposed
 from jaxconv.operators.blur import Blur
 from jaxconv.operators.spectrum import (
     apply_gain,

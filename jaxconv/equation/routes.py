@@ -20,11 +20,11 @@ from jaxconv.core.arrays import (
     pad_axis,
 )
 from jaxconv.core.implicit import default_tolerance
-from jaxconv.core.linear_solve import solve_linear
 from jaxconv.equation.banded import best_axis, solve_banded
 from jaxconv.equation.proofs import DIFFERENCES, definiteness
 from jaxconv.equation.schur import pencils, solve_schur
 from jaxconv.equation.sylvester import concrete_kernel, shortest_terms
+from jaxconv.krylov.solve import solve_linear
 from jaxconv.operators.blur import Blur, factors, halo, kernel, kernel_center, kernel_shape, replace
 from jaxconv.operators.kronecker import line_operator
 from jaxconv.operators.spectrum import apply_gain, spectrum, why_no_eigenbasis

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.core.linear import Linear
 from jaxconv.core.loops import unit
+from jaxconv.krylov.conjugate import Linear
 from jaxconv.methods.iterations.step_size import step_size
 from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation

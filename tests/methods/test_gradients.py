@@ -7,7 +7,7 @@ import pytest
 from reference import close, photograph
 
 import jaxconv as jc
-from jaxconv.core.inner_steps import stepped
+from jaxconv.krylov.inner_steps import stepped
 
 PSF = np.float32([[1, 2, 1], [1, 6, 3], [2, 3, 1]]) / 20
 TRUTH, B = map(np.float32, photograph(PSF, (20, 20), 0.01))

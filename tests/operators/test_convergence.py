@@ -7,8 +7,8 @@ import pytest
 import reference
 
 import jaxconv as jc
-from jaxconv.core.linear_solve import solve_accurately
-from jaxconv.core.refinement import System
+from jaxconv.krylov.refinement import System
+from jaxconv.krylov.solve import solve_accurately
 
 H = np.float32(jc.psf.motion(5, 30))
 B = reference.photograph(H, (18, 17), 0.01)[1]

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxconv.core.arrays import divide, norm
 from jaxconv.core.implicit import repeat
-from jaxconv.core.linear import Linear
 from jaxconv.core.sharding import varying_alike
 from jaxconv.kernels.symbol import symbol
+from jaxconv.krylov.conjugate import Linear
 from jaxconv.objectives.terms import Space, Term
 from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.filtering import prepare_filter

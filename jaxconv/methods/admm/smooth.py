@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxconv.core.arrays import divide, inner, norm
-from jaxconv.core.inner_steps import stepped
-from jaxconv.core.linear import Linear
 from jaxconv.core.sharding import varying_alike
+from jaxconv.krylov.conjugate import Linear
+from jaxconv.krylov.inner_steps import stepped
 from jaxconv.methods.admm.workspaces import Workspace
 from jaxconv.objectives.priors import Prior
 from jaxconv.objectives.terms import Term, Units

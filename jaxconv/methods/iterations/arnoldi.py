@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxconv.core.arrays import divide, root
 from jaxconv.core.errors import InputError
-from jaxconv.core.linear import Arnoldi, Linear, arnoldi_step
+from jaxconv.krylov.arnoldi import Arnoldi, arnoldi_step
+from jaxconv.krylov.conjugate import Linear
 from jaxconv.methods.iterations.least_squares import System, WithStrategy, system_of, with_strategy
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxconv.core.arrays import norm
 from jaxconv.core.errors import InputError
-from jaxconv.core.linear import Arnoldi, arnoldi_solution, arnoldi_start
 from jaxconv.core.solution import Solution
+from jaxconv.krylov.arnoldi import Arnoldi, arnoldi_solution, arnoldi_start
 from jaxconv.methods.iterations.arnoldi import (
     arnoldi_system,
     capacity,

@@ -20,9 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, abs2, divide, epsilon, keep, norm
-from jaxconv.core.linear import Arnoldi, arnoldi_start, orthogonalised
 from jaxconv.core.solution import Solution
 from jaxconv.core.waits import on_rows_in_use
+from jaxconv.krylov.arnoldi import Arnoldi, arnoldi_start, orthogonalised
 from jaxconv.methods.iterations.arnoldi import (
     arnoldi_system,
     capacity,

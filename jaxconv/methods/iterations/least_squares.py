@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxconv.core.arrays import epsilon, norm
 from jaxconv.core.errors import check_name
-from jaxconv.core.linear import Linear
 from jaxconv.core.loops import safe_norm, unit
 from jaxconv.core.solution import Solution
+from jaxconv.krylov.conjugate import Linear
 from jaxconv.methods.method import Method, State, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator

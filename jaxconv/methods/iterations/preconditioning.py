@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxconv.core.arrays import as_parameter
 from jaxconv.core.errors import InputError
-from jaxconv.core.linear import Linear
+from jaxconv.krylov.conjugate import Linear
 from jaxconv.methods.iterations.least_squares import System
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.solves.filtered_inverse import filtered_inverse

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxconv.core.arrays import EXACT, abs2, inner, norm, root
-from jaxconv.core.linear import Arnoldi, arnoldi_solution, arnoldi_start
+from jaxconv.krylov.arnoldi import Arnoldi, arnoldi_solution, arnoldi_start
 from jaxconv.methods.iterations.arnoldi import (
     arnoldi_system,
     capacity,

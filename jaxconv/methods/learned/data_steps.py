@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, Shape, abs2, divide, fast_size, keep, like, norm, pad, root
-from jaxconv.core.linear_solve import solve_linear
 from jaxconv.kernels.boundaries import Widths, trim
 from jaxconv.kernels.symbol import fourier_grids, laplacian_symbol
+from jaxconv.krylov.solve import solve_linear
 from jaxconv.objectives.learned_network import REACH, from_opponent, to_opponent
 from jaxconv.operators.base import LinearOperator, Map
 from jaxconv.operators.interface import Embedding

@@ -17,7 +17,7 @@ from jaxconv.core.arrays import abs2, divide, inner, keep, norm
 from jaxconv.core.lapack import log_abs_determinant
 from jaxconv.kernels.boundaries import rule_of
 from jaxconv.kernels.symbol import laplacian_symbol
-from jaxconv.core.linear import few_gradient_steps
+from jaxconv.krylov.conjugate import few_gradient_steps
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import Blur, halo
 from jaxconv.operators.interface import Map

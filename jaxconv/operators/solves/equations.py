@@ -12,7 +12,7 @@ from jaxconv.core.solution import Solution, direct
 from jaxconv.kernels.application import Pass, prepare_kernel
 from jaxconv.kernels.boundaries import BOUNDARIES, extend, rule_of
 from jaxconv.kernels.native.routines import MAX_RANK
-from jaxconv.core.linear_solve import MOST_STEPS
+from jaxconv.krylov.solve import MOST_STEPS
 from jaxconv.operators.interface import LinearMap, Map
 
 # (b, pull or None, a start or None) ↦ x. The arrays may have batch axes.

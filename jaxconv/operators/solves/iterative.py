@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import divide, epsilon, keep
 from jaxconv.core.solution import Solution, per_item
-from jaxconv.core.refinement import System, length
-from jaxconv.core.linear_solve import InnerSolve, improve, solve_accurately
+from jaxconv.krylov.refinement import System, length
+from jaxconv.krylov.solve import InnerSolve, improve, solve_accurately
 from jaxconv.operators.interface import LinearMap, Map
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, Solver, right_side
 from jaxconv.operators.solves.weighted import weighted_inverse

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxconv.core.arrays import Shape, abs2, fast_size, norm, pad
-from jaxconv.core.linear import Attempt, conjugate_gradients
-from jaxconv.core.linear_solve import InnerSolve
 from jaxconv.kernels.symbol import laplacian_symbol, symbol
+from jaxconv.krylov.conjugate import Attempt, conjugate_gradients
+from jaxconv.krylov.solve import InnerSolve
 from jaxconv.operators.blur import Blur, halo, kernel, kernel_center
 from jaxconv.operators.solves.circulant import periodic_basis
 from jaxconv.operators.solves.equations import FEWEST_SAMPLES

@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxconv.core.arrays import abs2, matmul, pad
 from jaxconv.core.errors import InputError, check_name
-from jaxconv.core.linear import Linear
-from jaxconv.core.linear_solve import InnerSolve
 from jaxconv.kernels.boundaries import rule_of
+from jaxconv.krylov.conjugate import Linear
+from jaxconv.krylov.solve import InnerSolve
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import Blur, kernel, kernel_center, replace, require_convolution
 from jaxconv.operators.kronecker import decompose, factor_matrices, nearest_kronecker

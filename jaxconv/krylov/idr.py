@@ -1,7 +1,7 @@
 """IDR(s), induced dimension reduction, for large systems that are not Hermitian.
 
-It takes about as many steps as GMRES with no restarts, and keeps only 2s vectors. This is the
-variant of van Gijzen and Sonneveld (2011), which keeps them biorthogonal to s fixed random ones.
+It takes few more steps than GMRES with no restarts, and keeps only 2s vectors. This is the variant
+of van Gijzen and Sonneveld (2011), which keeps them biorthogonal to s fixed random ones.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import EXACT, divide, inner, keep, norm, pad
-from jaxconv.core.linear import Attempt, Linear
+from jaxconv.core.arrays import divide, inner, keep, norm, pad
 from jaxconv.core.loops import while_loop
+from jaxconv.kernels.rows import plus_rows
+from jaxconv.krylov.conjugate import Attempt, Linear
 
-_DEPTH = 8  # s. With 4 a step reads half as much, but hard systems take three times the steps.
+# s. At 8 a hard system takes a third fewer steps, but each step reads so much that it costs double.
+_DEPTH = 2
+_RUN = 96 * _DEPTH  # Samples that are summed side by side, which fills the vector registers.
 _LEAST_COSINE = 0.7  # A step of least residual is lengthened, as if its angle had this cosine.
 
 
@@ -35,27 +38,25 @@ def idr(
     matvec: Linear, precondition: Linear, rhs: Array, goal: Array, limit: Array | int
 ) -> Attempt:
     """Like `conjugate_gradients`, for any square operator. It is preconditioned on the right."""
-    signs = jax.random.rademacher(jax.random.key(0), (rhs.size,), np.int8)
+    signs = jax.random.rademacher(jax.random.key(0), (rhs.size,), np.int8).astype(rhs.dtype)
     index, dtype = jnp.arange(_DEPTH + 1, dtype=np.int32), rhs.dtype
 
     def shadow(v: Array) -> Array:
         """The products with the random vectors. They share no samples, so this is one pass."""
-        signed = pad(v * signs.astype(dtype), [(0, -v.size % _DEPTH)])
-        return pad(signed.reshape(-1, _DEPTH).sum(0), [(0, 1)])
-
-    def combined(weights: Array, vectors: Array) -> Array:
-        return jnp.matmul(weights, vectors, precision=EXACT)
+        rows = pad(v * signs, [(0, -v.size % _RUN)]).reshape(-1, _RUN)
+        return pad(rows.sum(0).reshape(-1, _DEPTH).sum(0), [(0, 1)])
 
     def step(s: _State) -> _State:
         """Of each s + 1 steps, s renew a direction, and the last is along the residual."""
         k, r = s.steps % (_DEPTH + 1), s.residual
         is_last, seen = k == _DEPTH, shadow(r)
         c = jax.scipy.linalg.solve_triangular(s.shadows, keep(index >= k, seen), lower=True)
-        u = combined(c, s.directions) + jnp.where(is_last, 1, s.omega) * (r - combined(c, s.images))
+        weight = jnp.where(is_last, 1, s.omega)
+        u = plus_rows(plus_rows(weight * r, -weight * c, s.images), c, s.directions)
         g = matvec(precondition(u.reshape(rhs.shape))).ravel()
         alpha = jax.scipy.linalg.solve_triangular(s.shadows, shadow(g), lower=True)
         alpha = keep((index < k) & ~is_last, alpha)
-        u, g = u - combined(alpha, s.directions), g - combined(alpha, s.images)
+        u, g = plus_rows(u, -alpha, s.directions), plus_rows(g, -alpha, s.images)
         column = keep(index >= k, shadow(g)) + (is_last & (index == k)).astype(dtype)
         along, size = inner(g, r), norm(g)
         cosine = divide(jnp.abs(along), size * norm(r))

@@ -22,8 +22,8 @@ from jax import Array
 
 from jaxconv.core.arrays import epsilon, norm
 from jaxconv.core.implicit import default_tolerance
-from jaxconv.core.linear import Corrector, Linear
 from jaxconv.core.loops import unit, while_loop
+from jaxconv.krylov.conjugate import Corrector, Linear
 
 # A correction's size, times this, is taken for the error. More calls right results unconverged,
 # and less passes wrong ones: see `python -m experiments.convergence`.

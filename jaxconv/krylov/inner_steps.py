@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import divide, norm
-from jaxconv.core.linear import Linear
 from jaxconv.core.sharding import varying_alike
+from jaxconv.krylov.conjugate import Linear
 
 # A power iteration nears the top eigenvalue from below, and Chebyshev's steps diverge above it.
 _POWER_STEPS, _MARGIN = 20, 1.3

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import epsilon, norm
-from jaxconv.core.idr import idr
-from jaxconv.core.inner_steps import stepped
-from jaxconv.core.linear import (
+from jaxconv.core.loops import unit
+from jaxconv.core.solution import Solution
+from jaxconv.krylov.arnoldi import restarted_gmres
+from jaxconv.krylov.conjugate import (
     Corrector,
     Linear,
     conjugate_gradients,
     few_gradient_steps,
     flexible_gradients,
-    restarted_gmres,
 )
-from jaxconv.core.loops import unit
-from jaxconv.core.refinement import System, length, refine
-from jaxconv.core.solution import Solution
+from jaxconv.krylov.idr import idr
+from jaxconv.krylov.inner_steps import stepped
+from jaxconv.krylov.refinement import System, length, refine
 
 MOST_STEPS = 2000  # The default limit. A derivative may take as many, whatever the solve's own.
 _DERIVATIVE_ERROR = 0.03  # A derivative whose relative error may be larger is NaN.

@@ -1,0 +1,1 @@
+"""Krylov solves of linear systems, their verdict and their derivatives."""
