@@ -1,6 +1,6 @@
-"""Whether `converged` tells the truth: random Krylov solves in float32, against dense float64 ones.
+"""Whether `converged` tells the truth: random solves in float32, against dense float64 ones.
 
-python -m experiments.convergence [--count 1000] [--seed 0] [--list]
+python -m experiments.convergence [--count 1500] [--seed 0] [--list]
 
 A solve is right if its error is within 1% of the dense solution less its mean, so that a pedestal
 does not hide it. λ goes down to 1e-8, pedestals up to 10,000 times the picture's range, and units
@@ -20,6 +20,7 @@ from experiments.common import header, row
 SHAPE, TAPS = (18, 20), (5, 7)
 PADDING = {
     "zero": {"mode": "constant"},
+    "periodic": {"mode": "wrap"},
     "reflexive": {"mode": "symmetric"},
     "antireflective": {"mode": "reflect", "reflect_type": "odd"},
 }
@@ -31,6 +32,7 @@ class Route(NamedTuple):
     preconditioner: str
     strategy: str = "transpose"
     weighted: bool = False
+    structure: str = "general"
 
 
 ROUTES = [
@@ -44,12 +46,18 @@ ROUTES = [
     Route("antireflective", "identity", "auto"),
     Route("antireflective", "identity", "auto", "reblur"),
     Route("zero", "identity", "periodic"),
+    # These are direct.
+    Route("periodic", "identity", "auto"),
+    Route("reflexive", "gradient", "auto", structure="symmetric"),
+    Route("antireflective", "identity", "auto", "reblur", structure="symmetric"),
+    Route("antireflective", "identity", "auto", structure="separable"),
+    Route("unknown", "identity", "auto", structure="separable"),
 ]
 
 
 @jax.jit(static_argnums=0)
 def solve(route: Route, h: jax.Array, b: jax.Array, lam: float, w: jax.Array) -> jc.Solution:
-    A = jc.Convolution(h, SHAPE, route.boundary)
+    A = jc.Convolution(h, SHAPE, route.boundary, structure=route.structure)
     options = {"weights": w if route.weighted else None, "preconditioner": route.preconditioner}
     return jc.tikhonov(A, b, lam, route.penalty, route.strategy, **options)
 
@@ -75,17 +83,20 @@ def dense_solution(
     return np.linalg.solve(back @ A + lam * P, back @ b.ravel()).reshape(shape)
 
 
-def random_psf(rng: np.random.Generator) -> np.ndarray:
+def random_psf(rng: np.random.Generator, structure: str) -> np.ndarray:
     """Rough, sparse as a shake is, or smooth and tilted."""
     down, across = np.mgrid[: TAPS[0], : TAPS[1]] - np.array(TAPS)[:, None, None] // 2
     smooth = np.exp(-((down + 0.4 * across) ** 2 + across**2) / (2 * rng.uniform(0.6, 1.6) ** 2))
     h = [rng.random(TAPS), rng.random(TAPS) ** 12, smooth][rng.integers(3)]
+    if structure == "symmetric":
+        h = h + h[::-1] + np.flip(h + h[::-1], 1)
+    h = np.outer(h.sum(1), h.sum(0)) if structure == "separable" else h
     return h / h.sum()
 
 
 def trial(route: Route, rng: np.random.Generator) -> tuple[bool, float, str]:
     """Whether it says that it converged, its error, and a description."""
-    h, lam = np.float32(random_psf(rng)), np.float32(10 ** rng.uniform(-8, 0))
+    h, lam = np.float32(random_psf(rng, route.structure)), np.float32(10 ** rng.uniform(-8, 0))
     scene = ndimage.gaussian_filter(rng.normal(size=np.add(SHAPE, TAPS) - 1), rng.uniform(1, 3))
     pedestal, noise = rng.integers(2) * 10 ** rng.uniform(0, 4), 10 ** rng.uniform(-4, -1)
     b = signal.convolve((scene - scene.min()) / np.ptp(scene), h, "valid")
@@ -115,14 +126,14 @@ def main(count: int, seed: int, listed: bool) -> None:
 
     for route in ROUTES:
         trials = [trial(route, rng) for _ in range(count // len(ROUTES))]
-        summary(", ".join([*route[:4], *["weights"] * route.weighted]), trials)
+        summary(", ".join([*route[:4], route.structure, *["weights"] * route.weighted]), trials)
         outcomes += trials
     summary("all", outcomes)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--count", type=int, default=1500)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--list", action="store_true", help="show each wrong verdict")
     given = parser.parse_args()

@@ -24,7 +24,7 @@ from jaxconv.krylov.idr import idr
 from jaxconv.krylov.inner_steps import stepped
 from jaxconv.krylov.refinement import System, length, refine
 
-MOST_STEPS = 2000  # The default limit. A derivative may take as many, whatever the solve's own.
+MOST_STEPS = 10_000  # The default limit. A derivative may take as many, whatever the solve's own.
 _DERIVATIVE_ERROR = 0.03  # A derivative whose relative error may be larger is NaN.
 # GMRES is the surest while its basis can be long. Past this many unknowns that costs too much.
 _MOST_FOR_GMRES = 4096

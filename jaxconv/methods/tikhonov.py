@@ -10,6 +10,7 @@ from jaxconv.core.arrays import check_map, inner, non_negative
 from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import default_tolerance
 from jaxconv.core.solution import Solution
+from jaxconv.krylov.solve import MOST_STEPS
 from jaxconv.methods.method import Direct, Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
@@ -39,7 +40,7 @@ class Tikhonov(Direct):
 
     name = "tikhonov"
     takes_weight_map = True
-    default_steps = 2000  # Of a Krylov solve.
+    default_steps = MOST_STEPS  # Of a Krylov solve.
 
     penalty: str | LinearOperator | None = None
     strategy: str | None = None

@@ -12,6 +12,7 @@ from jaxconv.methods.method import Direct, Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import require_convolution
+from jaxconv.operators.solves.damping import filtered
 from jaxconv.operators.solves.strategies import (
     Plan,
     penalty_values,
@@ -19,7 +20,7 @@ from jaxconv.operators.solves.strategies import (
     rounding_level,
     truncation_gain,
 )
-from jaxconv.operators.spectrum import apply_gain, spectrum
+from jaxconv.operators.spectrum import spectrum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Truncation(Direct):
         def gain(values: Array) -> Array:
             return truncation_gain(values / size, thresholds / size, floor / size) / size
 
-        return direct(apply_gain(S, gain, b), self.basis)
+        return direct(filtered(A, S, gain, b), self.basis)
 
     def first_guess(self, observation: Observation) -> Array:
         return 0.03 * observation.A.gain()

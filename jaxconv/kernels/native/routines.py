@@ -132,15 +132,16 @@ def half_spectrum(kernel: Array, axes: Sequence[Axis]) -> Array:
 
 
 def damped_inverse(
-    b: Array, left: Array, right: Array, levels: Array, axes: Sequence[Axis]
+    b: Array, left: Array, right: Array, levels: Array, shifts: Array, axes: Sequence[Axis]
 ) -> Array:
     """Filter b with conj(d) / (|d|² + λ), where d = left · right and `levels` is λ and a floor.
 
-    `left` has a row for each frequency of the first axis, and serves all groups.
+    `left` has a row for each frequency of the first axis, and serves all groups. `shifts` has two
+    numbers for each item, which are added to it before and after.
     """
-    groups, three = max(map(len, (b, right, levels))), _spectral_axes(whole_axis(1), axes)
+    groups, three = max(map(len, (b, right, levels, shifts))), _spectral_axes(whole_axis(1), axes)
     items = _items(b, groups, three)
     right = right.reshape(len(right), *_spectral_shape(right.shape[1:]))
-    arrays = items, left, right, levels
+    arrays = items, left, right, levels, jnp.broadcast_to(shifts, (groups, *shifts.shape[1:]))
     [x] = call("damped_inverse", [_results(items, three)], *arrays, plan=_plans(three))
     return _like_batch(x, b, groups, axes)

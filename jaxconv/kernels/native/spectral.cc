@@ -81,10 +81,11 @@ void for_planes(const Sweeps<T>& sweeps, const Team& team, const Tile& tile, Win
 
 // Analyse the first inputs of a call along two axes, let `step` work along the third, and
 // synthesise the first outputs. It gets the line, its cells in the first array's workspace, and
-// two buffers.
+// two buffers. Any `shifts` are two for each item, which are added to its input and its output.
 template <class T>
 void through_spectrum(const Call& call, const Sweeps<T>& sweeps, Index inputs, Index outputs,
-                      const std::function<void(const Line&, Cell<T>*, Cell<T>*, Cell<T>*)>& step) {
+                      const std::function<void(const Line&, Cell<T>*, Cell<T>*, Cell<T>*)>& step,
+                      const T* shifts = nullptr) {
   using C = Cell<T>;
   const Index count = sweeps.tiling.count(), cells = sweeps.workspace_cells();
   const Index bytes = std::max(inputs, outputs) * cells * sizeof(C);
@@ -100,7 +101,8 @@ void through_spectrum(const Call& call, const Sweeps<T>& sweeps, Index inputs, I
       const Tile tile = sweeps.tiling[index];
       for_planes(sweeps, team, tile, &Span::in, [&](Index begin, Index end, C* z) {
         for (Index i = 0; i < inputs; ++i)
-          sweeps.analyze_planes(call.inputs[i].data<T>(), tile, begin, end, work + i * cells, z);
+          sweeps.analyze_planes(call.inputs[i].data<T>(), tile, begin, end, work + i * cells, z,
+                                shifts ? shifts[2 * tile.item] : 0);
       });
       team.share(sweeps.strips * sweeps.transforms[1]->n, [&](Index begin, Index end) {
         const Scratch buffers(2 * sweeps.line_cells * sizeof(C));
@@ -113,8 +115,8 @@ void through_spectrum(const Call& call, const Sweeps<T>& sweeps, Index inputs, I
       if (!outputs) continue;
       for_planes(sweeps, team, tile, &Span::out, [&](Index begin, Index end, C* z) {
         for (Index i = 0; i < outputs; ++i)
-          sweeps.synthesize_planes(call.outputs[i].data<T>(), tile, begin, end, work + i * cells,
-                                   z);
+          sweeps.synthesize_planes(call.outputs[i].data<T>(), tile, begin, end, work + i * cells, z,
+                                   shifts ? shifts[2 * tile.item + 1] : 0);
       });
     }
   });
@@ -186,9 +188,9 @@ JAXCONV_ROUTINE(analyze);
 
 constexpr Index kMostTerms = 64;  // As in routines.py.
 
-// (b, left, right, λ and a floor) → b filtered with the gain conj(d) / (|d|² + λ), or 0 where the
-// divisor is at most floor². The eigenvalues d = left · right are made a line at a time, which
-// saves writing and reading two arrays as large as b. The plan is the axes.
+// (b, left, right, λ and a floor, shifts) → b filtered with the gain conj(d) / (|d|² + λ), or 0
+// where the divisor is at most floor². The eigenvalues d = left · right are made a line at a time,
+// which saves writing and reading two arrays as large as b. The plan is the axes.
 template <class T>
 void damped_inverse(const Call& call) {
   using C = Cell<T>;
@@ -200,7 +202,7 @@ void damped_inverse(const Call& call) {
   const Index terms = right.shape[1];
   require(terms <= kMostTerms, "the PSF has too many rows");
 
-  through_spectrum<T>(call, sweeps, 1, 1, [&](const Line& line, C* work, C* z, C*) {
+  const auto step = [&](const Line& line, C* work, C* z, C*) {
     sweeps.analyze_strided(0, line.tile, work, sweeps.plane_stride, z);
     Columns<T> columns(sweeps, right, line);
     C rows[kMostTerms];
@@ -231,7 +233,8 @@ void damped_inverse(const Call& call) {
       });
     }
     sweeps.synthesize_strided(0, line.tile, work, sweeps.plane_stride, z);
-  });
+  };
+  through_spectrum<T>(call, sweeps, 1, 1, step, call.inputs.at(4).data<T>());
 }
 JAXCONV_ROUTINE(damped_inverse);
 

@@ -52,7 +52,9 @@ class Sweeps {
                                                    : ceil_div(8 * group_, rows);
   }
 
-  void analyze_planes(const T* x, const Tile& tile, Index begin, Index end, C* work, C* z) const {
+  // `shift` is added to each sample on its way in, or in `synthesize_planes` on its way out.
+  void analyze_planes(const T* x, const Tile& tile, Index begin, Index end, C* work, C* z,
+                      T shift = 0) const {
     const Window& in = tile.spans[2]->in;
     const Index height = tile.spans[1]->in.count;
     for (Index row = begin * height; row < end * height; row += group_) {
@@ -66,6 +68,7 @@ class Sweeps {
       tiling.axes[2].for_runs(in, [&](Index first, Index offset, Index length) {
         read_rows(rows, count, first, length, &transforms[2]->slots[offset], z);
       });
+      add(shift, in, z);
       analyze_line(2, in, z);
       write_strips(z, cells, count, work);
     }
@@ -75,7 +78,8 @@ class Sweeps {
     });
   }
 
-  void synthesize_planes(T* y, const Tile& tile, Index begin, Index end, C* work, C* z) const {
+  void synthesize_planes(T* y, const Tile& tile, Index begin, Index end, C* work, C* z,
+                         T shift = 0) const {
     for_middle_lines(begin, end, work, [&](C* line) {
       const C* from = line;
       for (Index place : transforms[1]->places) z[place] = *from++;
@@ -93,6 +97,7 @@ class Sweeps {
       }
       read_strips(z, cells, count, work);
       synthesize_line(2, out, z);
+      add(shift, out, z);
       write_rows(rows, count, out.count, &transforms[2]->slots[out.offset], z);
     }
   }
@@ -113,6 +118,12 @@ class Sweeps {
   }
 
  private:
+  void add(T shift, const Window& window, C* z) const {
+    const Index* const slots = transforms[2]->slots.data() + window.offset;
+    const C shifts(V{} + shift, V{} + shift);
+    for (Index i = 0; shift != 0 && i < window.count; ++i) z[slots[i]] = z[slots[i]] + shifts;
+  }
+
   // Only a Fourier axis has halos or padding, and its slots are in order.
   void analyze_line(int axis, const Window& in, C* z) const {
     std::fill(z, z + in.offset, C::zero());

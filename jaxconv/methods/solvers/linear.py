@@ -46,7 +46,7 @@ def tikhonov(
             transpose; "homogeneous" reblurs, and leaves multilinear ramps unfiltered. None is
             reblur for a symmetric PSF under the antireflective or mirror boundary, else transpose.
         basis: "eigen" or "svd" insists on that direct route. "auto" falls back on Krylov.
-        iterations: The most steps that a Krylov solve may take: 2000 by default.
+        iterations: The most steps that a Krylov solve may take: 10,000 by default.
         tol: Its relative residual: 1e-6 in float32 and 1e-13 in float64, by default.
             It also goes on until the estimated error of x is within 10·√tol.
         preconditioner: "periodic", "symmetrised", "kronecker", "none" or "auto". "margin" and
@@ -89,7 +89,7 @@ def prox(
         rho: How near.
         mask: True at samples to ignore. NaN samples join it, with a warning.
         weights: The diagonal of W, such as inverse variances.
-        iterations: The most steps that CG may take: 2000 by default.
+        iterations: The most steps that CG may take: 10,000 by default.
         tol: Its relative residual: 1e-6 in float32 and 1e-13 in float64, by default.
             It also goes on until the estimated error of x is within 10·√tol.
 

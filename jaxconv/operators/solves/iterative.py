@@ -19,7 +19,7 @@ from jaxconv.operators.solves.weighted import weighted_inverse
 # Only the penalty holds x in the margin, and in the holes of a mask. A guess at their width that is
 # too large costs steps, and one that is too small trusts a solve too soon.
 _LEAST_GAP, _HOLE = 8, 32
-_SKEW = 100  # Reblurring's matrix is not normal, and may shrink a vector by this much more.
+_SKEW = 1000  # Reblurring's matrix is not normal, and may shrink a vector by this much more.
 
 
 def iterative_solver(

@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxconv.core.solution import Solution, direct
 from jaxconv.operators.blur import Blur, has_custom_boundary
-from jaxconv.operators.solves.damping import damped_inverse, tikhonov_gain
+from jaxconv.operators.solves.damping import damped_inverse, filtered, tikhonov_gain
 from jaxconv.operators.solves.embedding import flat_gain
 from jaxconv.operators.solves.equations import NormalEquations, Plan, Solver
 from jaxconv.operators.solves.iterative import iterative_solver
 from jaxconv.operators.solves.preconditioners import preconditioner, resolve_preconditioner
 from jaxconv.operators.solves.strategies import penalty_values, plan_blur, rounding_level
-from jaxconv.operators.spectrum import apply_gain, spectrum
+from jaxconv.operators.spectrum import spectrum
 
 
 def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
@@ -34,7 +34,7 @@ def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
     if chosen.route == "krylov":
         return iterative()
     return lambda b, pull, x0: (
-        _filtered(A, b, term.weight, chosen) if pull is None else iterative()(b, pull, x0)
+        _direct(A, b, term.weight, chosen) if pull is None else iterative()(b, pull, x0)
     )
 
 
@@ -43,10 +43,10 @@ def _flat(A: Blur) -> Array | None:
     return None if "zero" in A.boundary or has_custom_boundary(A) else flat_gain(A)
 
 
-def _filtered(A: Blur, b: Array, lam: Array, chosen: Plan) -> Solution:
+def _direct(A: Blur, b: Array, lam: Array, chosen: Plan) -> Solution:
     if chosen.route == "eigen" and not chosen.power and chosen.strategy != "homogeneous":
         return direct(damped_inverse(A, b, lam, rounding_level(A)), chosen.route, A.ndim)
     S = spectrum(A, chosen.route, half=not jnp.iscomplexobj(b))
     damping, floor = lam * penalty_values(S, chosen), rounding_level(A)
-    x = apply_gain(S, lambda d: tikhonov_gain(d, damping, floor), b)
+    x = filtered(A, S, lambda d: tikhonov_gain(d, damping, floor), b)
     return direct(x, chosen.route, A.ndim)
