@@ -278,6 +278,11 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def magnitude(x: Array) -> Array:
+    """|x|, whose gradient at zero is zero."""
+    return keep(x != 0, jnp.abs(x))
+
+
 def inner(x: Array, y: Array) -> Array:
     return jnp.vdot(x, y, precision=EXACT)
 

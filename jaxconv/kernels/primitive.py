@@ -160,6 +160,17 @@ class Routine(Operation):
         return library.call(self.name, results, *arrays, plan=[])
 
 
+class Linear(Operation):
+    """Linear in all its operands together. Its transpose is itself, with `transposed` flipped."""
+
+    def tangents(self, static: Any, arrays: Arrays, changes: Optionals) -> Optionals:
+        pairs = zip(arrays, changes, strict=True)
+        return self(static, *(jnp.zeros_like(a) if c is None else c for a, c in pairs))
+
+    def cotangents(self, static: Any, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
+        return self(static._replace(transposed=not static.transposed), *pulls)
+
+
 def in_place(array: Array) -> Array:
     """Drop a lone group's axis. XLA updates a loop's array in place only if it is not reshaped."""
     return array.reshape(array.shape[1:]) if len(array) == 1 else array

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxconv.core.arrays import norm
 from jaxconv.core.loops import unit
 from jaxconv.krylov.conjugate import Linear
 from jaxconv.methods.iterations.step_size import step_size
@@ -17,9 +18,11 @@ from jaxconv.objectives.wavelets import Wavelet
 class _Problem(NamedTuple):
     """In units in which the data has a peak of 1, and the operator a gain of 1."""
 
-    normal: Linear  # AᴴWA.
-    right: Array  # AᴴWb.
+    blur: Linear
+    back: Linear  # AᴴW.
+    b: Array
     scaled: Observation
+    data_unit: Array
     unit: Array  # Of x.
     lam: Array
 
@@ -27,6 +30,7 @@ class _Problem(NamedTuple):
 class _State(NamedTuple):
     x: Array
     ahead: Array  # The point from which the next step is taken.
+    residuals: tuple[Array, Array]  # Ax − b at those two.
     t: Array
     step_size: Array
 
@@ -72,30 +76,35 @@ class FISTA(Method):
         def weighted_back(y: Array) -> Array:
             return back(y if w is None else w * y)
 
-        def normal(x: Array) -> Array:
-            return weighted_back(blur(x))
-
         return _Problem(
-            normal, weighted_back(b / scale), scaled, scale / gain, value / scale / gain
+            blur, weighted_back, b / scale, scaled, scale, scale / gain, value / scale / gain
         )
 
     def init(self, observation: Observation, value: Value) -> _State:
-        problem: _Problem = observation.prepared
-        x = super().init(observation, value) / problem.unit
-        size = step_size(problem.scaled, problem.normal)
-        return _State(x, x, jnp.ones_like(size), size)
+        blur, back, b, scaled, _, x_unit, _ = observation.prepared
+        x = super().init(observation, value) / x_unit
+        size, residual = step_size(scaled, lambda x: back(blur(x))), blur(x) - b
+        return _State(x, x, (residual, residual), jnp.ones_like(size), size)
 
     def step(self, observation: Observation, state: _State, value: Value) -> _State:
-        normal, right, *_, lam = observation.prepared
-        t, size = lax.stop_gradient(state.t), state.step_size
+        blur, back, b, *_, lam = observation.prepared
+        t, size, (last, ahead) = lax.stop_gradient(state.t), state.step_size, state.residuals
         size = size if observation.unrolled else lax.stop_gradient(size)
-        descended = state.ahead - size * (normal(state.ahead) - right)
+        descended = state.ahead - size * back(ahead)
         x = self._prior(lam).shrink(descended, observation.A.scene_axes, size)
-        following = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
-        return _State(x, x + (t - 1) / following * (x - state.x), following, size)
+        following, residual = (1 + jnp.sqrt(1 + 4 * t**2)) / 2, blur(x) - b
+        momentum = (t - 1) / following
+        residuals = residual, residual + momentum * (residual - last)
+        return _State(x, x + momentum * (x - state.x), residuals, following, size)
 
     def result(self, observation: Observation, state: _State) -> Array:
         return state.x * observation.prepared.unit
+
+    def predicted(self, observation: Observation, state: _State) -> Array:
+        return (observation.prepared.b + state.residuals[0]) * observation.prepared.data_unit
+
+    def residual_norm(self, observation: Observation, state: _State) -> Array:
+        return norm(observation.weighted(state.residuals[0])) * observation.prepared.data_unit
 
     def objective(self, observation: Observation, state: _State, value: Value) -> Array:
         penalty = self._prior(value).matching(observation.A).value(self.result(observation, state))

@@ -2,32 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import (
     Shape,
-    abs2,
     as_count,
     as_float,
     as_parameter,
     check_map,
-    part,
-    real_dtype,
-    root,
+    magnitude,
 )
 from jaxconv.core.errors import InputError
+from jaxconv.kernels.halves import Filters, merged, split
 from jaxconv.objectives.priors import Prior
 from jaxconv.objectives.shrinkage import shrinking_rho, shrunk
 from jaxconv.objectives.terms import Space, Term, Units
-from jaxconv.operators.convolution import Convolution
-
-Corner = tuple[slice, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,23 +66,28 @@ class Wavelet(Prior):
         axes = tuple(axis for axis in axes if x.shape[axis] > 1)
         if not levels or not axes:
             return x
-        bands, weights, coarse = self._level(x, weights, axes)
-        deeper = self._shrink(bands[coarse], _corner(weights, coarse), axes, levels - 1)
-        bands = shrunk([bands], weights)[0].at[coarse].set(deeper)
-        for axis in axes:
-            bands = _merge(bands, _filters(self.wavelet), axis)
-        return bands
+        (coarse, *details), (deeper, *weights_of_details) = self._level(x, weights, axes)
+        bands = [self._shrink(coarse, deeper, axes, levels - 1)]
+        bands += [shrunk([band], w)[0] for band, w in zip(details, weights_of_details, strict=True)]
+        for axis in reversed(axes):
+            pairs = zip(bands[::2], bands[1::2], strict=True)
+            bands = [merged(*pair, _filters(self.wavelet), axis) for pair in pairs]
+        return bands[0]
 
-    def _level(self, x: Array, weights: Array, axes: Shape) -> tuple[Array, Array, Corner]:
-        """One level's bands side by side, their weights, and where the coarse band lies.
+    def _level(self, x: Array, weights: Array, axes: Shape) -> tuple[list[Array], list[Array]]:
+        """One level's bands, of which the coarse one is first, and their weights.
 
         A coefficient's weight is the mean of the two samples that it stands for.
         """
-        for axis in axes:
-            x = _split(x, _filters(self.wavelet), axis)
-            weights = _split(weights, [(0.5, 0.5)] * 2, axis) if np.ndim(weights) else weights
-        lengths = ((n + 1) // 2 if i in axes else n for i, n in enumerate(x.shape))
-        return x, weights, tuple(map(slice, lengths))
+
+        def bands(x: Array, filters: Filters) -> list[Array]:
+            found = [x]
+            for axis in axes:
+                found = [half for band in found for half in split(band, filters, axis)]
+            return found
+
+        each = bands(weights, ((0.5, 0.5),) * 2) if np.ndim(weights) else [weights] * 2 ** len(axes)
+        return bands(x, _filters(self.wavelet)), each
 
     def prox(self, v: ArrayLike, step: ArrayLike) -> Array:
         v = as_float(v, "v")
@@ -99,9 +98,8 @@ class Wavelet(Prior):
         total, weights = jnp.zeros((), x.real.dtype), self._weights(x)
         for _ in range(self.levels):
             axes = tuple(axis for axis in space.axes if x.shape[axis] > 1)
-            bands, weights, coarse = self._level(x, weights, axes)
-            total += (weights * root(abs2(bands))).at[coarse].set(0).sum()
-            x, weights = bands[coarse], _corner(weights, coarse)
+            (x, *details), (weights, *others) = self._level(x, weights, axes)
+            total += sum((w * magnitude(c)).sum() for c, w in zip(details, others, strict=True))
         return total
 
     def terms(self, space: Space, units: Units) -> list[Term]:
@@ -112,7 +110,7 @@ class Wavelet(Prior):
 
 
 @functools.cache
-def _filters(name: str) -> tuple[Sequence[float], Sequence[float]]:
+def _filters(name: str) -> Filters:
     """The low-pass and the high-pass taps, in the order in which they meet the samples."""
     import pywt
 
@@ -121,7 +119,7 @@ def _filters(name: str) -> tuple[Sequence[float], Sequence[float]]:
             f"{name!r} is not an orthogonal wavelet of PyWavelets. Choose haar, db1 to db38, sym2 "
             "to sym20, or coif1 to coif17."
         )
-    return pywt.Wavelet(name).rec_lo, pywt.Wavelet(name).rec_hi
+    return tuple(pywt.Wavelet(name).rec_lo), tuple(pywt.Wavelet(name).rec_hi)
 
 
 def _is_orthogonal(wavelet: Any) -> bool:
@@ -129,38 +127,3 @@ def _is_orthogonal(wavelet: Any) -> bool:
     taps = np.array(wavelet.rec_lo)
     overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
     return wavelet.orthogonal and np.allclose(overlaps, np.eye(len(overlaps))[0], 0, 1e-8)
-
-
-def _corner(weights: Array, coarse: Corner) -> Array:
-    return weights[coarse] if np.ndim(weights) else weights
-
-
-def _correlation(taps: Sequence[float], x: Array, axis: int) -> Convolution:
-    """y[i] = Σ taps[k] · x[i + k + 1 − len(taps) / 2], periodically, along an axis."""
-    line = np.array(taps[::-1], real_dtype(x)).reshape(-1, *[1] * (x.ndim - axis - 1))
-    return Convolution(line, x.shape, "periodic", backend="stencil", structure="general")
-
-
-def _split(x: Array, filters: Sequence[Sequence[float]], axis: int) -> Array:
-    """The low-pass half, any odd sample, and the high-pass half, in a row along the axis."""
-    n = x.shape[axis] // 2 * 2
-    even = part(x, 0, n, axis)
-    low, high = (
-        lax.slice_in_dim(_correlation(taps, even, axis).prepare(x.dtype)(even), 0, n, 2, axis)
-        for taps in filters
-    )
-    return jnp.concatenate([low, part(x, n, x.shape[axis], axis), high], axis)
-
-
-def _merge(bands: Array, filters: Sequence[Sequence[float]], axis: int) -> Array:
-    """The transpose of `_split`, which is its inverse."""
-    length, half = bands.shape[axis], bands.shape[axis] // 2
-    shape = (*bands.shape[:axis], 2 * half, *bands.shape[axis + 1 :])
-
-    def spread(band: Array, taps: Sequence[float]) -> Array:
-        spaced = jnp.stack([band, jnp.zeros_like(band)], axis + 1).reshape(shape)
-        return _correlation(taps, spaced, axis).flipped.prepare(band.dtype)(spaced)
-
-    halves = part(bands, 0, half, axis), part(bands, length - half, length, axis)
-    low, high = map(spread, halves, filters)
-    return jnp.concatenate([low + high, part(bands, half, length - half, axis)], axis)

@@ -1,12 +1,14 @@
-"""Small matrices, bands, pieces and rows, against NumPy. `.ci/native` runs this on every build."""
+"""The smaller routines, against NumPy and PyWavelets. `.ci/native` runs this on every build."""
 
 import jax
 import numpy as np
 import pytest
+import pywt
 from reference import close
 
 from jaxconv.kernels.bands import Band, Bands
 from jaxconv.kernels.dense import prepare_dense
+from jaxconv.kernels.halves import merged, split
 from jaxconv.kernels.matrices import gram, inverted, solved
 from jaxconv.kernels.pieces import added
 from jaxconv.kernels.rows import overlaps, plus_rows
@@ -89,3 +91,15 @@ def test_products_with_rows(dtype, tol, length, rng, x64):
     close(jax.jit(jax.vmap(plus_rows, (0, 0, None)))(v, weights, rows), v + weights @ rows, tol)
     found = jax.jit(jax.vmap(overlaps, (0, 0, None)))(v, weights != 0, rows)
     close(found, (weights != 0) * (np.float64(v) @ rows.T), tol)
+
+
+@pytest.mark.parametrize("name, shape", [("db4", (7, 75)), ("haar", (2, 3)), ("sym8", (3, 40, 6))])
+def test_a_level_of_wavelets(dtype, tol, name, shape, rng, x64):
+    x, wavelet = draw(rng, dtype, *shape), pywt.Wavelet(name)
+    filters = tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
+    for axis, n in enumerate(shape):
+        even, last = np.split(x, [n - n % 2], axis)
+        low, high = pywt.dwt(even, name, "periodization", axis)
+        found = jax.jit(split, static_argnums=(1, 2))(x, filters, axis)
+        close(np.concatenate(found, axis), np.concatenate([low, last, high], axis), tol)
+        close(jax.jit(merged, static_argnums=(2, 3))(*found, filters, axis), x, max(tol, 1e-10))
