@@ -14,7 +14,6 @@ from scipy import signal
 import jaxconv as jc
 from jaxconv.kernels.application import Pass, prepare_kernel
 from jaxconv.kernels.native import library
-from jaxconv.methods.poisson.ratios import ratio_and_misfit
 from jaxconv.objectives import learned_network as network
 from jaxconv.operators.solves.damping import damped_inverse
 from jaxconv.operators.spectrum import spectrum
@@ -263,20 +262,6 @@ def test_a_kernel_of_one_row_keeps_the_rows_apart(rng):
     x[3, 5] = np.nan
     A = jc.Convolution(rng.random((1, 9), np.float32), x.shape, backend="fft")
     assert list(np.flatnonzero(np.isnan(jax.jit(A)(x)).any(1))) == [3]
-
-
-@pytest.mark.parametrize(
-    "size, dtype, is_plain", [(5, "f8", True), (9001, "f4", False), (70003, "f4", True)]
-)
-def test_the_ratio_of_richardson_lucy(size, dtype, is_plain, rng):
-    blurred, b, skies, weights = rng.random((4, 3, size)).astype(dtype)
-    blurred[:, 1], b[:, 2], blurred[:, 2] = -9, 0, -9
-    sky, given = (skies[:, 0], None) if is_plain else (skies, weights)
-    ratio, misfit = jax.jit(jax.vmap(ratio_and_misfit))(blurred, b, sky, given)
-    model, w = blurred + sky.reshape(3, -1).astype(float), 1 if is_plain else weights
-    least = np.maximum(1e-4 * b, np.finfo(dtype).eps)
-    np.testing.assert_allclose(ratio, w * b / np.maximum(model, least), 10 * np.finfo(dtype).eps)
-    agree(misfit, (w * (model - b) ** 2).sum(1), dtype)
 
 
 @pytest.mark.skipif(not IS_NATIVE, reason="it would be compared with itself")

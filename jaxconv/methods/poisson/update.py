@@ -6,12 +6,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.core.arrays import divide, epsilon, keep
+from jaxconv.core.arrays import divide, epsilon, keep, lift
 from jaxconv.core.errors import InputError
 from jaxconv.core.loops import unit
 from jaxconv.methods.method import Method, State, Value
 from jaxconv.methods.observation import Observation
-from jaxconv.methods.poisson.ratios import ratio_and_misfit
 from jaxconv.operators.base import LinearOperator
 
 # Nesterov's momentum goes no higher, or the steps begin to swing.
@@ -85,7 +84,11 @@ class Update:
         self._weights, self._share, self._clipped = weights, share, clipped
 
     def __call__(self, x: Array) -> Array:
-        ratio, _ = ratio_and_misfit(self._blur(x), self.counts, self._sky, self._weights)
+        blurred, counts = self._blur(x), self.counts
+        # An FFT's rounding must not pass for a tiny positive model.
+        least = jnp.maximum(jnp.abs(counts) * 1e-4, epsilon(counts))
+        ratio = counts / jnp.maximum(blurred + lift(self._sky, blurred), least)
+        ratio = ratio if self._weights is None else self._weights * ratio
         if self._clipped is not None:  # Such a sample can only ask for more light.
             level = 1 if self._weights is None else self._weights
             ratio = jnp.where(self._clipped, jnp.maximum(ratio, level), ratio)
