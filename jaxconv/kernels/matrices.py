@@ -76,7 +76,7 @@ class _Invert(Routine):
             return a.at[k].set(keep(index <= k, row))
 
         factors = lax.fori_loop(0, len(matrices), eliminate, matrices)
-        return [_in_blocks(factors[tuple(np.int32(np.tril_indices(len(matrices))))])]
+        return [_in_blocks(factors[tuple(np.array(np.tril_indices(len(matrices)), np.int32))])]
 
     def results(self, static: None, *arrays: Any) -> Sequence[Any]:
         (n, _, count), dtype = arrays[0].shape, jnp.finfo(arrays[0].dtype).dtype

@@ -20,6 +20,11 @@ def overlaps(v: Array, used: Array, rows: Array) -> Array:
     return _overlaps(None, v, used.astype(v.dtype), rows)[0]
 
 
+def dot(x: Array, y: Array) -> Array:
+    """`inner`, of arrays that are computed on the spot. XLA would fuse that in, and be slower."""
+    return overlaps(y.ravel(), jnp.ones(1, bool), x.reshape(1, -1))[0]
+
+
 class _OfRealRows(Routine):
     def native(self, static: None, *arrays: Array) -> Arrays | None:
         return None if jnp.iscomplexobj(arrays[0]) else super().native(static, *arrays)

@@ -15,7 +15,8 @@ from jaxconv.core.loops import unit
 from jaxconv.core.networks import network_now
 from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
-from jaxconv.objectives import framelets
+from jaxconv.objectives.framelets import FrameletBands
+from jaxconv.objectives.terms import Space
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.layout import channels_first
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, as_solution
@@ -155,18 +156,16 @@ def _is_schedule(option: Any) -> bool:
 def _shrunk(x: Array, sigma: Array, axes: Shape) -> Array:
     """Shrink each framelet coefficient w by the share (threshold / w)², which leaves edges be."""
     widths = [(_MARGIN, _MARGIN) if i in axes else (0, 0) for i in range(x.ndim)]
+    frame = FrameletBands(Space.of_scene(x.shape, ["periodic"] * x.ndim, axes), _LEVELS)
     with jax.ensure_compile_time_eval():  # A band's noise is the norm of its filter.
         point = np.zeros([4 * 2**_LEVELS if i in axes else 1 for i in range(x.ndim)], np.float32)
         point[(0,) * x.ndim] = 1
-        spreads = jax.tree.map(
-            lambda band: float(np.linalg.norm(band)),
-            framelets.analyse(point, axes, _LEVELS),  # type: ignore[arg-type]
-        )
+        spreads = [float(np.linalg.norm(band)) for band in frame.derivatives(jnp.asarray(point))]
 
     def garrote(band: Array, spread: float) -> Array:
         power, least = abs2(band / sigma), (_THRESHOLD * spread) ** 2
         return band * keep(power > least, 1 - divide(least, keep(power > least, power)))
 
-    *details, coarse = framelets.analyse(jnp.pad(x, widths, "symmetric"), axes, _LEVELS)
-    cleaned = framelets.synthesise([*jax.tree.map(garrote, details, spreads[:-1]), coarse], axes)
+    *details, coarse = frame.derivatives(jnp.pad(x, widths, "symmetric"))
+    cleaned = frame.adjoint([*map(garrote, details, spreads), coarse])
     return cleaned[tuple(slice(low, low + n) for (low, _), n in zip(widths, x.shape, strict=True))]

@@ -62,6 +62,18 @@ class Shrinkage:
         """The axes of each distinct derivative."""
         return list(itertools.combinations_with_replacement(self.axes, self.order))
 
+    def groups(self) -> list[tuple[list[tuple[int, ...]], float]]:
+        """For the kernel: the directions that are shrunk together, and a factor on their weight."""
+        return [(self.directions, 1)]
+
+    def filter(self, direction: tuple[int, ...], axis: int) -> int:
+        """For the kernel: the number of a direction's filter along an axis."""
+        return direction.count(axis)
+
+    @property
+    def suits_kernel(self) -> bool:
+        return not any(map(jnp.ndim, jax.tree.leaves(self))) and {*self.axes.values()} == {1}
+
     def reach(self, direction: tuple[int, ...]) -> list[tuple[int, int]]:
         """How far a derivative reads back and ahead on each axis. A second one is centred."""
         return [

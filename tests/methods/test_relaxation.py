@@ -7,6 +7,7 @@ from reference import close
 
 from jaxconv.methods.admm.relaxation import relax_least_squares, relax_priors
 from jaxconv.noise import Gaussian
+from jaxconv.objectives.framelets import FrameletBands
 from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Space
 
@@ -32,6 +33,7 @@ def test_the_fused_step_agrees_with_its_definition(x64, planes, sizes, dtype):
     chroma = number(0.7) if planes == (3,) else None
     maps = [Shrinkage(space, order, number(0.9), chroma if order else None) for order in (2, 1, 0)]
     maps.append(Shrinkage(space, 0, floor=np.array(0.1, dtype)))
+    maps.append(FrameletBands(space, 1, number(0.9)))
     x = rng.normal(size=(2, *shape)).astype(dtype) / 4
     rests = [[rng.normal(size=shape).astype(dtype) for _ in m.directions] for m in maps]
 

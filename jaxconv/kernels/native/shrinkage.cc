@@ -7,19 +7,27 @@
 namespace jaxconv {
 namespace {
 
+// The weights of the samples at −1, 0 and 1 in each filter: the derivatives of order 0, 1 and 2,
+// and the three of the framelets, which always wrap around.
+constexpr double kSlope = M_SQRT2 / 4;
+constexpr double kTaps[6][3] = {{0, 1, 0},      {0, -1, 1},           {-1, 2, -1},
+                                {.25, .5, .25}, {-kSlope, 0, kSlope}, {-.25, .5, -.25}};
+constexpr Index kFirstFramelet = 3;
+
 struct Extent {
   Index length;
   bool is_circular;
 
   // An axis that does not wrap repeats its ends, so that no difference crosses them.
-  Index neighbour(Index i, Index step) const {
-    return is_circular ? modulo(i + step, length) : std::clamp<Index>(i + step, 0, length - 1);
+  Index neighbour(Index i, Index step, Index filter) const {
+    return is_circular || filter >= kFirstFramelet ? modulo(i + step, length)
+                                                   : std::clamp<Index>(i + step, 0, length - 1);
   }
 };
 
-// One derivative along one axis: its order, and the samples at which it is penalised.
+// One derivative along one axis: its filter, and the samples at which it is penalised.
 struct Factor {
-  Index order, first, stop;
+  Index filter, first, stop;
   bool covers(Index i) const { return first <= i && i < stop; }
 };
 
@@ -46,16 +54,14 @@ struct Layout {
   }
 };
 
-// The weights of the samples at −1, 0 and 1 in a derivative of order 0, 1 or 2.
-constexpr int kTaps[3][3] = {{0, 1, 0}, {0, -1, 1}, {-1, 2, -1}};
-constexpr int kColours = 3, kMostParts = 6;
+constexpr int kColours = 3, kMostParts = 6, kMostRows = 9;
 
 // The rows that a derivative combines, by their offsets within a plane.
 template <class T>
 struct RowTaps {
   int count = 0;
-  Index offset[4];
-  T weight[4];
+  Index offset[kMostRows];
+  T weight[kMostRows];
 };
 
 // Call body(start, count) on each vector of a row. The count is a constant in all but the last.
@@ -126,16 +132,18 @@ class Rows {
         };
         for_each_row([&](Index k, Index slot, Index base, Index part) {
           rests[slot] = call_.outputs[1 + part].data<T>() + base + here;
-          differentiate(call_.inputs[0].data<T>() + base, taps[k], layout_.parts[part][2].order,
+          differentiate(call_.inputs[0].data<T>() + base, taps[k], layout_.parts[part][2].filter,
                         call_.inputs[2 + part].data<T>() + base + here, buffer(slot));
         });
         if (term.joins_colours) {
           shrink<kColours>(term, masks, rests, numbers);
+        } else if (term.parts == 1 && !term.is_floor) {
+          shrink_alone(masks[0], rests[0], numbers);
         } else {
           shrink<1>(term, masks, rests, numbers);
         }
         for_each_row([&](Index k, Index slot, Index base, Index part) {
-          pull(buffer(slot), taps[k], layout_.parts[part][2].order,
+          pull(buffer(slot), taps[k], layout_.parts[part][2].filter,
                call_.outputs[0].data<T>() + base);
         });
       }
@@ -151,33 +159,34 @@ class Rows {
 
   RowTaps<T> row_taps(const std::array<Factor, 3>& factors, Index slab, Index row) const {
     const auto& [slabs, rows, columns] = factors;
-    const bool is_mixed = (slabs.order == 1) + (rows.order == 1) + (columns.order == 1) == 2;
+    const bool is_mixed = (slabs.filter == 1) + (rows.filter == 1) + (columns.filter == 1) == 2;
     RowTaps<T> taps;
     for (int i = -1; i <= 1; ++i) {
       for (int j = -1; j <= 1; ++j) {
-        const int weight = kTaps[slabs.order][i + 1] * kTaps[rows.order][j + 1];
-        if (!weight) continue;
-        const Index first = layout_.axes[0].neighbour(slab, i) * layout_.axes[1].length;
-        taps.offset[taps.count] = (first + layout_.axes[1].neighbour(row, j)) * n_;
-        taps.weight[taps.count++] = weight * (is_mixed ? std::sqrt(T(2)) : T(1));
+        const double weight = kTaps[slabs.filter][i + 1] * kTaps[rows.filter][j + 1];
+        if (weight == 0) continue;
+        const Index first =
+            layout_.axes[0].neighbour(slab, i, slabs.filter) * layout_.axes[1].length;
+        taps.offset[taps.count] = (first + layout_.axes[1].neighbour(row, j, rows.filter)) * n_;
+        taps.weight[taps.count++] = T(weight * (is_mixed ? M_SQRT2 : 1));
       }
     }
     return taps;
   }
 
-  void extend(T* line) const {
-    line[-1] = line[layout_.axes[2].neighbour(0, -1)];
-    line[n_] = line[layout_.axes[2].neighbour(n_ - 1, 1)];
+  void extend(T* line, Index filter) const {
+    line[-1] = line[layout_.axes[2].neighbour(0, -1, filter)];
+    line[n_] = line[layout_.axes[2].neighbour(n_ - 1, 1, filter)];
   }
 
   // s = rest + relaxation · (the derivative of x).
-  void differentiate(const T* x, RowTaps<T> taps, Index order, const T* rest, T* s) const {
-    T* const line = order ? buffer(kSpare) : s;
+  void differentiate(const T* x, RowTaps<T> taps, Index filter, const T* rest, T* s) const {
+    T* const line = filter ? buffer(kSpare) : s;
     const Index n = n_;
     const T relaxation = numbers_[0];
-    with_constant<4>(taps.count, [=](auto count) {
+    with_constant<kMostRows>(taps.count, [=](auto count) {
       for_vectors<T>(n, [=](Index i, Index lanes) __attribute__((always_inline)) {
-        Vector<T> sum = order ? Vector<T>{} : load_some(rest + i, lanes);
+        Vector<T> sum = filter ? Vector<T>{} : load_some(rest + i, lanes);
         JAXCONV_UNROLL
         for (int k = 0; k < decltype(count)::value; ++k) {
           sum += relaxation * taps.weight[k] * load_some(x + taps.offset[k] + i, lanes);
@@ -185,12 +194,14 @@ class Rows {
         store(line + i, sum);
       });
     });
-    if (!order) return;
-    extend(line);
+    if (!filter) return;
+    extend(line, filter);
+    const T before = T(kTaps[filter][0]), middle = T(kTaps[filter][1]), after = T(kTaps[filter][2]);
     for_vectors<T>(n, [=](Index i, Index lanes) __attribute__((always_inline)) {
-      const Vector<T> here = load(line + i), slope = load(line + i + 1) - here;
-      store(s + i,
-            load_some(rest + i, lanes) + (order == 1 ? slope : here - load(line + i - 1) - slope));
+      const Vector<T> filtered =
+          before * load(line + i - 1) + middle * load(line + i) + after * load(line + i + 1);
+      __builtin_prefetch(rest + i + n, 1);  // Hardware loses track of so many rows.
+      store(s + i, load_some(rest + i, lanes) + filtered);
     });
   }
 
@@ -233,16 +244,30 @@ class Rows {
     });
   }
 
+  // The same for a term of one part, which needs no square root.
+  void shrink_alone(const T* mask, T* rest, const T* numbers) const {
+    const T relaxation = numbers_[0], rho = numbers[0], level = numbers[1];
+    T* const row = buffer(0);
+    for_vectors<T>(n_, [=](Index i, Index lanes) __attribute__((always_inline)) {
+      const Vector<T> s = load(row + i),
+                      most = load(mask + i) > 0 ? level + Vector<T>{} : Vector<T>{};
+      const Vector<T> u = s - (s > most ? most : s < -most ? -most : s);
+      store_some(rest + i, s - relaxation * u, lanes);
+      store(row + i, rho * (u + u - s));
+    });
+  }
+
   // Add the derivative's transpose of the target to the pull.
-  void pull(T* target, RowTaps<T> taps, Index order, T* total) const {
-    extend(target);
-    if (order == 1 && !layout_.axes[2].is_circular) target[-1] = target[n_ - 1] = 0;
+  void pull(T* target, RowTaps<T> taps, Index filter, T* total) const {
+    extend(target, filter);
+    const T before = T(kTaps[filter][2]), middle = T(kTaps[filter][1]), after = T(kTaps[filter][0]);
+    if (filter == 1 && !layout_.axes[2].is_circular) target[-1] = target[n_ - 1] = 0;
     const Index n = n_;
-    with_constant<4>(taps.count, [=](auto count) {
+    with_constant<kMostRows>(taps.count, [=](auto count) {
       for_vectors<T>(n, [=](Index i, Index lanes) __attribute__((always_inline)) {
         Vector<T> value = load(target + i);
-        if (order == 1) value = load(target + i - 1) - value;
-        if (order == 2) value = value + value - load(target + i - 1) - load(target + i + 1);
+        if (filter)
+          value = middle * value + before * load(target + i - 1) + after * load(target + i + 1);
         JAXCONV_UNROLL
         for (int k = 0; k < decltype(count)::value; ++k) {
           T* const to = total + taps.offset[k] + i;

@@ -16,7 +16,7 @@ from jax import Array
 from jaxconv.core.arrays import keep
 from jaxconv.kernels.native import library
 from jaxconv.kernels.native.routines import MAX_RANK
-from jaxconv.kernels.primitive import Arrays, Operation, Optionals, for_each_group, in_place
+from jaxconv.kernels.primitive import Arrays, Linear, Operation, Optionals, for_each_group, in_place
 from jaxconv.objectives.shrinkage import Shrinkage
 from jaxconv.objectives.terms import Space, Term
 
@@ -66,8 +66,7 @@ def _can_fuse(prox: Any, x: Array) -> bool:
         return False
     axes, planes = prox.space.axes, x.shape[: x.ndim - len(prox.space.axes)]
     is_last = axes == tuple(range(len(planes), x.ndim)) and len(axes) <= MAX_RANK
-    is_uniform = not any(map(jnp.ndim, jax.tree.leaves(prox))) and {*prox.axes.values()} == {1}
-    return is_last and is_uniform and (prox.chroma is None or planes == (_COLOURS,))
+    return is_last and prox.suits_kernel and (prox.chroma is None or planes == (_COLOURS,))
 
 
 class _Static(NamedTuple):
@@ -81,8 +80,12 @@ class _Fused(Operation):
 
     def define(self, static: _Static, *arrays: Array) -> Arrays:
         x, terms = jax.tree.unflatten(static.tree, arrays)
-        term = _term_apart if static.apart else Shrinkage.term
-        found = [_relax_term(term(s, rho), rest, x, static.relaxation) for s, rho, rest in terms]
+        found = [
+            _relax_term(
+                _term_apart(s, rho) if static.apart else s.term(rho), rest, x, static.relaxation
+            )
+            for s, rho, rest in terms
+        ]
         rests, pulls = zip(*found, strict=True)
         return [sum(pulls[1:], pulls[0]), *jax.tree.leaves(rests)]
 
@@ -98,7 +101,8 @@ class _Fused(Operation):
         numbers = [jnp.full(len(x), static.relaxation, x.dtype)]
         for shrinkage, rho, _ in terms:
             first = shrinkage.weight / rho if shrinkage.floor is None else shrinkage.floor
-            numbers += [rho, first, first if shrinkage.chroma is None else shrinkage.chroma * first]
+            second = first if shrinkage.chroma is None else shrinkage.chroma * first
+            numbers += [n for _, share in shrinkage.groups() for n in (rho, share * first, second)]
         parts = [part for *_, rest in terms for part in rest]
         return _kernel([shrinkage for shrinkage, *_ in terms], jnp.stack(numbers, 1), x, parts)
 
@@ -112,6 +116,7 @@ def _kernel(terms: Sequence[Shrinkage], numbers: Array, x: Array, parts: Arrays)
 
 
 class _Stencil(NamedTuple):
+    kind: Callable[..., Shrinkage]
     space: Space
     order: int
     scales: tuple[float, ...] | None
@@ -119,27 +124,23 @@ class _Stencil(NamedTuple):
 
     def shrinkage(self) -> Shrinkage:
         """One that moves nothing."""
-        return Shrinkage(self.space, self.order, floor=-math.inf, scales=self.scales)
+        return self.kind(self.space, self.order, floor=-math.inf, scales=self.scales)
 
 
-class _Derivatives(Operation):
+class _Derivatives(Linear):
     """K or Kᵀ alone. XLA would transpose each difference into several passes over memory."""
 
     def define(self, static: _Stencil, *arrays: Array) -> Arrays:
         each = static.shrinkage()
         return [each.adjoint(list(arrays))] if static.transposed else each.derivatives(*arrays)
 
-    def tangents(self, static: _Stencil, arrays: Arrays, changes: Optionals) -> Optionals:
-        pairs = zip(arrays, changes, strict=True)
-        return self(static, *(jnp.zeros_like(a) if c is None else c for a, c in pairs))
-
-    def cotangents(self, static: _Stencil, arrays: Sequence[Any], pulls: Arrays) -> Optionals:
-        return self(static._replace(transposed=not static.transposed), *pulls)
-
     def native(self, static: _Stencil, *arrays: Array) -> Arrays:
         """Where u is s, a relaxation of 0 pulls with Kᵀ rest, and one of 2 leaves −2Kx."""
         each, arrays = static.shrinkage(), tuple(for_each_group(arrays))
-        zeros, row = jnp.zeros_like(arrays[0]), [0 if static.transposed else 2, 1, each.floor, 0]
+        zeros, row = (
+            jnp.zeros_like(arrays[0]),
+            [0 if static.transposed else 2, *[1, each.floor, 0] * len(each.groups())],
+        )
         numbers = jnp.tile(jnp.array(row, zeros.dtype), (len(zeros), 1))
         if static.transposed:
             return _kernel([each], numbers, zeros, arrays)[:1]
@@ -150,7 +151,7 @@ class _Derivatives(Operation):
 def _term_apart(shrinkage: Shrinkage, rho: Array) -> Term:
     term, there = (
         shrinkage.term(rho),
-        _Stencil(shrinkage.space, shrinkage.order, shrinkage.scales, False),
+        _Stencil(type(shrinkage), shrinkage.space, shrinkage.order, shrinkage.scales, False),
     )
     if not shrinkage.order:
         return term
@@ -191,13 +192,14 @@ def _plan(terms: Sequence[Shrinkage]) -> list[int]:
     plan = [math.prod(space.shape[: space.axes[0]])]
     for axis in axes:
         plan += [1, 1] if axis is None else [space.shape[axis], space.circular[axis]]
-    plan.append(len(terms))
-    for term in terms:
-        plan += [term.floor is not None, term.chroma is not None, len(term.directions)]
-        for direction in term.directions:
+    groups = [(term, directions) for term in terms for directions, _ in term.groups()]
+    plan.append(len(groups))
+    for term, directions in groups:
+        plan += [term.floor is not None, term.chroma is not None, len(directions)]
+        for direction in directions:
             spans = space.spans(term.reach(direction))
             for axis in axes:
-                plan += [0, 0, 1] if axis is None else [direction.count(axis), *spans[axis]]
+                plan += [0, 0, 1] if axis is None else [term.filter(direction, axis), *spans[axis]]
     return plan
 
 
