@@ -30,6 +30,7 @@ class _Problem(NamedTuple):
 
 class _State(NamedTuple):
     x: Array
+    residual: Array  # Ax − b.
     move: Array  # The last step's,
     blurred_move: Array  # and A times it.
 
@@ -81,8 +82,8 @@ class LpLq(Method):
         )
 
     def init(self, observation: Observation, value: Value) -> _State:
-        x = self._start(observation)
-        return _State(x, jnp.zeros_like(x), jnp.zeros_like(observation.b))
+        (A, b, *_), x = observation.prepared, self._start(observation)
+        return _State(x, A.prepare(b.dtype)(x) - b, jnp.zeros_like(x), jnp.zeros_like(b))
 
     def _start(self, observation: Observation) -> Array:
         """x0, or else the constant that fits best, in the problem's units."""
@@ -93,19 +94,19 @@ class LpLq(Method):
         flat = observation.weighted(A.prepare(b.dtype)(ones))
         return ones * divide(inner(flat, observation.weighted(b)), norm(flat) ** 2)
 
-    def _squares(self, problem: _Problem, x: Array) -> tuple[Array, Array]:
+    def _squares(self, problem: _Problem, state: _State) -> tuple[Array, Array]:
         """r² + ε² and |∇x|² + ε²."""
-        A, b, _, smoothing, _ = problem
+        A, smoothing, x = problem.A, problem.smoothing, state.x
         space = Space.of_scene(x.shape, A.boundary, A.scene_axes)
         slopes = sum(abs2(space.difference(x, axis)) for axis in space.axes)
-        return abs2(A.prepare(b.dtype)(x) - b) + smoothing**2, slopes + smoothing**2
+        return abs2(state.residual) + smoothing**2, slopes + smoothing**2
 
     def step(self, observation: Observation, state: _State, value: Value) -> _State:
         (A, b, lam, *_), w, x = observation.prepared, observation.weights, state.x
-        misfits, slopes = self._squares(observation.prepared, x)
-        weights = misfits ** (self.p / 2 - 1) * (1 if w is None else w)
+        misfits, slopes = self._squares(observation.prepared, state)
+        weights = _power(misfits, self.p / 2 - 1) * (1 if w is None else w)
         equations = NormalEquations(
-            (Penalty(lam * slopes ** (self.q / 2 - 1), 1),),
+            (Penalty(lam * _power(slopes, self.q / 2 - 1), 1),),
             b.dtype,
             weights,
             limit=_CG_STEPS,
@@ -125,22 +126,29 @@ class LpLq(Method):
         overlap = divide(product(last, state.blurred_move, 0), product(move, blurred, 0))
         whole = product(last, state.blurred_move, 1)
         bend = 1.001 * whole - overlap * product(last, state.blurred_move, 0)
-        share = -divide(product(x + move, blur(x) + blurred - b, 1), bend)
+        share = -divide(product(x + move, state.residual + blurred, 1), bend)
         more = share * (last - overlap * move), share * (state.blurred_move - overlap * blurred)
-        if (
-            not observation.unrolled
-        ):  # It hastens the way to the limit, and has no derivative there.
-            more = lax.stop_gradient(more)
-        return _State(x + move + more[0], move + more[0], blurred + more[1])
+        # It hastens the way to the limit, and has no derivative there.
+        more = more if observation.unrolled else lax.stop_gradient(more)
+        x += move + more[0]
+        return _State(x, blur(x) - b, move + more[0], blurred + more[1])
 
     def result(self, observation: Observation, state: _State) -> Array:
         return state.x * observation.prepared.unit
 
+    def predicted(self, observation: Observation, state: _State) -> Array:
+        return observation.b + state.residual * unit(observation.b)
+
     def objective(self, observation: Observation, state: _State, value: Value) -> Array:
-        (misfits, slopes), w = self._squares(observation.prepared, state.x), observation.weights
-        fit = (misfits ** (self.p / 2) * (1 if w is None else w)).sum() / self.p
-        penalty = (observation.prepared.lam * slopes ** (self.q / 2)).sum() / self.q
+        (misfits, slopes), w = self._squares(observation.prepared, state), observation.weights
+        fit = (_power(misfits, self.p / 2) * (1 if w is None else w)).sum() / self.p
+        penalty = (observation.prepared.lam * _power(slopes, self.q / 2)).sum() / self.q
         return (fit + penalty) * unit(observation.b) ** self.p
 
     def first_guess(self, observation: Observation) -> Array:
         return 5e-3 * observation.spread() ** (self.p - self.q) * observation.A.gain() ** self.q
+
+
+def _power(positive: Array, exponent: float) -> Array:
+    """On a CPU XLA has vector code for these two, and none for a power."""
+    return jnp.exp(exponent * jnp.log(positive))
