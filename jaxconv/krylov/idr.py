@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxconv.core.arrays import divide, inner, keep, norm, pad
+from jaxconv.core.arrays import divide, keep, norm, pad
 from jaxconv.core.loops import while_loop
-from jaxconv.kernels.rows import plus_rows
+from jaxconv.kernels.rows import dot, overlaps, plus_rows
 from jaxconv.krylov.conjugate import Attempt, Linear
 
 # s. At 8 a hard system takes a third fewer steps, but each step reads so much that it costs double.
 _DEPTH = 2
-_RUN = 96 * _DEPTH  # Samples that are summed side by side, which fills the vector registers.
+_PERIOD = 4099  # Of the random vectors. To draw all of them would cost as much as three steps.
 _LEAST_COSINE = 0.7  # A step of least residual is lengthened, as if its angle had this cosine.
 
 
@@ -38,13 +38,13 @@ def idr(
     matvec: Linear, precondition: Linear, rhs: Array, goal: Array, limit: Array | int
 ) -> Attempt:
     """Like `conjugate_gradients`, for any square operator. It is preconditioned on the right."""
-    signs = jax.random.rademacher(jax.random.key(0), (rhs.size,), np.int8).astype(rhs.dtype)
     index, dtype = jnp.arange(_DEPTH + 1, dtype=np.int32), rhs.dtype
+    signs = np.random.default_rng(0).choice([-1, 1], (_DEPTH, _PERIOD)).astype(dtype)
+    probes = jnp.tile(signs, -(-rhs.size // _PERIOD))[:, : rhs.size]
 
     def shadow(v: Array) -> Array:
-        """The products with the random vectors. They share no samples, so this is one pass."""
-        rows = pad(v * signs, [(0, -v.size % _RUN)]).reshape(-1, _RUN)
-        return pad(rows.sum(0).reshape(-1, _DEPTH).sum(0), [(0, 1)])
+        """The products with the random vectors."""
+        return pad(overlaps(v, jnp.ones(_DEPTH, bool), probes), [(0, 1)])
 
     def step(s: _State) -> _State:
         """Of each s + 1 steps, s renew a direction, and the last is along the residual."""
@@ -58,7 +58,7 @@ def idr(
         alpha = keep((index < k) & ~is_last, alpha)
         u, g = plus_rows(u, -alpha, s.directions), plus_rows(g, -alpha, s.images)
         column = keep(index >= k, shadow(g)) + (is_last & (index == k)).astype(dtype)
-        along, size = inner(g, r), norm(g)
+        along, size = dot(g, r), norm(g)
         cosine = divide(jnp.abs(along), size * norm(r))
         omega = divide(along, size**2) * jnp.maximum(divide(_LEAST_COSINE, cosine), 1)
         length = jnp.where(is_last, omega, divide(seen[k], column[k]))

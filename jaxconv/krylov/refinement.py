@@ -31,6 +31,7 @@ _SAFETY = 1.5
 # A correction that the limit cuts short may not have reached the slow modes, and says nothing. But
 # two whole ones have dealt with those, and leave only rounding, of which a long third finds much.
 _SAFETY_IF_CUT_SHORT = 5
+_DISTRUST = 0.01  # A factor on the goal, once a check has failed that rests on a guess.
 _MOST_STALLS = 2  # Corrections that fail to halve the error, before the solve gives up.
 
 
@@ -42,6 +43,7 @@ class System(NamedTuple):
     least_eigenvalue: Array  # Of M, or less. With 0 every solve is checked by a second one.
     # x ↦ the size that its error is compared with, and an error that rounding excuses.
     scales: Callable[[Array], tuple[Array, Array]] | None = None
+    is_hermitian: bool = True  # Else the least eigenvalue is only a guess.
 
 
 class Refined(NamedTuple):
@@ -90,6 +92,8 @@ def refine(
     def corrected(old: Refined) -> Refined:
         scale = old.left * whole
         goal = jnp.minimum(tol, old.goal / 2) / old.left
+        if not system.is_hermitian:
+            goal *= jnp.where(old.rounds >= 2, zero + _DISTRUST, zero + 1)
         goal = jnp.clip(goal, jnp.maximum(tol, rounding / 8), zero + 1 / 4)
         found = correct(old.residual / scale, goal, limit - old.steps)
         is_telling = (old.rounds >= 2) & (8 * found.steps >= old.steps)

@@ -90,12 +90,12 @@ def solve_accurately(
     matvec: Linear,
     precondition: Linear | InnerSolve,
     *,
-    hermitian: bool,
     tol: Array | float,
     limit: int,
     x0: Array | None = None,
 ) -> Solution:
     """Solve until x is right, as `refine` judges it. A derivative is right too, or else NaN."""
+    hermitian = system.is_hermitian
     general = restarted_gmres if system.rhs.size <= _MOST_FOR_GMRES else idr
     if isinstance(precondition, InnerSolve):
         correct = functools.partial(flexible_gradients, matvec, precondition.solve)
@@ -108,7 +108,7 @@ def solve_accurately(
         return found.x, found.steps, found.converged
 
     def derivative(apply: Linear, correct: Corrector, y: Array) -> Array:
-        equations = System(y, lambda x: y - apply(x), system.least_eigenvalue)
+        equations = system._replace(rhs=y, residual=lambda x: y - apply(x), scales=None)
         found = refine(equations, correct, None, tol, max(limit, MOST_STEPS))
         is_right = found.converged | (found.error <= _DERIVATIVE_ERROR)
         return jnp.where(is_right, found.x, np.array(np.nan, y.dtype))

@@ -29,6 +29,18 @@ def test_neither_a_pedestal_nor_a_small_lambda_nor_the_units_fool_a_solve(bounda
         assert converged and error < 0.01
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "reflexive", "antireflective"])
+@pytest.mark.parametrize("penalty", ["identity", "gradient"])
+def test_a_pedestal_does_not_reach_a_direct_solve(boundary, penalty):
+    h = np.float32(jc.psf.gaussian(1.2))
+    b = np.float32(reference.photograph(h, (18, 17), 3e-4)[1] + [[[8000]], [[-500]]])
+    found = jc.tikhonov(jc.Convolution(h, (18, 17), boundary), b, 1e-7, penalty)
+    assert found.route == "eigen"
+    for x, each in zip(found.x, np.float64(b), strict=True):
+        exact = reference.tikhonov(np.float64(h), each, boundary, 1e-7, penalty, "reblur")
+        assert np.linalg.norm(x - exact) < 0.01 * np.linalg.norm(exact - exact.mean())
+
+
 def test_a_small_residual_is_not_enough():
     outcomes = [
         outcome("unknown", B, 1e-7, preconditioner="periodic", iterations=most)
@@ -49,7 +61,7 @@ def test_a_derivative_ignores_the_limit_of_its_solve_and_is_nan_if_it_fails():
     def slope(diagonal):
         def total(rhs):
             system = System(rhs, lambda x: rhs - diagonal * x, jnp.float32(0.5))
-            options = {"hermitian": True, "tol": 1e-6, "limit": 2}
+            options = {"tol": 1e-6, "limit": 2}
             return solve_accurately(system, lambda x: diagonal * x, lambda r: r, **options).x.sum()
 
         return jax.grad(total)(jnp.ones(20))

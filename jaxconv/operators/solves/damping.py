@@ -39,7 +39,7 @@ def _shifts(A: Blur, b: Array, flat_gain: Array) -> Array:
     if "zero" in A.boundary or has_custom_boundary(A):
         return jnp.zeros_like(b, shape=(*b.shape[: -A.ndim], 2))
     few = b[(..., *(slice(n // 2 // _FEW, None, max(n // _FEW, 1)) for n in A.shape))]
-    level = lax.stop_gradient(few.mean(range(-A.ndim, 0)))
+    level = lax.stop_gradient(few.mean(tuple(range(-A.ndim, 0))))
     return jnp.stack([-level, flat_gain * level], -1).astype(b.dtype)
 
 

@@ -19,7 +19,7 @@ from jaxconv.operators.solves.weighted import weighted_inverse
 # Only the penalty holds x in the margin, and in the holes of a mask. A guess at their width that is
 # too large costs steps, and one that is too small trusts a solve too soon.
 _LEAST_GAP, _HOLE = 8, 32
-_SKEW = 1000  # Reblurring's matrix is not normal, and may shrink a vector by this much more.
+_SKEW = 100  # Reblurring's matrix is not normal, and may shrink a vector by this much more.
 
 
 def iterative_solver(
@@ -34,7 +34,7 @@ def iterative_solver(
     If a scene of ones blurs to the same number everywhere, `flat` is that number. A pedestal is
     then taken out beforehand, so that its rounding does not reach the picture on top of it.
     """
-    blur = A.prepare(equations.dtype)
+    blur, hermitian = A.prepare(equations.dtype), equations.strategy == "transpose"
     flat = flat if all(term.is_plain for term in equations.penalties) else None
     ridge = sum(term.weight for term in equations.penalties if term.power == 0)
 
@@ -57,7 +57,9 @@ def iterative_solver(
     def solve_item(b: Array, w: Array | None, pull: Array | None, x0: Array | None) -> Solution:
         level = jnp.zeros((), b.dtype) if flat is None else _pedestal(flat, b, w, ridge)
         scales = _scales(A, b, w, level)
-        if flat is not None:
+        if flat is not None and not hermitian and w is None:
+            b = b - level * (flat + divide(ridge, flat.conj()))  # A constant is an eigenvector.
+        elif flat is not None:
             b, pull = b - level * flat, (0 if pull is None else pull) - ridge * level
 
         def residual(x: Array) -> Array:
@@ -66,10 +68,9 @@ def iterative_solver(
 
         rhs = right_side(back, b, w, pull)
         found = solve_accurately(
-            System(rhs, residual, _least_eigenvalue(A, equations), scales),
+            System(rhs, residual, _least_eigenvalue(A, equations), scales, hermitian),
             normal(w),
             unweighted or preconditioner(w),
-            hermitian=equations.strategy == "transpose",
             tol=equations.tol,
             limit=equations.limit,
             x0=None if x0 is None else x0 - level,

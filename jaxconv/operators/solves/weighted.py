@@ -34,7 +34,7 @@ def weighted_inverse(
     weight, gain = lax.stop_gradient((term.weight, A.gain().astype(seen.dtype)))
     lam, power = divide(weight, gain**2), term.power or 0
 
-    def local_weight(floor: float) -> Array:
+    def local_weight(floor: Array | float) -> Array:
         """It tends to 1 at a sample that next to no data reaches."""
         return divide(seen + floor * reached.max(), reached + floor * reached.max())
 
