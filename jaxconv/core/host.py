@@ -13,5 +13,6 @@ def convolved(x: np.ndarray, psf: np.ndarray, mode: Any = "constant", **how: Any
     extended = np.pad(x, [(0, 0)] * (x.ndim - psf.ndim) + widths, mode, **how)
     lengths = extended.shape[-psf.ndim :]
     sizes = [fft.next_fast_len(n, real=True) for n in lengths]
-    whole = fft.irfftn(fft.rfftn(extended, sizes) * fft.rfftn(psf, sizes), sizes)
+    with fft.set_workers(-1):
+        whole = fft.irfftn(fft.rfftn(extended, sizes) * fft.rfftn(psf, sizes), sizes)
     return whole[(..., *(slice(k - 1, n) for k, n in zip(psf.shape, lengths, strict=True)))]

@@ -7,6 +7,8 @@ from the middle than it is wide. A star or a bead is symmetric, and can be place
 
 import numpy as np
 
+from jaxconv.core.host import convolved
+
 _FAINT = 0.05  # Of the peak. Fainter light is mostly halo and noise, and does not place a PSF.
 _SYMMETRIC = 0.9  # Overlap with its mirror image. Real stars reach 0.93, and camera shake 0.84.
 _IN_PLACE = 0.1  # In samples. To mend less is not worth the error of interpolating.
@@ -57,12 +59,13 @@ def gross_offset(psf: np.ndarray) -> np.ndarray:
 
 def exact_offset(psf: np.ndarray) -> np.ndarray:
     """The same, but to a fraction of a sample if the PSF is symmetric."""
-    from scipy import ndimage, signal
+    from scipy import ndimage
 
     if not (light := _light(psf)).any():
         return np.zeros(psf.ndim)
     amplitude = np.sqrt(light[ndimage.find_objects(np.uint8(light > 0))[0]])
-    is_symmetric = signal.fftconvolve(amplitude, amplitude).max() > _SYMMETRIC * light.sum()
+    overlaps = convolved(np.pad(amplitude, [(n // 2, n // 2) for n in amplitude.shape]), amplitude)
+    is_symmetric = overlaps.max() > _SYMMETRIC * light.sum()
     is_cut_off = np.median(border(light)) > light.max() / 4  # It could not be interpolated.
     if is_cut_off or not is_symmetric:
         return gross_offset(psf)

@@ -4,6 +4,7 @@ R = c₀ I + c₁ L + c₂ L² has its own weights for brightness and for the tw
 scene lives on a periodic grid, as `(channels, rows, columns)`, and A is scaled to a gain of 1.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +17,7 @@ from jaxconv.objectives.learned_network import REACH, from_opponent, to_opponent
 from jaxconv.operators.base import LinearOperator, Map
 from jaxconv.operators.interface import Embedding
 from jaxconv.operators.solves.circulant import periodic_basis
-from jaxconv.transforms.filtering import prepare_filter
+from jaxconv.transforms.filtering import Filter, prepare_filter
 
 GAP = 8  # The least room between opposite edges of the scene, so that neither disturbs the other.
 _TOLERANCE = 1e-4
@@ -97,13 +98,8 @@ class DataStep:
 
     def colour_filter(self, gains: Array) -> Map:
         """A filter with one gain for each opponent channel."""
-        filters = [prepare_filter(self.basis, gain) for gain in gains]
-
-        def apply(x: Array) -> Array:
-            pairs = zip(filters, to_opponent(x), strict=True)
-            return from_opponent(jnp.stack([function(plane) for function, plane in pairs]))
-
-        return apply
+        filters = jax.vmap(lambda gain: prepare_filter(self.basis, gain))(gains)
+        return lambda x: from_opponent(jax.vmap(Filter.__call__)(filters, to_opponent(x)))
 
     def change(self, residual: Array, trust: Array, coupling: Array, steps: Array | None) -> Array:
         """`trust` is the diagonal of W, in 0..1. `steps` is None if it is 1 everywhere."""

@@ -73,7 +73,7 @@ def _cell_means(values: np.ndarray) -> np.ndarray:
 
 
 def transformed(planes: np.ndarray) -> np.ndarray:
-    return fft.dctn(planes, axes=range(1, planes.ndim), norm="ortho")
+    return fft.dctn(planes, axes=range(1, planes.ndim), norm="ortho", workers=-1)
 
 
 def filtered(planes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -86,7 +86,9 @@ def filtered(planes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         )
     coefficients = transformed(planes)
     coefficients *= gain
-    return fft.idctn(coefficients, axes=range(1, planes.ndim), norm="ortho", overwrite_x=True)
+    return fft.idctn(
+        coefficients, axes=range(1, planes.ndim), norm="ortho", overwrite_x=True, workers=-1
+    )
 
 
 def _response(psf: np.ndarray) -> list[np.ndarray]:

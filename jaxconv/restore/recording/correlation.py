@@ -85,13 +85,17 @@ def passband_noise(windows: np.ndarray, psf: np.ndarray) -> float:
     That is the noise which a restoration amplifies. It is an upper bound, and is met if lines or
     stars leave most of the data empty, however bright and sharp they are.
     """
+    from scipy import fft
 
     def band(x: np.ndarray) -> np.ndarray:
         for _ in range(2):  # It stops slopes and bends, also under a lopsided PSF.
             x = x - convolved(x, psf, "reflect", reflect_type="odd")
         return convolved(x, psf, "reflect", reflect_type="odd")
 
-    gain = np.linalg.norm(band(np.pad(np.ones((1,) * psf.ndim), [(k, k) for k in psf.shape])))
+    sizes = [fft.next_fast_len(3 * k, real=True) for k in psf.shape]
+    padded = np.pad(psf, [(0, n - k) for n, k in zip(sizes, psf.shape, strict=True)])
+    response = fft.rfftn(np.roll(padded, [-(k // 2) for k in psf.shape], range(psf.ndim)))
+    gain = np.linalg.norm(fft.irfftn((1 - response) ** 2 * response, sizes))
     return robust_std(band(windows)) / float(gain) if psf.size > 1 else np.inf
 
 
