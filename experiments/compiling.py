@@ -17,7 +17,7 @@ from jax.stages import Compiled
 
 from experiments.common import failure, row
 from experiments.device_cases import cases
-from jaxconv.core import waits
+from jaxconv.core import lapack, waits
 from jaxconv.kernels.native import library
 from jaxconv.sweeps import work
 from jaxconv.sweeps.config import completed, read_config
@@ -43,7 +43,7 @@ def parser(description: str, parts: Sequence[str], size: int) -> argparse.Argume
 
 def choose_routes_for(device: jax.Device) -> None:
     """From here on, choose as a host with this device would."""
-    for module in (library, trigonometric, waits):
+    for module in (lapack, library, trigonometric, waits):
         vars(module)["current_device"] = lambda: device
 
 

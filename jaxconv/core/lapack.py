@@ -9,10 +9,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxconv.core.arrays import EXACT
 from jaxconv.core.devices import current_device
 
 Result = TypeVar("Result")
@@ -25,26 +23,3 @@ def for_each_matrix(function: Callable[[Array], Result], matrices: Array) -> Res
     for _ in matrices.shape[2:]:
         function = jax.vmap(function)
     return function(matrices)
-
-
-@jax.custom_jvp
-def inverse(matrices: Array) -> Array:
-    return for_each_matrix(jnp.linalg.inv, matrices)
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    found = inverse(*primals)
-    return found, -jnp.matmul(found, jnp.matmul(*tangents, found, precision=EXACT), precision=EXACT)
-
-
-@jax.custom_jvp
-def log_abs_determinant(matrices: Array) -> Array:
-    """By LU, which unlike Cholesky survives a pivot that rounding has lost."""
-    return for_each_matrix(lambda matrix: jnp.linalg.slogdet(matrix)[1], matrices)
-
-
-@log_abs_determinant.defjvp
-def _determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    products = inverse(*primals).mT * tangents[0]
-    return log_abs_determinant(*primals), products.real.sum((-2, -1))

@@ -1,4 +1,4 @@
-"""Solves with a few dense real matrices, which are inverted beforehand."""
+"""Inverses and determinants of dense matrices, and solves with a few that are inverted first."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxconv.core.arrays import epsilon, pad
-from jaxconv.core.lapack import for_each_matrix, inverse
+from jaxconv.core.arrays import EXACT, epsilon, pad
+from jaxconv.core.lapack import for_each_matrix
+from jaxconv.kernels.native import library
 from jaxconv.kernels.primitive import Arrays, Routine
 
+_MOST_ROWS = 512  # Past this a matrix leaves the cache, and LAPACK inverts it sooner.
 _VECTOR = 16  # Rows are padded to a multiple of the widest vector.
 
 
@@ -25,7 +27,7 @@ def prepare_dense(matrices: Array, symmetric: bool = True) -> Callable[[Array], 
         inverses = inverse(matrices)
         return lambda v: (inverses * v.reshape(count, 1, n)).sum(-1).reshape(v.shape)
     loading = 8 * epsilon(matrices) * jnp.abs(matrices).sum(2).max(1)
-    [factors] = _invert(
+    [factors] = _factor(
         None, matrices + loading[:, None, None] * jnp.eye(n, dtype=loading.dtype)[None]
     )
 
@@ -36,7 +38,49 @@ def prepare_dense(matrices: Array, symmetric: bool = True) -> Callable[[Array], 
     return solve
 
 
-class _Invert(Routine):
+@jax.custom_jvp
+def inverse(matrices: Array) -> Array:
+    """Of each matrix on the last two axes."""
+    return _inverse(None, matrices)[0]
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse(*primals)
+    return found, -jnp.matmul(found, jnp.matmul(*tangents, found, precision=EXACT), precision=EXACT)
+
+
+@jax.custom_jvp
+def log_abs_determinant(matrices: Array) -> Array:
+    """By LU, which unlike Cholesky survives a pivot that rounding has lost."""
+    return for_each_matrix(lambda matrix: jnp.linalg.slogdet(matrix)[1], matrices)
+
+
+@log_abs_determinant.defjvp
+def _determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    products = inverse(*primals).mT * tangents[0]
+    return log_abs_determinant(*primals), products.real.sum((-2, -1))
+
+
+class _Inverse(Routine):
+    def define(self, static: None, *arrays: Array) -> Arrays:
+        return [for_each_matrix(jnp.linalg.inv, *arrays)]
+
+    def native(self, static: None, *arrays: Array) -> Arrays | None:
+        """A complex matrix goes as a real one of twice the size."""
+        [a], n = arrays, arrays[0].shape[-1]
+        if n > _MOST_ROWS:
+            return None
+        is_complex = jnp.iscomplexobj(a)
+        a = jnp.block([[a.real, -a.imag], [a.imag, a.real]]) if is_complex else a
+        [found] = library.call(self.name, [a], a, plan=[])
+        return [lax.complex(found[..., :n, :n], found[..., n:, :n]) if is_complex else found]
+
+    def results(self, static: None, *arrays: Any) -> Sequence[Any]:
+        return arrays
+
+
+class _Factor(Routine):
     def define(self, static: None, *arrays: Array) -> Arrays:
         def of_one(matrix: Array) -> Array:
             factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -59,4 +103,5 @@ class _Multiply(Routine):
         return arrays[:1]
 
 
-_invert, _multiply = _Invert("invert_dense"), _Multiply("apply_dense")
+_factor, _multiply = _Factor("invert_dense"), _Multiply("apply_dense")
+_inverse = _Inverse("invert_general")

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import EXACT, epsilon, keep, pad
-from jaxconv.core.lapack import inverse
+from jaxconv.kernels.dense import inverse
 from jaxconv.kernels.primitive import Arrays, Routine
 
 _BLOCK = 16  # Frequencies. They fill the widest vector.

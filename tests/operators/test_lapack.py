@@ -8,7 +8,7 @@ import pytest
 from reference import check_gradient
 
 import jaxconv as jc
-from jaxconv.core.lapack import inverse, log_abs_determinant
+from jaxconv.kernels.dense import inverse, log_abs_determinant
 
 CALLS = {
     "gcv": lambda h, b: jc.choose_lambda(jc.Convolution(h, b.shape, "unknown"), b, "gcv"),
@@ -24,7 +24,8 @@ def test_matrices_go_one_at_a_time(name):
     program = jax.jit(jax.vmap(gradient)).lower(np.ones((2, 3, 3), "f"), np.ones((2, 70, 70), "f"))
     operands = re.findall(r"custom_call @lapack.*: \(tensor<((?:\d+x)+)", program.as_text())
     shapes = [list(map(int, text.split("x")[:-1])) for text in operands]
-    assert shapes and all(np.prod(shape[:-2]) == 1 or shape[-1] < 4 for shape in shapes)
+    assert shapes or name in ("gcv", "reblurring")  # The native kernel needs none for those.
+    assert all(np.prod(shape[:-2]) == 1 or shape[-1] < 4 for shape in shapes)
 
 
 def test_derivatives_of_the_determinant_and_the_inverse(rng, x64):

@@ -1,4 +1,4 @@
-// A few real matrices of some hundred rows. kernels/dense.py defines both routines.
+// A few real matrices of some hundred rows. kernels/dense.py defines these routines.
 // The rows of a factor are padded with zeros to whole vectors.
 #include <cmath>
 #include <limits>
@@ -67,6 +67,51 @@ void apply_dense(const Call& call) {
       });
 }
 JAXCONV_ROUTINE(apply_dense);
+
+// Gauss-Jordan elimination in place, with the largest pivot of each column.
+template <class T>
+void eliminate(T* a, Index n, Index pitch, Index* pivots) {
+  for (Index k = 0; k < n; ++k) {
+    Index& best = pivots[k] = k;
+    for (Index i = k + 1; i < n; ++i)
+      if (std::abs(a[i * pitch + k]) > std::abs(a[best * pitch + k])) best = i;
+    T* const row = a + k * pitch;
+    if (best != k) std::swap_ranges(row, row + pitch, a + best * pitch);
+    const T over = 1 / std::exchange(row[k], T(1));
+    for (Index j = 0; j < n; j += kLanes<T>) store(row + j, over * load(row + j));
+    for (T* other = a; other < a + n * pitch; other += pitch) {
+      if (other == row) continue;
+      const T factor = other[k];
+      for (Index j = 0; j < n; j += kLanes<T>)
+        store(other + j, load(other + j) - factor * load(row + j));
+      other[k] = -factor * over;
+    }
+  }
+  for (Index k = n - 1; k >= 0; --k)
+    for (Index i = 0; i < n; ++i) std::swap(a[i * pitch + k], a[i * pitch + pivots[k]]);
+}
+
+// Any matrices → their inverses.
+template <class T>
+void invert_general(const Call& call) {
+  const Array& given = call.inputs.at(0);
+  const Index n = given.shape.back(), pitch = round_up(n, kLanes<T>) | kLanes<T>;
+  call.team.for_work(double(given.size * n))
+      .share(given.size / (n * n), [&](Index begin, Index end) {
+        const Scratch scratch(n * pitch * Index(sizeof(T)));
+        std::vector<Index> pivots(n);
+        T* const a = scratch.data<T>();
+        for (Index first = begin * n * n; first < end * n * n; first += n * n) {
+          std::fill_n(a, n * pitch, T(0));
+          for (Index i = 0; i < n; ++i)
+            std::copy_n(given.data<T>() + first + i * n, n, a + i * pitch);
+          eliminate(a, n, pitch, pivots.data());
+          for (Index i = 0; i < n; ++i)
+            std::copy_n(a + i * pitch, n, call.outputs.at(0).data<T>() + first + i * n);
+        }
+      });
+}
+JAXCONV_ROUTINE(invert_general);
 
 }  // namespace
 }  // namespace jaxconv

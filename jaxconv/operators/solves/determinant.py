@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import abs2, divide, inner, keep, norm
-from jaxconv.core.lapack import log_abs_determinant
 from jaxconv.kernels.boundaries import rule_of
+from jaxconv.kernels.dense import log_abs_determinant
 from jaxconv.kernels.symbol import laplacian_symbol
 from jaxconv.krylov.conjugate import few_gradient_steps
 from jaxconv.operators.base import LinearOperator
