@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxconv.calibration.free_form import fit_free_form
@@ -74,17 +75,9 @@ def fit_psf(
         iterations = _MODEL_STEPS if family else _FREE_FORM_STEPS
     if (steps := as_count(iterations, "iterations")) > _MAX_STEPS:
         raise InputError(f"iterations must be at most {_MAX_STEPS}, not {steps}.")
-    frame = [n - k + 1 for n, k in zip(x.shape[-len(shape) :], shape, strict=True)]
-
-    def operator(psf: Any) -> Convolution:
-        return Convolution(psf, frame, "unknown", backend="fft", structure="general")
-
     scale = lax.stop_gradient(jnp.abs(x).max())
-    x, b = x / scale, like(trim(b, margins(operator(np.ones(shape)))), x) / scale
-
-    def blur(psf: Array) -> Array:
-        return operator(psf)(x)
-
+    x, b = x / scale, like(trim(b, margins(_within(x, np.ones(shape)))), x) / scale
+    blur = Partial(_blurred, x)
     params: dict[str, Array] = {}
     if family:
         psf, params, misfits = fit_family(blur, b, family, steps)
@@ -93,6 +86,15 @@ def fit_psf(
     residual = norm(blur(psf) - b)
     settled = _settled(misfits, residual**2, floor=1e-10 * inner(b, b))
     return PSFFit(psf, params, residual / norm(b), settled & jnp.isfinite(psf).all())
+
+
+def _within(x: Array, psf: Any) -> Convolution:
+    frame = [n - k + 1 for n, k in zip(x.shape[-psf.ndim :], psf.shape, strict=True)]
+    return Convolution(psf, frame, "unknown", backend="fft", structure="general")
+
+
+def _blurred(x: Array, psf: Array) -> Array:
+    return _within(x, psf)(x)
 
 
 def _checked_shape(x: Array, b: Array, size: int | Sequence[int] | None) -> Shape:

@@ -1,5 +1,6 @@
 """Least squares over PSFs that are not negative, and otherwise free."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -55,31 +56,30 @@ class _Metric(NamedTuple):
         return jnp.maximum(target - jnp.maximum(shifts.max(), -weight * psf.sum()), 0)
 
 
+@functools.partial(jax.jit, static_argnames=("shape", "steps"))
 def fit_free_form(
     blur: Callable[[Array], Array], b: Array, shape: Shape, steps: int
 ) -> tuple[Array, Array]:
-    """Minimise ‖blur(h) − b‖² over h ≥ 0. Returns h, and the misfit before each step."""
+    """Minimise ‖blur(h) − b‖² over h ≥ 0. Returns h, and the misfit before each step.
 
-    @jax.jit
-    def fit(b: Array) -> tuple[Array, Array]:
-        flat = jnp.full(shape, 1 / np.prod(shape), b.dtype)
-        transposed = jax.linear_transpose(blur, flat)
-        along_sum = blur(flat).mean() ** 2 * b.size
+    `blur` is a pytree.
+    """
+    flat = jnp.full(shape, 1 / np.prod(shape), b.dtype)
+    transposed = jax.linear_transpose(blur, flat)
+    along_sum = blur(flat).mean() ** 2 * b.size
 
-        def power_step(v: Array, _: None) -> tuple[Array, Array]:
-            v = transposed(blur(v))[0] - along_sum * v.sum()
-            return v / norm(v), norm(v)
+    def power_step(v: Array, _: None) -> tuple[Array, Array]:
+        v = transposed(blur(v))[0] - along_sum * v.sum()
+        return v / norm(v), norm(v)
 
-        guess = jax.random.uniform(jax.random.key(0), shape, b.dtype)
-        largest = lax.scan(power_step, guess, length=_POWER_STEPS)[1][-1]
-        metric = _Metric(_SAFETY * largest + 1e-6 * along_sum, along_sum)
+    guess = jax.random.uniform(jax.random.key(0), shape, b.dtype)
+    largest = lax.scan(power_step, guess, length=_POWER_STEPS)[1][-1]
+    metric = _Metric(_SAFETY * largest + 1e-6 * along_sum, along_sum)
 
-        def step(state: Momentum, _: None) -> tuple[Momentum, Array]:
-            residual = blur(state.ahead) - b
-            new = metric.step(state.ahead, transposed(residual)[0])
-            return state.moved_to(new), inner(residual, residual)
+    def step(state: Momentum, _: None) -> tuple[Momentum, Array]:
+        residual = blur(state.ahead) - b
+        new = metric.step(state.ahead, transposed(residual)[0])
+        return state.moved_to(new), inner(residual, residual)
 
-        state, misfits = lax.scan(step, Momentum.at_rest(flat), length=steps)
-        return state.point, misfits
-
-    return fit(b)
+    state, misfits = lax.scan(step, Momentum.at_rest(flat), length=steps)
+    return state.point, misfits

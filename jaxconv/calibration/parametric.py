@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxconv.core.arrays import Shape, as_float, check_finite, inner, like
 from jaxconv.core.errors import InputError, check_name
+from jaxconv.core.snapshots import replay, snapshot
 from jaxconv.psf.names import MODELS
 
 Parameters = dict[str, Array]
@@ -100,7 +101,6 @@ def fit_family(
         better = functools.partial(jnp.where, log_misfit(moved) <= value)
         return (jax.tree.map(better, moved, unknowns), state), jnp.exp(value)
 
-    @jax.jit
     def fit() -> tuple[Parameters, Array]:
         unknowns = jax.tree.map(jnp.zeros_like, start)
         if family.search:  # Sharp-edged models have local minima.
@@ -110,7 +110,7 @@ def fit_family(
         (unknowns, _), misfits = lax.scan(step, (unknowns, optimiser.init(unknowns)), length=steps)
         return unknowns, misfits
 
-    unknowns, misfits = fit()
+    unknowns, misfits = replay(snapshot(fit))  # Another pair of this shape does not recompile.
     return psf_and_residual(unknowns)[0], decode(unknowns), misfits
 
 

@@ -277,3 +277,6 @@ class _Same:
 
     def __hash__(self) -> int:
         return id(self.held)
+
+
+replay = jax.jit(Snapshot.__call__)  # Snapshots of the same code share one compiled program.

@@ -29,7 +29,7 @@ from jaxconv.core.errors import InputError
 from jaxconv.core.implicit import fixed_point
 from jaxconv.core.loops import closed, fetched, loop_anywhere, run_steps
 from jaxconv.core.sharding import over_batch, varying_alike
-from jaxconv.core.snapshots import Snapshot, is_foreign, snapshot
+from jaxconv.core.snapshots import is_foreign, replay, snapshot
 from jaxconv.core.solution import Checkpoint, History, Solution, checkpoint_of, per_item
 from jaxconv.methods.function import asked_for
 from jaxconv.methods.method import Method, State, Value
@@ -68,7 +68,7 @@ def run(
         return _in_chunks(method, observation, value, stop, start, report)
     arguments = *_arguments(method, observation, value, stop, watch), None
     if _is_users(method, observation):
-        return _replay(snapshot(_solve_batch, *arguments), *arguments)
+        return replay(snapshot(_solve_batch, *arguments), *arguments)
     return _solve(*arguments)
 
 
@@ -108,7 +108,6 @@ def _solve_batch(
 
 
 _solve = jax.jit(_solve_batch, donate_argnames="start")
-_replay = jax.jit(Snapshot.__call__)
 
 
 def _is_users(method: Method, observation: Observation) -> bool:
@@ -315,7 +314,7 @@ def _in_chunks(
     solve: Callable[..., Solution] = _solve
     if _is_users(method, observation):
         examples = *_chunk_arguments(method, observation, value, stop, most), start
-        solve = functools.partial(_replay, snapshot(_solve_batch, *examples))
+        solve = functools.partial(replay, snapshot(_solve_batch, *examples))
 
     def advance(checkpoint: Checkpoint, taken: Any) -> Solution:
         count = (most - taken).clip(None, size).astype(np.int32)

@@ -184,7 +184,8 @@ class Prior(Pytree):
 
     def as_of_now(self, scene: jax.ShapeDtypeStruct) -> "Prior":
         """The prior as a solve takes it, which later changes to the user's objects do not reach."""
-        image = jax.eval_shape(lambda x: self.transform(x), scene)
+        is_own = is_foreign(type(self).prox)
+        image = jax.eval_shape(lambda x: self.transform(x), scene) if is_own else None
         step = jax.ShapeDtypeStruct((), real_dtype(scene))
         inputs = {"value": [scene], "transform": [scene], "prox": [image, step]}
         parts = {

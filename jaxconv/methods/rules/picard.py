@@ -8,7 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import divide
+from jaxconv.core.loops import fetched
 from jaxconv.methods.inputs import observe_all
+from jaxconv.methods.rules.base import library_for
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.spectrum import diagonalize
 
@@ -73,7 +75,8 @@ def picard(A: LinearOperator, b: ArrayLike, basis: str = "auto") -> Picard:
     data = observe_all(A, b)
     S = diagonalize(data.operator, basis)
     values = jnp.abs(S.values).ravel()
-    order, batch = jnp.argsort(-values), data.b.shape[: -S.values.ndim]
+    # NumPy sorts ten times as fast as XLA on a CPU.
+    order, batch = library_for(values).argsort(fetched(-values)), data.b.shape[: -S.values.ndim]
     coefficients = jnp.abs(S.analyze(data.b)).reshape(*batch, -1)[..., order]
     ratios = divide(coefficients, jnp.broadcast_to(values[order], coefficients.shape))
     return Picard(values[order], coefficients, ratios)

@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxconv.core.arrays import abs2, divide, keep
 from jaxconv.core.solution import Solution, direct
 from jaxconv.operators.blur import Blur, has_custom_boundary
 from jaxconv.operators.solves.damping import damped_inverse, filtered, tikhonov_gain
@@ -14,6 +15,7 @@ from jaxconv.operators.solves.iterative import iterative_solver
 from jaxconv.operators.solves.preconditioners import preconditioner, resolve_preconditioner
 from jaxconv.operators.solves.strategies import penalty_values, plan_blur, rounding_level
 from jaxconv.operators.spectrum import spectrum
+from jaxconv.transforms.filtering import prepare_filter
 
 
 def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
@@ -33,9 +35,20 @@ def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
         chosen = plan_blur(A, chosen.power, chosen.strategy, "auto", direct=False)
     if chosen.route == "krylov":
         return iterative()
-    return lambda b, pull, x0: (
-        _direct(A, b, term.weight, chosen) if pull is None else iterative()(b, pull, x0)
-    )
+
+    def solve(b: Array, pull: Array | None, x0: Array | None) -> Solution | Array:
+        if pull is None:
+            return _direct(A, b, term.weight, chosen)
+        if chosen.route != "eigen":
+            return iterative()(b, pull, x0)
+        S = spectrum(A, half=not jnp.iscomplexobj(b))
+        diagonal = abs2(S.values) + term.weight * penalty_values(S, chosen)
+        pulled = prepare_filter(S, divide(1, keep(diagonal > rounding_level(A) ** 2, diagonal)))(
+            pull
+        )
+        return direct(_direct(A, b, term.weight, chosen).x + pulled, chosen.route, A.ndim)
+
+    return solve
 
 
 def _flat(A: Blur) -> Array | None:
