@@ -309,6 +309,15 @@ def matmul(matrix: Any, x: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=EXACT), 0, axis)
 
 
+def tensordot(a: Array, b: Array, of_a: Sequence[int], of_b: Sequence[int]) -> Array:
+    """As NumPy's. XLA's GPU compiler fails at some sizes if it fuses the transposes in (0.10)."""
+    count, length = len(of_a), math.prod(a.shape[axis] for axis in of_a)
+    a, b = jnp.moveaxis(a, of_a, range(-count, 0)), jnp.moveaxis(b, of_b, range(count))
+    flat = a.reshape(-1, length), b.reshape(length, -1)
+    product = jnp.matmul(*lax.optimization_barrier(flat), precision=EXACT)
+    return lax.optimization_barrier(product).reshape(*a.shape[:-count], *b.shape[count:])
+
+
 def fast_size(n: int) -> int:
     """The smallest length 2ᵃ3ᵇ5ᶜ of at least `n`, with b ≤ 7 and c ≤ 5."""
     odd = (3**i * 5**j for i in range(8) for j in range(6))

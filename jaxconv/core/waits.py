@@ -25,14 +25,14 @@ _SMALL_BYTES = 2**25
 _FIRST_ROWS = 12  # Each further size is three times the last, and one more branch to compile.
 
 
-def _is_on_gpu() -> bool:
+def is_on_gpu() -> bool:
     return current_device().platform == "gpu"
 
 
 def waits_are_dear(state: Any) -> bool:
     """Whether a wait for the host costs more than a pass over this state."""
     types = map(jax.typeof, jax.tree.leaves(state))
-    return _is_on_gpu() and sum(each.size * each.dtype.itemsize for each in types) <= _SMALL_BYTES
+    return is_on_gpu() and sum(each.size * each.dtype.itemsize for each in types) <= _SMALL_BYTES
 
 
 def _selected(condition: Array, new: State, old: State) -> State:
@@ -44,7 +44,7 @@ def renewed(condition: Array, renew: Callable[[], State], old: State) -> State:
 
     A GPU calls it in any case, at any size: a branch would copy `old`, as well as wait.
     """
-    if _is_on_gpu():
+    if is_on_gpu():
         return _selected(condition, renew(), old)
     return lax.cond(condition, renew, lambda: old)
 
@@ -55,7 +55,7 @@ def on_rows_in_use(function: Callable[[int], State], used: Array, capacity: int)
     So a store with room for many rows costs what those in use cost. A GPU takes all of them.
     """
     sizes = [n for i in range(8) if 3 * (n := _FIRST_ROWS * 3**i) <= 2 * capacity]
-    if _is_on_gpu() or not sizes:
+    if is_on_gpu() or not sizes:
         return function(capacity)
     branches = [functools.partial(function, n) for n in (*sizes, capacity)]
     return lax.switch((used > np.array(sizes, np.int32)).sum(dtype=np.int32), branches)

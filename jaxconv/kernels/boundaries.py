@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import along, pad, part
+from jaxconv.core.arrays import along, pad, pad_axis, part
 from jaxconv.core.errors import InputError, check_name
+from jaxconv.core.waits import is_on_gpu
 from jaxconv.kernels.custom_boundary import Boundary
 from jaxconv.kernels.custom_boundary import Widths as Widths
 
@@ -138,14 +139,18 @@ def _accumulate(x: Array, halo: Array, terms: Terms, axis: int) -> Array:
         if step != 1:
             piece = jnp.flip(piece, axis) if step else piece.sum(axis, keepdims=True)
         start, stop = int(index.min()), int(index.max()) + 1
-        x = lax.dynamic_update_slice_in_dim(x, part(x, start, stop, axis) + piece, start, axis)
+        if is_on_gpu():
+            x += pad_axis(piece, start, x.shape[axis] - stop, axis)
+        else:
+            x = lax.dynamic_update_slice_in_dim(x, part(x, start, stop, axis) + piece, start, axis)
     return x
 
 
 def extend(x: Array, boundary: Sequence[str], widths: Widths, sizes: Sequence[int] = ()) -> Array:
     """Extend the trailing axes, and go on with zeros until the last ones have `sizes`.
 
-    The bulk is copied once, and the thin halos are written into it.
+    The bulk is copied once, and the thin halos are written into it. A GPU would take a launch for
+    each of those, and fuses padded halos into one.
     """
     room = list(widths)
     for axis, size in enumerate(sizes, -len(sizes)):
@@ -155,7 +160,12 @@ def extend(x: Array, boundary: Sequence[str], widths: Widths, sizes: Sequence[in
         for start, _, terms in _sides(boundary[i], x.shape[axis], *widths[i]):
             halo = extend(_read(x, terms, axis), boundary[i + 1 :], widths[i + 1 :])
             corner = [low for low, _ in widths[:i]] + [start] + [0] * (-axis - 1)
-            out = lax.dynamic_update_slice(out, halo, [0] * (x.ndim - len(widths)) + corner)
+            corner = [0] * (x.ndim - len(widths)) + corner
+            if is_on_gpu():
+                ends = zip(corner, out.shape, halo.shape, strict=True)
+                out += pad(halo, [(low, n - low - m) for low, n, m in ends])
+            else:
+                out = lax.dynamic_update_slice(out, halo, corner)
     return out
 
 

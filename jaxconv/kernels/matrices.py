@@ -38,12 +38,14 @@ def solved(inverses: Array, vectors: Array) -> Array:
 def solved_in_jax(inverses: Array, vectors: Array, hermitian: bool) -> Array:
     """The same for any matrices, in pure JAX."""
     n, count = vectors.shape
-    entries = lax.complex(*jnp.moveaxis(inverses, (2, 1), (0, 1))).reshape(inverses.shape[1], -1)
+    places = np.arange(n * n, dtype=np.int32).reshape(n, n)
+    if hermitian:
+        places[np.tril_indices(n)], places[np.triu_indices(n, 1)] = range(inverses.shape[1]), 0
+    block, lane = np.divmod(np.arange(count, dtype=np.int32), _BLOCK)
+    matrices = lax.complex(*(inverses[block, places[..., None], half, lane] for half in (0, 1)))
     if not hermitian:
-        return (entries[:, :count].reshape(n, n, -1) * vectors[None]).sum(1)
-    places = np.zeros((n, n), np.int32)
-    places[np.tril_indices(n)] = np.arange(len(entries))
-    factors = keep(jnp.tri(n, dtype=bool)[..., None], entries[places, :count])
+        return (matrices * vectors[None]).sum(1)
+    factors = keep(jnp.tri(n, dtype=bool)[..., None], matrices)
     return (factors.conj() * (factors * vectors[None]).sum(1)[:, None]).sum(0)
 
 
@@ -95,11 +97,8 @@ class _Multiply(Routine):
 class _Gram(Routine):
     def define(self, static: None, *arrays: Array) -> Arrays:
         weights, *sides = arrays
-        halves = jnp.stack([weights.real, weights.imag])
-        left, right = (
-            lax.complex(*jnp.einsum("ira,hfik->hkfra", side, halves, precision=EXACT))
-            for side in sides
-        )
+        both = jnp.stack(sides).astype(weights.dtype)
+        left, right = jnp.einsum("fik,sira->skfra", weights, both, precision=EXACT)
         return [jnp.einsum("kfra,kfrb->abk", left.conj(), right, precision=EXACT)]
 
     def results(self, static: None, *arrays: Any) -> Sequence[Any]:

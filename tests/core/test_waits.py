@@ -15,6 +15,7 @@ SOLVES = {
     "a traced count": lambda A, b: jc.iterate("landweber", A, b, jnp.int32(6), steps=9, record=()),
     "to the noise": lambda A, b: jc.cgls(A, b, 40, noise_std=0.05),
     "to a tolerance": lambda A, b: jc.iterate("tv", A, b, 0.05),
+    "with folded edges": lambda A, b: jc.cgls(jc.Convolution(PSF, A.shape, "antireflective"), b, 5),
     "in segments": lambda A, b: jc.iterate("sparse", A, 100 * b, record=()),
 }
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import EXACT, abs2, along, fast_size, norm, pad
+from jaxconv.core.arrays import abs2, along, fast_size, norm, pad, tensordot
 from jaxconv.kernels.bands import Band, Bands
 from jaxconv.kernels.boundaries import line_entries
 from jaxconv.kernels.dense import prepare_dense
@@ -47,7 +47,6 @@ _FADE, _INSIDE_REACH, _EDGE_REACH, _TAPER, _CORNER_WEIGHT = 0.75, 1.1, 1.3, 0.25
 _WORTH, _OVERHEAD = 20_000, 5e7
 _MOST_TAPS = 128  # On an axis. The products of pairs of taps must fit in memory.
 _Solve = Callable[[Array, Array], Array]  # (z, r) ↦ z plus the solves of some pieces of r.
-_einsum = functools.partial(jnp.einsum, precision=EXACT)
 
 
 def why_no_edges(A: Blur, dtype: np.dtype) -> str | None:
@@ -216,13 +215,20 @@ def _edge_matrices(across: _Axis, h: Array, lam: Array, grid: Grid, rows: int) -
 def _corners(axes: Sequence[_Axis], h: Array, lam: Array, gain: Array) -> _Solve:
     """Of the corners of a picture, or of the ends of a signal."""
     plan, dtype = axes[0].plan, h.dtype
-    products = [_einsum("eira,ejrb->eijab", *axis.shifts(axis.corner, dtype)) for axis in axes]
+    # By end, left tap, row, right tap and column.
+    products = [
+        jax.vmap(lambda left, right: tensordot(left, right, [1], [1]))(
+            *axis.shifts(axis.corner, dtype)
+        )
+        for axis in axes
+    ]
     blocks = [axis.roughness(axis.corner, dtype) for axis in axes]
+    # With both taps summed: by end, row and column, and in a picture by two taps of the other axis.
+    rows = tensordot(tensordot(products[0], h, [3], [1]), h, [1, 4], [1, 0])
     if len(axes) == 1:
-        matrices = _einsum("eijab,fi,fj->eab", *products, h, h) + lam * blocks[0][plan.power]
+        matrices = rows + lam * blocks[0][plan.power]
     else:
-        rows = _einsum("eijab,fjl,fik->eabkl", products[0], h, h)
-        matrices = _einsum("eabkl,gklcd->egacbd", rows, products[1])
+        matrices = tensordot(rows, products[1], [3, 4], [3, 1]).transpose(0, 3, 1, 4, 2, 5)
         for factor, i, j in _binomial(plan.power):
             down = jnp.asarray(blocks[0][i])[:, None, :, None, :, None]
             matrices += factor * lam * down * blocks[1][j][None, :, None, :, None]
