@@ -13,6 +13,7 @@ from jaxconv.core.arrays import (
     Shape,
     all_finite,
     as_float,
+    as_parameter,
     check_finite,
     half_dtype,
     inspected,
@@ -65,9 +66,19 @@ class Inputs(NamedTuple):
         if noise is not None:
             noise = self._checked_noise(noise)
         if noise_std is not None:
-            noise_std = non_negative(noise_std, "noise_std", self.b)
+            noise_std = self._for_each_item(noise_std, "noise_std")
         start = self.like_x(x0.x if isinstance(x0, Solution) else x0, "x0")
         return Observation(self.operator, self.b, self.weights, noise, noise_std, x0=start)
+
+    def _for_each_item(self, value: Any, name: str) -> Array:
+        """One number that is not negative, or one for each item of the user's batch."""
+        if not np.ndim(value):
+            return non_negative(value, name, self.b)
+        rank = len(self.given.shape)
+        levels = as_parameter(value, name, "not negative")
+        levels = broadcast(levels, name, self.shape[: len(self.shape) - rank], self.b)
+        everywhere = self.like_b(levels.reshape(levels.shape + (1,) * rank), name)
+        return everywhere[(..., *[0] * len(self.operator.shape))]
 
     def _checked_noise(self, noise: Noise) -> Noise:
         """With its arrays batched like b."""

@@ -82,8 +82,8 @@ def iterate(
             on to its tolerance, and is differentiated there. Beside a count, which may then be
             traced, or beside the method's option `tol`, it is the most steps to take.
         noise: One of `jaxconv.noise`, for a method that can use it. By default least squares.
-        noise_std: The noise's standard deviation. A method that counts its steps stops once its
-            residual has fallen to that, and `converged` says whether it did.
+        noise_std: The noise's standard deviation, or one for each item. A method that counts its
+            steps stops once its residual has fallen to that, and `converged` says whether it did.
         mask: True at samples to ignore. NaN samples join it, with a warning.
         weights: The weight of each sample, such as inverse variances.
         x0: Where to start: a scene, or an earlier `Solution`. ADMM takes up all its state.
@@ -200,7 +200,7 @@ def _colours_joined(method: Method, observation: Observation) -> Observation:
     A, b = observation.A, observation.b
     has_planes = b.shape[: -len(A.shape)][-1:] == (3,) and len(A.scene_axes) == len(A.input_shape)
     if has_planes and method.traits.joins_colour:
-        return observation._replace(A=Planes(A, 3))
+        return observation._replace(A=Planes(A, 3), noise_std=observation.pooled_noise(-1))
     return observation
 
 

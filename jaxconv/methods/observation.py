@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxconv.core.arrays import divide, inner, keep, root
+from jaxconv.core.arrays import divide, epsilon, inner, keep, root
 from jaxconv.core.loops import safe_norm, unit
 from jaxconv.objectives.noise import Gaussian, Noise
 from jaxconv.operators.base import LinearOperator
 from jaxconv.operators.blur import Blur
+from jaxconv.operators.planes import Planes
+from jaxconv.operators.solves.embedding import flat_response
 
 _SAFETY = 1.01  # The discrepancy principle stops just above the noise.
+_HIGH = 30  # A mean of so many standard deviations is a pedestal.
 
 
 class Estimate(NamedTuple):
@@ -97,6 +100,24 @@ class Observation(NamedTuple):
         gain = jnp.where(gain > 0, gain, jnp.ones_like(gain))
         return gain, self._replace(A=A.scaled(1 / gain))
 
+    def without_pedestal(self) -> tuple[Any, Any, "Observation"]:
+        """The levels of x and of b that would drown a picture in rounding, and the rest.
+
+        It is for an objective that a constant does not change. Both are zero for ordinary data.
+        """
+        A, (b, w) = self.A.operator if isinstance(self.A, Planes) else self.A, self[1:3]
+        if not isinstance(A, Blur) or (flat := flat_response(A)) is None:
+            return 0, 0, self
+        scaled, seen = lax.stop_gradient(b / unit(b)), None if w is None else w > 0
+        mean, spread = scaled.mean(where=seen), scaled.std(where=seen)
+        is_high = (jnp.abs(mean) > _HIGH * spread) & (spread > 8 * epsilon(b)) & (flat != 0)
+        of_b = keep(is_high, mean * unit(b))
+        of_x, b = (
+            divide(of_b, flat.astype(b.dtype)),
+            b - of_b if w is None else keep(w > 0, b - of_b),
+        )
+        return of_x, of_b, self._replace(b=b, x0=None if self.x0 is None else self.x0 - of_x)
+
     def start(self) -> Array | None:
         """x0, or else None for zero. But with margins or a mask it is the data near each sample.
 
@@ -133,6 +154,12 @@ class Observation(NamedTuple):
     def noise_norm(self) -> Array:
         """The residual norm that the discrepancy principle aims at: 1.01 · noise_std · √N."""
         return _SAFETY * self.noise_std * jnp.sqrt(self.samples())
+
+    def pooled_noise(self, axis: int | None = None) -> Any:
+        """`noise_std`, or where it has one entry for each item, their root mean square."""
+        if not jnp.ndim(sigma := 0 if self.noise_std is None else self.noise_std):
+            return self.noise_std
+        return unit(sigma) * root(((sigma / unit(sigma)) ** 2).mean(axis))
 
     def clip(self) -> Any:
         """The level at which the sensor saturates, if the noise model has one."""

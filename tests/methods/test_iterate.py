@@ -206,3 +206,21 @@ def test_a_traceback_from_a_step_is_short():
     with pytest.raises(KeyError) as raised:
         jc.iterate(Broken(), A, B, 2)
     assert 0 < sum(name.startswith(jc.__path__[0]) for name in raised.value.args[0]) <= 8
+
+
+def test_each_item_has_its_own_noise_level(rng):
+    A, levels = jc.Convolution(jc.psf.gaussian(1), (24, 24), "periodic"), np.float32([0.003, 0.05])
+    scene = np.kron(rng.random((6, 6)), np.ones((4, 4)))
+    b = np.float32(A(scene)[None] + levels[:, None, None] * rng.normal(size=(2, 24, 24)))
+    together = jc.cgls(A, b, 100, noise_std=levels)
+    apart = [jc.cgls(A, each, 100, noise_std=level) for each, level in zip(b, levels, strict=True)]
+    np.testing.assert_allclose(together.x, [found.x for found in apart], atol=1e-3)
+    assert apart[0].iterations > apart[1].iterations
+
+    found = jc.tikhonov(A, b, "discrepancy", noise_std=levels)
+    assert np.isclose(np.mean((A(found.x) - b) ** 2), np.mean(levels**2), 0.02)
+    for method, rule in ("tikhonov", "evidence"), ("tsvd", "upre"), ("richardson_lucy", "twin"):
+        same = [jc.iterate(method, A, abs(b), rule, noise_std=s) for s in (0.01, [0.01, 0.01])]
+        np.testing.assert_allclose(*(found.value for found in same), 1e-4)
+    with pytest.raises(jc.InputError, match=r"noise_std has shape \(3,\)"):
+        jc.cgls(A, b, noise_std=[1, 2, 3])

@@ -91,7 +91,8 @@ class Rule:
 def items_of(observation: Observation) -> list[Observation]:
     """Each item of a batch on its own."""
     batch = observation.b.shape[: -len(observation.A.shape)]
-    parts = {name: getattr(observation, name) for name in ("b", "weights", "x0", "noise", "pilot")}
+    names = "b", "weights", "x0", "noise", "noise_std", "pilot"
+    parts = {name: getattr(observation, name) for name in names}
 
     def item(index: tuple[int, ...]) -> Observation:
         return observation._replace(**jax.tree.map(lambda a: a[index] if np.ndim(a) else a, parts))

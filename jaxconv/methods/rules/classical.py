@@ -75,7 +75,8 @@ def _risk(rule: str, both: Sequence[Observation], blurred: Sequence[Array]) -> t
         sums += jnp.stack(parts)
     misfit, fitted = sums[0] / sums[1], divide(sums[2], sums[3])
     if rule == "upre":
-        risk = misfit + 2 * fitted * jnp.mean((both[0].noise_std / scale) ** 2)
+        variances = [jnp.mean((each.noise_std / scale) ** 2) for each in both]
+        risk = misfit + 2 * fitted * jnp.stack(variances).mean()
     else:
         risk = misfit / jnp.maximum(1 - fitted, 1e-3) ** 2
     return jnp.log(risk + np.finfo(scale.dtype).tiny), scale * root(misfit)

@@ -31,7 +31,7 @@ _TRIAL = 1e-5, 300  # Their tolerance and most steps. Only the residual's norm i
 
 def best_lambda(observation: Observation, rule: str, chosen: Plan) -> Array:
     """One λ for a whole batch with no weights, by "gcv", "discrepancy", "upre" or "lcurve"."""
-    A, b, sigma = observation.A, observation.b, observation.noise_std
+    A, b, sigma = observation.A, observation.b, observation.pooled_noise()
     sigma = np.zeros((), real_dtype(b)) if sigma is None else sigma
     return _choose(A, b, sigma, rule=rule, chosen=chosen)
 

@@ -171,7 +171,7 @@ def choose_lambda(
         A: Any operator.
         b: The data.
         rule: One of those names, or any other rule of `iterate`.
-        noise_std: σ, which "discrepancy" and "upre" need.
+        noise_std: σ, or one for each item, which "discrepancy" and "upre" need.
         penalty: "identity", "gradient" or "laplacian": the P of the solve that λ is for.
         strategy: That solve's strategy: "transpose", "reblur" or "homogeneous".
         basis: That solve's route: "eigen", "svd" or "auto".

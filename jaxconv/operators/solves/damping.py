@@ -11,7 +11,8 @@ from jaxconv.core.arrays import Shape, abs2, like, part
 from jaxconv.kernels.native import routines
 from jaxconv.kernels.primitive import Arrays, Operation
 from jaxconv.kernels.symbol import symbol
-from jaxconv.operators.blur import Blur, has_custom_boundary, kernel, kernel_center
+from jaxconv.operators.blur import Blur, kernel, kernel_center
+from jaxconv.operators.solves.embedding import flat_response
 from jaxconv.operators.spectrum import Spectrum, apply_gain, eigenbasis_of, has_even_symbol
 from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.coefficients import native_axes
@@ -36,7 +37,7 @@ def _shifts(A: Blur, b: Array, flat_gain: Array) -> Array:
     A transform's rounding grows with the pedestal, and a small λ amplifies it. Any level near the
     mean will do, so a few samples give it. A constant must be an eigenvector, with this gain.
     """
-    if "zero" in A.boundary or has_custom_boundary(A):
+    if flat_response(A) is None:
         return jnp.zeros_like(b, shape=(*b.shape[: -A.ndim], 2))
     few = b[(..., *(slice(n // 2 // _FEW, None, max(n // _FEW, 1)) for n in A.shape))]
     level = lax.stop_gradient(few.mean(tuple(range(-A.ndim, 0))))

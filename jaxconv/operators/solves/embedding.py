@@ -52,6 +52,11 @@ def flat_gain(A: Blur) -> Array:
     return keep(jnp.abs(total) > A.gain() / 4, total)
 
 
+def flat_response(A: Blur) -> Array | None:
+    """What a scene of ones blurs to, unless the boundary may change that near the edges."""
+    return None if "zero" in A.boundary or has_custom_boundary(A) else flat_gain(A)
+
+
 def _average(x: Array, name: str, widths: tuple[int, int], axis: int) -> Array:
     """Apply (EᵀE)⁻¹ along an axis, where E is the extension. It differs from I near the ends."""
     n = x.shape[axis]

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxconv.core.arrays import abs2, divide, keep
 from jaxconv.core.solution import Solution, direct
-from jaxconv.operators.blur import Blur, has_custom_boundary
+from jaxconv.operators.blur import Blur
 from jaxconv.operators.solves.damping import damped_inverse, filtered, tikhonov_gain
-from jaxconv.operators.solves.embedding import flat_gain
+from jaxconv.operators.solves.embedding import flat_response
 from jaxconv.operators.solves.equations import NormalEquations, Plan, Solver
 from jaxconv.operators.solves.iterative import iterative_solver
 from jaxconv.operators.solves.preconditioners import preconditioner, resolve_preconditioner
@@ -26,7 +26,7 @@ def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
         back = A.H if equations.strategy == "transpose" else A.reblurring()
         inverse = functools.partial(preconditioner, A)
         named = equations._replace(preconditioner=resolve_preconditioner(A, equations))
-        return iterative_solver(A, named, back.prepare(equations.dtype), inverse, _flat(A))
+        return iterative_solver(A, named, back.prepare(equations.dtype), inverse, flat_response(A))
 
     if not equations.is_plain or equations.weights is not None:
         return iterative()
@@ -49,11 +49,6 @@ def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
         return direct(_direct(A, b, term.weight, chosen).x + pulled, chosen.route, A.ndim)
 
     return solve
-
-
-def _flat(A: Blur) -> Array | None:
-    """What a scene of ones blurs to, unless the boundary may change that near the edges."""
-    return None if "zero" in A.boundary or has_custom_boundary(A) else flat_gain(A)
 
 
 def _direct(A: Blur, b: Array, lam: Array, chosen: Plan) -> Solution:
