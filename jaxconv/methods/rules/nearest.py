@@ -27,7 +27,7 @@ _LARGEST, _SMALLEST, _STRIDE, _RISEN = 3.0, -10.0, 0.75, 1.05
 # Steps go on to this many times the best count so far, and so many more, in case they come nearer
 # again. A gain of less than the last share is none.
 _PATIENCE, _LEAST_PATIENCE, _LEAST_GAIN = 1.25, 3, 1e-5
-_CLEAR_GAIN = 0.04  # Over the data. Below it the pilot's own error decides which is really better.
+_CLEAR_GAIN = 0.1  # Over the data. Below it the pilot's own error decides which is really better.
 
 
 class Pilot(Rule):
