@@ -23,6 +23,7 @@ class _Problem(NamedTuple):
     b: Array
     scaled: Observation
     data_unit: Array
+    pedestal: Array  # It is taken from x, in the user's units.
     unit: Array  # Of x.
     lam: Array
 
@@ -69,6 +70,7 @@ class FISTA(Method):
         return Wavelet(lam, self.wavelet, self.levels)
 
     def prepare(self, observation: Observation, value: Value) -> _Problem:
+        pedestal, _, observation = observation.without_pedestal()
         gain, scaled = observation.with_unit_gain()
         A, b, w = scaled[:3]
         blur, back, scale = A.prepare(b.dtype), A.prepare_adjoint(b.dtype), unit(b)
@@ -77,12 +79,19 @@ class FISTA(Method):
             return back(y if w is None else w * y)
 
         return _Problem(
-            blur, weighted_back, b / scale, scaled, scale, scale / gain, value / scale / gain
+            blur,
+            weighted_back,
+            b / scale,
+            scaled,
+            scale,
+            pedestal,
+            scale / gain,
+            value / scale / gain,
         )
 
     def init(self, observation: Observation, value: Value) -> _State:
-        blur, back, b, scaled, _, x_unit, _ = observation.prepared
-        x = super().init(observation, value) / x_unit
+        blur, back, b, scaled, *_, x_unit, _ = observation.prepared
+        x = super().init(scaled._replace(A=observation.A), value) / x_unit
         size, residual = step_size(scaled, lambda x: back(blur(x))), blur(x) - b
         return _State(x, x, (residual, residual), jnp.ones_like(size), size)
 
@@ -98,10 +107,10 @@ class FISTA(Method):
         return _State(x, x + momentum * (x - state.x), residuals, following, size)
 
     def result(self, observation: Observation, state: _State) -> Array:
-        return state.x * observation.prepared.unit
+        return state.x * observation.prepared.unit + observation.prepared.pedestal
 
     def predicted(self, observation: Observation, state: _State) -> Array:
-        return (observation.prepared.b + state.residuals[0]) * observation.prepared.data_unit
+        return observation.b + state.residuals[0] * observation.prepared.data_unit
 
     def residual_norm(self, observation: Observation, state: _State) -> Array:
         return norm(observation.weighted(state.residuals[0])) * observation.prepared.data_unit

@@ -25,6 +25,8 @@ class _Problem(NamedTuple):
     b: Array
     lam: Array
     smoothing: Array  # ε.
+    data_unit: Array
+    pedestal: Array  # It is taken from x, in the user's units.
     unit: Array  # Of x.
 
 
@@ -72,14 +74,14 @@ class LpLq(Method):
 
     def prepare(self, observation: Observation, value: Value) -> _Problem:
         check_map(jnp.asarray(value), "lam", observation.A.input_shape)
+        pedestal, _, observation = observation.without_pedestal()
         (gain, scaled), scale = observation.with_unit_gain(), unit(observation.b)
         b, contrast = observation.b / scale, observation.contrast
         contrast = root(abs2(b - b.mean()).mean()) if contrast is None else contrast / scale
         smoothing = self.smoothing * (contrast + 1e-3 * root(abs2(b).mean()) + (norm(b) == 0))
         lam = value / scale ** (self.p - self.q) / gain**self.q
-        return _Problem(
-            scaled.A, b, jnp.broadcast_to(lam, scaled.A.input_shape), smoothing, scale / gain
-        )
+        lam = jnp.broadcast_to(lam, scaled.A.input_shape)
+        return _Problem(scaled.A, b, lam, smoothing, scale, pedestal, scale / gain)
 
     def init(self, observation: Observation, value: Value) -> _State:
         (A, b, *_), x = observation.prepared, self._start(observation)
@@ -87,9 +89,9 @@ class LpLq(Method):
 
     def _start(self, observation: Observation) -> Array:
         """x0, or else the constant that fits best, in the problem's units."""
-        A, b, *_, x_unit = observation.prepared
+        A, b, *_, pedestal, x_unit = observation.prepared
         if observation.x0 is not None:
-            return observation.x0 / x_unit
+            return (observation.x0 - pedestal) / x_unit
         ones = jnp.ones_like(b, shape=A.input_shape)
         flat = observation.weighted(A.prepare(b.dtype)(ones))
         return ones * divide(inner(flat, observation.weighted(b)), norm(flat) ** 2)
@@ -134,16 +136,16 @@ class LpLq(Method):
         return _State(x, blur(x) - b, move + more[0], blurred + more[1])
 
     def result(self, observation: Observation, state: _State) -> Array:
-        return state.x * observation.prepared.unit
+        return state.x * observation.prepared.unit + observation.prepared.pedestal
 
     def predicted(self, observation: Observation, state: _State) -> Array:
-        return observation.b + state.residual * unit(observation.b)
+        return observation.b + state.residual * observation.prepared.data_unit
 
     def objective(self, observation: Observation, state: _State, value: Value) -> Array:
         (misfits, slopes), w = self._squares(observation.prepared, state), observation.weights
         fit = (_power(misfits, self.p / 2) * (1 if w is None else w)).sum() / self.p
         penalty = (observation.prepared.lam * _power(slopes, self.q / 2)).sum() / self.q
-        return (fit + penalty) * unit(observation.b) ** self.p
+        return (fit + penalty) * observation.prepared.data_unit**self.p
 
     def first_guess(self, observation: Observation) -> Array:
         return 5e-3 * observation.spread() ** (self.p - self.q) * observation.A.gain() ** self.q

@@ -20,6 +20,7 @@ class InColour(Prior):
 
     roughness: Shrinking
     chroma: Any
+    ignores_pedestal = True
 
     def value(self, x: Array) -> Array:
         space = self.space(x.shape)

@@ -128,6 +128,7 @@ class Framelet(Prior):
 
     lam: Any
     levels: int = 1
+    ignores_pedestal = True
 
     def __post_init__(self) -> None:
         if not as_count(self.levels, "levels"):

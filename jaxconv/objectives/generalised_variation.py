@@ -54,6 +54,7 @@ class TGV(Prior):
 
     lam: Any
     ratio: Any = 2.0
+    ignores_pedestal = True
 
     def __post_init__(self) -> None:
         vars(self).update(

@@ -58,6 +58,7 @@ class Prior(Pytree):
     # Whether `prox` is that of a convex function. If not, every step is taken, with no
     # over-relaxation, and gradients go through the steps.
     convex: ClassVar[bool] = True
+    ignores_pedestal: ClassVar[bool] = False  # Whether adding a constant to x leaves it as it is.
     # The boundary of each axis of a scene, and the axes that have neighbours: see `matching`.
     _layout: tuple[tuple[str, ...], Shape] | None = None
 
@@ -66,6 +67,7 @@ class Prior(Pytree):
         super().__init_subclass__(**kwargs)
         if is_foreign(cls) and {"prox", "transform"} & vars(cls).keys():
             cls.terms = vars(cls).get("terms", Prior.terms)  # type: ignore[method-assign]
+            cls.ignores_pedestal = vars(cls).get("ignores_pedestal", False)
 
     def value(self, x: Array) -> Array:
         """The penalty f(Kx) of one scene.

@@ -90,6 +90,7 @@ class Roughness(Shrinking):
     """Kx has the derivatives on a new first axis, with zeros where they would leave the scene."""
 
     spacing: Sequence[float] | None = dataclasses.field(default=None, kw_only=True)
+    ignores_pedestal = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -16,6 +16,7 @@ from jaxconv.core.arrays import (
     as_parameter,
     check_map,
     magnitude,
+    matmul,
 )
 from jaxconv.core.errors import InputError
 from jaxconv.kernels.halves import Filters, merged, split
@@ -29,8 +30,8 @@ class Wavelet(Prior):
     """lam · Σ |w|, over the detail coefficients w of an orthogonal wavelet transform.
 
     The transform is periodic, as PyWavelets' "periodization" is. Where a length is odd, its last
-    sample joins the next level as it is, so the transform stays orthogonal at any size. So
-    `prox` is exact on x itself, and K is the identity.
+    sample joins the coarse band, which is then turned slightly so that a constant stays one. So the
+    transform is orthogonal at any size, `prox` is exact on x itself, and K is the identity.
 
     Args:
         lam: The weight: one number, or one for each sample of x.
@@ -45,6 +46,7 @@ class Wavelet(Prior):
     lam: Any
     wavelet: str = "db4"
     levels: int = 4
+    ignores_pedestal = True
 
     def __post_init__(self) -> None:
         _filters(self.wavelet)
@@ -67,7 +69,8 @@ class Wavelet(Prior):
         if not levels or not axes:
             return x
         (coarse, *details), (deeper, *weights_of_details) = self._level(x, weights, axes)
-        bands = [self._shrink(coarse, deeper, axes, levels - 1)]
+        coarse = self._shrink(_levelled(coarse, x.shape, axes), deeper, axes, levels - 1)
+        bands = [_levelled(coarse, x.shape, axes, back=True)]
         bands += [shrunk([band], w)[0] for band, w in zip(details, weights_of_details, strict=True)]
         for axis in reversed(axes):
             pairs = zip(bands[::2], bands[1::2], strict=True)
@@ -98,7 +101,8 @@ class Wavelet(Prior):
         total, weights = jnp.zeros((), x.real.dtype), self._weights(x)
         for _ in range(self.levels):
             axes = tuple(axis for axis in space.axes if x.shape[axis] > 1)
-            (x, *details), (weights, *others) = self._level(x, weights, axes)
+            (coarse, *details), (weights, *others) = self._level(x, weights, axes)
+            x = _levelled(coarse, x.shape, axes)
             total += sum((w * magnitude(c)).sum() for c, w in zip(details, others, strict=True))
         return total
 
@@ -107,6 +111,22 @@ class Wavelet(Prior):
             return space.within_scene(lambda x: self.shrink(x, space.axes, units.slope / rho), z)
 
         return [Term(shrinking_rho(self.lam * units.slope, units), prox)]
+
+
+def _levelled(coarse: Array, shape: Shape, axes: Shape, back: bool = False) -> Array:
+    """The coarse band of an array of this shape, under the least rotation that levels a constant's.
+
+    An odd length's last sample stands for one sample, and the others for two. Without this a
+    pedestal would pass for an edge at the next level.
+    """
+    for axis in (axis for axis in axes if shape[axis] % 2):
+        uneven = np.sqrt(np.r_[np.full(shape[axis] // 2, 2), 1] / shape[axis])
+        even = np.full(len(uneven), len(uneven) ** -0.5)
+        start, end = (even, uneven) if back else (uneven, even)
+        middle = (start + end) / np.sqrt(1 + start @ end)
+        parts = matmul(np.stack([start, middle]), coarse, axis)
+        coarse += matmul(np.stack([2 * end, -middle], 1), parts, axis)
+    return coarse
 
 
 @functools.cache

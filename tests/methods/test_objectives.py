@@ -88,6 +88,7 @@ def test_wavelets_are_orthogonal_at_odd_sizes(rng):
     close(prior.shrink(x, (0, 1), 0.0), x, 1e-10)
     coarse = np.asarray(prior.shrink(x, (0, 1), 1e9))  # A projection.
     close(np.vdot(coarse, x - coarse), 0, 1e-10)
+    close(prior.value(x + 100), prior.value(x), 1e-9)
 
 
 def test_framelets():

@@ -68,3 +68,13 @@ def test_a_derivative_ignores_the_limit_of_its_solve_and_is_nan_if_it_fails():
 
     reference.close(slope(jnp.arange(1.0, 21)), 1 / np.arange(1, 21), 1e-5)
     assert np.isnan(slope(jnp.arange(20.0))).all()
+
+
+@pytest.mark.parametrize("name", ["tv-hessian", "framelet", "tgv", "lplq", "fista"])
+def test_a_pedestal_changes_neither_a_minimum_nor_its_verdict(name):
+    A, high = jc.Convolution(H, B.shape, "unknown"), np.float32(B + 2000)
+    mask = np.zeros(B.shape, bool)
+    mask[3, 4] = True
+    plain, raised = (jc.iterate(name, A, b, 0.003, mask=mask) for b in (high - 2000, high))
+    assert plain.converged and raised.converged
+    assert np.linalg.norm(raised.x - 2000 - plain.x) < 0.01 * np.linalg.norm(plain.x - B.mean())

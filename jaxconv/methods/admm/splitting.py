@@ -17,7 +17,7 @@ from jaxconv.methods.admm.relaxation import relax, relax_least_squares, relax_pr
 from jaxconv.methods.admm.smooth import Smooth
 from jaxconv.methods.admm.workspaces import Diagonal, workspace
 from jaxconv.methods.observation import Observation
-from jaxconv.objectives.noise import Gaussian, Noise
+from jaxconv.objectives.noise import Gaussian, Huber, Laplace, Noise
 from jaxconv.objectives.priors import Prior
 from jaxconv.objectives.terms import Term, Units
 from jaxconv.operators.solves.embedding import spread
@@ -65,7 +65,11 @@ class Splitting:
     ) -> None:
         """`factor` multiplies all the priors."""
         self.factor = factor
-        (A, b, weights), noise = observation[:3], observation.likelihood()
+        noise, self.pedestal, self.data_pedestal = observation.likelihood(), 0, 0
+        of_residual = noise.is_least_squares or type(noise) in (Laplace, Huber)
+        if of_residual and all(prior.ignores_pedestal for prior in priors):
+            self.pedestal, self.data_pedestal, observation = observation.without_pedestal()
+        A, b, weights = observation[:3]
         self.priors = [prior.matching(A) for prior in priors]
         unrolled, contrast = bool(observation.unrolled), observation.contrast
         self.data_unit, b, noise = noise.rescaled(b)
@@ -157,7 +161,7 @@ class Splitting:
         if x0 is None:
             x = grid.first_guess(self.signal)
         else:
-            x = spread(x0 / self.units.x, grid.space.scene)
+            x = spread((x0 - self.pedestal) / self.units.x, grid.space.scene)
         # Each variable starts at Kx, with no multiplier.
         blurred = None if self.exact_step else grid.blur(x)
         images = [term.apply(x) for term in self.terms], blurred
@@ -202,7 +206,8 @@ class Splitting:
     def solution(self, state: State) -> tuple[Array, Array]:
         """x and Ax, in the user's units."""
         blurred = self.workspace.blur(state.x) if state.blurred is None else state.blurred
-        x = trim(state.x, self.workspace.space.scene) * self.units.x
+        x = trim(state.x, self.workspace.space.scene) * self.units.x + self.pedestal
         for prior in self.priors:
             x = prior.finish(x)
-        return x, trim(blurred, self.workspace.frame) * (self.scale * self.data_unit)
+        blurred = trim(blurred, self.workspace.frame) * (self.scale * self.data_unit)
+        return x, blurred + self.data_pedestal
