@@ -1,6 +1,5 @@
-"""`Prior`, the constraints, and a denoiser as a prior."""
+"""`Prior`: a penalty's parts, and the form in which ADMM takes a user's own."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -16,10 +15,7 @@ from jaxconv.core.arrays import (
     all_finite,
     as_float,
     as_parameter,
-    check_real,
     is_traced,
-    keep,
-    lift,
     real_dtype,
 )
 from jaxconv.core.errors import InputError
@@ -29,7 +25,7 @@ from jaxconv.core.networks import network_now
 from jaxconv.core.pytrees import Pytree, replaced
 from jaxconv.core.snapshots import is_foreign
 from jaxconv.kernels.boundaries import trim
-from jaxconv.objectives.shrinkage import LEAST_RHO, THRESHOLD, Shrinkage
+from jaxconv.objectives.shrinkage import LEAST_RHO, THRESHOLD
 from jaxconv.objectives.terms import Space, Term, Units
 from jaxconv.operators.base import LinearOperator, check_operator
 from jaxconv.operators.convolution import Convolution
@@ -290,141 +286,3 @@ def _measured_rho(prox: Callable[[Any, Array], Any], shapes: Any, contrast: Arra
     falls = -jnp.log(jnp.maximum(moves, 1e-6 * contrast))
     rho = 10 ** jnp.interp(-jnp.log(THRESHOLD * contrast), falls, exponents)
     return jnp.where(moves[0] > 1.01 * moves[-1], rho, _USUAL_RHO)
-
-
-class _Constraint(Prior):
-    """A penalty that is zero in a set and infinite outside it. `finish` projects on that set."""
-
-    def value(self, x: ArrayLike) -> Array:
-        x = as_float(x, "x")
-        return keep((self.prox(x, 0.0) != x).any(), jnp.full((), np.inf, x.dtype))
-
-    def prox(self, v: ArrayLike, step: ArrayLike) -> Array:
-        self.check(v := as_float(v, "v"))
-        return self.finish(v)
-
-    def cost(self, x: Array) -> float:
-        return 0.0
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class NonNegative(_Constraint):
-    """The constraint x ≥ floor.
-
-    Args:
-        floor: One number, or one for each sample of a scene. −∞ lifts the constraint.
-
-    >>> print(jc.minimize(jc.Convolution([1], 2), [3, -5], [jc.priors.NonNegative()]).x.round(2))
-    [3. 0.]
-    """
-
-    floor: Any = 0.0
-
-    def __post_init__(self) -> None:
-        vars(self).update(floor=as_parameter(self.floor, "floor", "a number", finite=False))
-
-    def check(self, b: Array) -> None:
-        check_real(b, "Non-negativity")
-
-    def finish(self, x: Array) -> Array:
-        floor = lift(jnp.asarray(self.floor, x.dtype), x)
-        return jnp.where(x < floor, floor, x)
-
-    def level(self, space: Space, units: Units) -> Array:
-        """The floor on the grid."""
-        return _level(self.floor, "floor", space, units)
-
-    def terms(self, space: Space, units: Units) -> list[Term]:
-        return [Shrinkage(space, 0, floor=self.level(space, units)).term(None)]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Box(_Constraint):
-    """The constraint lower ≤ x ≤ upper.
-
-    Args:
-        lower: One number, or one for each sample of a scene. −∞ lifts that side.
-        upper: The same.
-
-    >>> print(jc.minimize(jc.Convolution([1], 3), [3, 0.5, -5], jc.priors.Box(0, 1)).x.round(2))
-    [1.  0.5 0. ]
-    """
-
-    lower: Any = 0.0
-    upper: Any = 1.0
-
-    def __post_init__(self) -> None:
-        ends = {
-            name: as_parameter(end, name, "a number", finite=False)
-            for name, end in vars(self).items()
-        }
-        if not any(map(is_traced, ends.values())) and np.any(np.greater(*ends.values())):
-            raise InputError("The box is empty, as lower is above upper. Swap them.")
-        vars(self).update(ends)
-
-    def check(self, b: Array) -> None:
-        check_real(b, "A box")
-
-    def finish(self, x: Array) -> Array:
-        return _between(
-            x, *(lift(jnp.asarray(end, x.dtype), x) for end in (self.lower, self.upper))
-        )
-
-    def terms(self, space: Space, units: Units) -> list[Term]:
-        ends = [_level(getattr(self, name), name, space, units) for name in ("lower", "upper")]
-        return [Term(None, lambda z, _: jnp.where(space.inside(), _between(z, *ends), z))]
-
-
-def _between(x: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
-
-
-def _level(bound: Array, name: str, space: Space, units: Units) -> Array:
-    """A bound on the grid."""
-    bound = jnp.asarray(bound, units.x.dtype)
-    unbounded = jnp.isinf(bound)  # Kept out of the division, for its gradient's sake.
-    return space.on_grid(jnp.where(unbounded, bound, keep(~unbounded, bound) / units.x), name)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Denoiser(Prior):
-    """A denoiser in the place of a proximal map: plug and play.
-
-    If it is the proximal map of f, the limit minimises the data term plus rho · f(x).
-
-    Args:
-        fn: `fn(params, x)`, or `fn(x)` with no params, written in JAX. It returns a cleaner x. A
-            Flax NNX or Equinox module will do, and each solve takes its weights as they then are.
-        params: A pytree of arrays, or such a module. They get gradients, and new values do not
-            recompile.
-        rho: How strongly x is pulled towards the denoiser's result.
-
-    >>> prior = jc.priors.Denoiser(lambda share, x: share * x, 0.5, rho=1)
-    >>> print(jc.minimize(jc.Convolution([1], 2), [2, 4], [prior]).x.round(3))
-    [1. 2.]
-    """
-
-    fn: Callable[..., Array]
-    params: Any
-    rho: Any
-    convex: ClassVar[bool] = False
-
-    def __init__(self, fn: Callable[..., Array], params: Any = None, rho: Any = 0.05) -> None:
-        if not callable(fn):
-            raise InputError(f"The denoiser must be a function, not {type(fn).__name__}.")
-        vars(self).update(
-            fn=jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn,
-            params=params,
-            rho=as_parameter(rho, "rho", "positive", single=True),
-        )
-
-    def prox(self, v: ArrayLike, step: ArrayLike) -> Array:
-        """The denoiser itself, whatever the step."""
-        v = as_float(v, "v")
-        return self.fn(v) if self.params is None else self.fn(self.params, v)
-
-    def as_of_now(self, scene: jax.ShapeDtypeStruct) -> Prior:
-        return replaced(self, fn=network_now(self.fn, self.params, scene), params=None)
-
-    def coupling(self, units: Units) -> Array:
-        return self.rho * units.curvature

@@ -21,6 +21,7 @@ from jaxconv.restore.execution.reviewing import held_back
 from jaxconv.restore.planning import FoundBlur, Order, find_blur, plan_job
 from jaxconv.restore.recording.overrides import OFF
 from jaxconv.restore.recording.stack import Item, Stack
+from jaxconv.restore.settings import Settings
 
 # Candidates are tried past this share held back, and one must lead by so many dB. Lower values
 # cost time, and let the critic's own error replace a sound solve (experiments.critic).
@@ -81,8 +82,9 @@ class Plan:
                     break
                 if verdict.gain > to_beat and verdict.kept >= to_keep:
                     to_beat, notices = verdict.gain, (warning,) * bool(warning)
+                    settings = _with_reason(job.settings, why)
                     best = dataclasses.replace(
-                        job, settings=job.settings.changed(why), verdict=verdict, notices=notices
+                        job, settings=settings, verdict=verdict, notices=notices
                     )
                 if verdict.gain < last:  # Further along this series it only gets worse.
                     break
@@ -110,6 +112,15 @@ class Plan:
             request = dataclasses.replace(order.request, method=method)
             why = f"method: the critic expects more from {method.name} than from the first choice"
             yield [_Candidate(blur, order._replace(request=request), why)]
+
+
+def _with_reason(settings: Settings, why: str) -> Settings:
+    """It replaces a reason on the same topic, which would say that the user gave the candidate."""
+    topic = why.partition(" ")[0]
+    kept = tuple(
+        r for r in settings.reasons if not (r.startswith(topic) and r.endswith("as given"))
+    )
+    return dataclasses.replace(settings, reasons=(*kept, why))
 
 
 def _narrower(blur: FoundBlur, order: Order, width: float) -> _Candidate:

@@ -13,9 +13,10 @@ from jaxconv.methods.admm.splitting import Splitting, State
 from jaxconv.methods.method import Method, Value, check_numbers
 from jaxconv.methods.observation import Observation
 from jaxconv.objectives.colour import InColour
+from jaxconv.objectives.constraints import NonNegative
 from jaxconv.objectives.framelets import Framelet
 from jaxconv.objectives.generalised_variation import TGV
-from jaxconv.objectives.priors import NonNegative, Prior
+from jaxconv.objectives.priors import Prior
 from jaxconv.objectives.roughness import TV, Hessian, as_spacing
 
 # Only the prior holds the scene beyond the frame in place. Below this λ over the contrast, that

@@ -6,12 +6,11 @@ from typing import NamedTuple, Self
 from jax import Array
 
 from jaxconv.core.arrays import divide, epsilon, inner, norm
-from jaxconv.methods.iterations.least_squares import LeastSquares, System, with_strategy
-from jaxconv.methods.iterations.preconditioning import checked_preconditioner, preconditioned
+from jaxconv.methods.iterations.least_squares import LeastSquares, System
+from jaxconv.methods.iterations.preconditioning import preconditioned, with_options_checked
 from jaxconv.methods.method import Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
-from jaxconv.operators.layout import channels_first
 
 
 class _State(NamedTuple):
@@ -43,8 +42,7 @@ class CGLS(LeastSquares):
     preconditioner: float | LinearOperator | None = None
 
     def resolve(self, A: LinearOperator) -> Self:
-        given = checked_preconditioner(self.preconditioner, channels_first(A))
-        return dataclasses.replace(with_strategy(self, A), preconditioner=given)
+        return with_options_checked(self, A)
 
     def prepare(self, observation: Observation, value: Value) -> System:
         return preconditioned(super().prepare(observation, value), self.preconditioner)

@@ -9,12 +9,11 @@ from jax import Array
 
 from jaxconv.core.arrays import divide, epsilon, inner, norm
 from jaxconv.core.errors import InputError
-from jaxconv.methods.iterations.least_squares import LeastSquares, System, system_of, with_strategy
-from jaxconv.methods.iterations.preconditioning import checked_preconditioner, preconditioned
+from jaxconv.methods.iterations.least_squares import LeastSquares, System, system_of
+from jaxconv.methods.iterations.preconditioning import preconditioned, with_options_checked
 from jaxconv.methods.method import Value
 from jaxconv.methods.observation import Observation
 from jaxconv.operators.base import LinearOperator
-from jaxconv.operators.layout import channels_first
 
 
 class _State(NamedTuple):
@@ -48,8 +47,7 @@ class MRNSD(LeastSquares):
     def resolve(self, A: LinearOperator) -> Self:
         if isinstance(self.preconditioner, LinearOperator):
             raise InputError("An operator would not keep x ≥ 0. Give mrnsd a filter's α instead.")
-        given = checked_preconditioner(self.preconditioner, channels_first(A))
-        return dataclasses.replace(with_strategy(self, A), preconditioner=given)
+        return with_options_checked(self, A)
 
     def prepare(self, observation: Observation, value: Value) -> System:
         return preconditioned(system_of(observation, None, self.strategy), self.preconditioner)

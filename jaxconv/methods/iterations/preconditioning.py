@@ -5,8 +5,10 @@ from typing import Any
 from jaxconv.core.arrays import as_parameter
 from jaxconv.core.errors import InputError
 from jaxconv.krylov.conjugate import Linear
-from jaxconv.methods.iterations.least_squares import System
+from jaxconv.methods.iterations.least_squares import System, WithStrategy, with_strategy
+from jaxconv.methods.method import configured
 from jaxconv.operators.base import LinearOperator
+from jaxconv.operators.layout import channels_first
 from jaxconv.operators.solves.filtered_inverse import filtered_inverse
 
 
@@ -27,6 +29,12 @@ def checked_preconditioner(given: Any, A: LinearOperator) -> Any:
             f"{A.input_shape}. Build it to give that."
         )
     return given
+
+
+def with_options_checked(method: WithStrategy, A: LinearOperator) -> WithStrategy:
+    """With its `strategy` filled in, and its `preconditioner` checked."""
+    given = checked_preconditioner(method.options()["preconditioner"], channels_first(A))
+    return configured(with_strategy(method, A), preconditioner=given)
 
 
 def preconditioned(system: System, P: float | LinearOperator | None) -> System:

@@ -14,10 +14,10 @@ from jaxconv.kernels.boundaries import trim
 from jaxconv.methods.learned.data_steps import data_step
 from jaxconv.methods.learned.stages import StageData, Stages, local_mean
 from jaxconv.methods.observation import Observation
+from jaxconv.objectives.constraints import NonNegative
 from jaxconv.objectives.learned import Learned
 from jaxconv.objectives.learned_network import STAGES
 from jaxconv.objectives.noise import Gaussian, Poisson
-from jaxconv.objectives.priors import NonNegative
 
 # The network allows for noise that varies smoothly. A sample loses trust only once its variance is
 # this many times its neighbours'.

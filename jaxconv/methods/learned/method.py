@@ -12,9 +12,10 @@ from jaxconv.methods.learned import evidence
 from jaxconv.methods.learned.stages import State
 from jaxconv.methods.method import Method, Value
 from jaxconv.methods.observation import Observation
+from jaxconv.objectives.constraints import NonNegative
 from jaxconv.objectives.learned import Learned
 from jaxconv.objectives.learned_network import STAGES
-from jaxconv.objectives.priors import NonNegative, Prior
+from jaxconv.objectives.priors import Prior
 from jaxconv.operators.base import LinearOperator
 
 _FIXED_STAGES = f"Learned takes {STAGES} fixed stages. Leave out x0, lam and iterations."

@@ -10,8 +10,9 @@ from jaxconv.core.solution import Solution
 from jaxconv.methods.admm.variational import TotalVariation
 from jaxconv.methods.iterate import Shared, ValueOrRule, iterate, passed_on
 from jaxconv.methods.table import for_priors
+from jaxconv.objectives.denoiser import Denoiser
 from jaxconv.objectives.noise import Noise
-from jaxconv.objectives.priors import Denoiser, Prior
+from jaxconv.objectives.priors import Prior
 from jaxconv.operators.base import LinearOperator
 
 

@@ -1,6 +1,7 @@
 """A proposal in cells of the frame: what the critic sees of each, and the map that results.
 
-Every feature is local, so a tile gets the verdict that the whole would get there.
+Every feature is local, so a tile gets nearly the verdict that the whole would get there. Its cells
+start at its own corner.
 """
 
 import numpy as np

@@ -221,7 +221,7 @@ class _Inspector:
         if decode:
             self.note("tone", tone.curve, f"{name} is undone while solving: {why}", tone=tone)
         elif declared:
-            self.note("tone", OFF, f"taken as linear: with the {name} of the {source}, {why}")
+            self.note("tone", OFF, f"taken as linear: with {name}, which the {source} names, {why}")
 
     def _tone_misfit(self, tone: Tone) -> float:
         """1 where the data cannot tell."""
