@@ -21,10 +21,12 @@ import scipy.fft
 
 import jaxconv as jc
 from experiments import deblur_speed
-from experiments.common import filtering_pass, hardware, header, race, row
+from experiments.common import filtering_pass, hardware, header, once, race, row
 from experiments.speed_boundaries import recorded
+from jaxconv.methods.schedule import STANDARD
 
 SHAPE, LAM = (500, 500), 0.01
+SPARSE = ("fista", "framelet", "tgv", "lplq")
 
 
 class Work(NamedTuple):
@@ -54,11 +56,11 @@ def tikhonov(A: jc.LinearOperator, b: jax.Array, w: jax.Array | None = None) -> 
     return jc.tikhonov(A, b, LAM, "gradient", weights=w)
 
 
-def tv_gradient(h: np.ndarray) -> Work:
+def gradient(h: np.ndarray, name: str) -> Work:
     A, b = problem(h)
 
     def loss(lam: jax.Array, A: jc.LinearOperator, b: jax.Array) -> jax.Array:
-        return ((A.crop(jc.total_variation(A, b, lam).x) - b) ** 2).sum()
+        return ((A.crop(jc.iterate(name, A, b, lam, record=()).x) - b) ** 2).sum()
 
     return Work(compiled(jax.grad(loss), 1e-3, A, b), compiled(loss, 1e-3, A, b), "its own solves")
 
@@ -117,8 +119,8 @@ def downsampled(h: np.ndarray) -> Work:
     return work._replace(call=compiled(tikhonov, jc.Downsample(SHAPE, 2) @ A, b[::2, ::2]))
 
 
-def by_method(h: np.ndarray, name: str) -> Work:
-    return in_passes(lambda A, b: jc.iterate(name, A, b, 1e-3), *problem(h))
+def by_method(h: np.ndarray, name: str, record: tuple[str, ...] = ()) -> Work:
+    return in_passes(lambda A, b: jc.iterate(name, A, b, 1e-3, record=record), *problem(h))
 
 
 def hybrid_step(h: np.ndarray, steps: int = 30) -> Work:
@@ -144,7 +146,10 @@ def solving(**options: object) -> Callable[[np.ndarray], Work]:
 # Each row's work, and the most that it should cost.
 ROWS: dict[str, tuple[Callable[[np.ndarray], Work], int | None]] = {
     "plain": (solving(lam=LAM, penalty="gradient"), None),
-    "tv-gradient": (tv_gradient, 6),
+    **{
+        f"{name}-gradient": (functools.partial(gradient, name=name), 6 if name == "tv" else None)
+        for name in ("tv", "tv-hessian", *SPARSE)
+    },
     "own-tv": (own_tv, 3),
     "patches-unknown": (functools.partial(patches, boundary="unknown"), 60),
     "patches-reflexive": (functools.partial(patches, boundary="reflexive"), 60),
@@ -162,9 +167,10 @@ ROWS: dict[str, tuple[Callable[[np.ndarray], Work], int | None]] = {
     ),
     "evidence": (evidence, 3),
     "hybrid-step": (hybrid_step, 2),
+    **{name: (functools.partial(by_method, name=name), 400) for name in SPARSE},
     **{
-        name: (functools.partial(by_method, name=name), 400)
-        for name in ("fista", "framelet", "tgv", "lplq")
+        f"{name}-history": (functools.partial(by_method, name=name, record=STANDARD), None)
+        for name in SPARSE
     },
     "reflexive": (functools.partial(megapixel, boundary="reflexive"), 30),
     "antireflective": (functools.partial(megapixel, boundary="antireflective"), 50),
@@ -179,7 +185,8 @@ def measure(name: str, h: np.ndarray, timed: bool) -> None:
     if isinstance(found, jc.Solution):
         steps = f"{jnp.max(found.iterations)}{'' if jnp.all(found.converged) else ', unconverged'}"
     if timed:
-        ours, unit = race(work.call, work.unit, rounds=2, budget=0.05)
+        cheap = once(work.call) < 1
+        ours, unit = race(work.call, work.unit, rounds=5 if cheap else 2, budget=0.05)
         cost = f"{ours / unit / work.per:.1f}"
     row(name, steps, cost, bar or "", work.unit_name)
 

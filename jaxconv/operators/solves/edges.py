@@ -44,7 +44,7 @@ _INSIDE_DAMPING, _EDGE_DAMPING, _CORNER_DAMPING = 4e-4, 1.5e-4, 1e-6
 _FADE, _INSIDE_REACH, _EDGE_REACH, _TAPER, _CORNER_WEIGHT = 0.75, 1.1, 1.3, 0.25, 1.2
 # The set-up may take this many multiply-adds for each sample, and for the overhead of the steps
 # that it saves. That is about 50 steps of CG.
-_WORTH, _OVERHEAD = 20_000, 5e7
+_WORTH, _OVERHEAD = 20_000, 2e7
 _MOST_TAPS = 128  # On an axis. The products of pairs of taps must fit in memory.
 _Solve = Callable[[Array, Array], Array]  # (z, r) ↦ z plus the solves of some pieces of r.
 

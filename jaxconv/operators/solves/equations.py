@@ -18,7 +18,7 @@ from jaxconv.operators.interface import LinearMap, Map
 # (b, pull or None, a start or None) ↦ x. The arrays may have batch axes.
 Solver = Callable[[Array, Array | None, Array | None], Solution | Array]
 # With fewer samples every solve is brief, and the margin and the edges only take longer to compile.
-FEWEST_SAMPLES = 256
+FEWEST_SAMPLES = 128
 
 
 class Plan(NamedTuple):

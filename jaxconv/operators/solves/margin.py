@@ -26,9 +26,10 @@ from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.filtering import prepare_mix
 
 # A step of CG on the scene costs about as much for each sample as this many times w³ does for each
-# frequency of a strip of width w, and the margin saves about fifty such steps.
+# frequency of a strip of width w, and the margin saves about 50 + 1.5 w such steps
+# (`python -m experiments.preconditioners`).
 _STEP_COST = 40
-_OVERHEAD = 1e7  # Of those fifty steps, however small the scene, in the same units.
+_OVERHEAD = 1e7  # Of those steps, however small the scene, in the same units.
 _MOST_MEMORY = 10  # For the strips' matrices, in copies of a large scene,
 _SMALL = 2**20  # which has at least this many samples.
 # In units of rounding. Below this the margin's system is lost in it, so the solve takes this λ,
@@ -78,9 +79,8 @@ def strips_are_cheap(margin: Margin) -> bool:
     size = math.prod(margin.shape)
     counts = [(s.width, size / margin.shape[s.axis] / 2) for s in margin.strips]
     work, memory = (sum(w**exponent * count for w, count in counts) for exponent in (3, 2))
-    return work < 50 * _STEP_COST * size + _OVERHEAD and 2 * memory < _MOST_MEMORY * max(
-        size, _SMALL
-    )
+    saved = (50 + 1.5 * max(s.width for s in margin.strips)) * _STEP_COST * size + _OVERHEAD
+    return work < saved and 2 * memory < _MOST_MEMORY * max(size, _SMALL)
 
 
 def grid_response(A: Blur, basis: Eigenbasis, dtype: np.dtype) -> Array:
