@@ -13,7 +13,7 @@ using Index = std::int64_t;
 
 inline Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 inline Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
-inline Index modulo(Index a, Index n) { return (a % n + n) % n; }
+inline Index modulo(Index a, Index n) { return 0 <= a && a < n ? a : (a % n + n) % n; }
 
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);

@@ -74,7 +74,7 @@ JAXCONV_INLINE void for_vectors(Index n, Body body) {
 
 // Call body with the count as a constant, so that its loops unroll.
 template <int Most, class Body>
-JAXCONV_INLINE void with_constant(Index count, Body body) {
+JAXCONV_INLINE void with_constant(Index count, const Body& body) {
   if (count == Most) return body(std::integral_constant<int, Most>());
   if constexpr (Most > 1) with_constant<Most - 1>(count, body);
 }
@@ -180,7 +180,7 @@ class Rows {
   }
 
   // s = rest + relaxation · (the derivative of x).
-  void differentiate(const T* x, RowTaps<T> taps, Index filter, const T* rest, T* s) const {
+  void differentiate(const T* x, const RowTaps<T>& taps, Index filter, const T* rest, T* s) const {
     T* const line = filter ? buffer(kSpare) : s;
     const Index n = n_;
     const T relaxation = numbers_[0];
@@ -258,7 +258,7 @@ class Rows {
   }
 
   // Add the derivative's transpose of the target to the pull.
-  void pull(T* target, RowTaps<T> taps, Index filter, T* total) const {
+  void pull(T* target, const RowTaps<T>& taps, Index filter, T* total) const {
     extend(target, filter);
     const T before = T(kTaps[filter][2]), middle = T(kTaps[filter][1]), after = T(kTaps[filter][0]);
     if (filter == 1 && !layout_.axes[2].is_circular) target[-1] = target[n_ - 1] = 0;

@@ -31,7 +31,7 @@ from jaxconv.transforms.filtering import prepare_mix
 _STEP_COST = 40
 _OVERHEAD = 1e7  # Of those steps, however small the scene, in the same units.
 _MOST_MEMORY = 10  # For the strips' matrices, in copies of a large scene,
-_SMALL = 2**20  # which has at least this many samples.
+_SMALL = 2**21  # which has at least this many samples.
 # In units of rounding. Below this the margin's system is lost in it, so the solve takes this λ,
 # and CG on the scene makes up the difference.
 _LEAST_LAMBDA = 100
