@@ -20,11 +20,27 @@ import jaxconv as jc
 from experiments.common import gallery, hardware, header, psnr, race, relative_error, row
 
 
+def peers(b: np.ndarray, h: np.ndarray, sharp: np.ndarray) -> list[float]:
+    """The PSNR of scikit-image's methods, each at the best setting for this picture."""
+    reach = 2 * max(h.shape)
+    padded, inside = np.pad(b, reach, "symmetric"), (slice(reach, -reach),) * 2
+    balances = np.logspace(-4, 1, 21)
+    results = [
+        (restoration.wiener(b, h, balance) for balance in balances),
+        (restoration.wiener(padded, h, balance)[inside] for balance in balances),
+        (restoration.richardson_lucy(b, h, steps) for steps in (1, 2, 3, 5, 10, 20, 40, 80)),
+    ]
+    return [max(psnr(x, sharp) for x in each) for each in results]
+
+
 def camera_shake(folder: Path) -> list[list[tuple[str, np.ndarray]]]:
     header(
         "photograph",
         "input",
         "deblur",
+        "Wiener, oracle",
+        "padded",
+        "Richardson-Lucy, oracle",
         "time over 500 RL steps",
         "residual, measured PSF",
         "fitted",
@@ -40,7 +56,9 @@ def camera_shake(folder: Path) -> list[list[tuple[str, np.ndarray]]]:
         residuals = [
             100 * relative_error(signal.convolve(sharp, k, "valid"), b[frame]) for k in kernels
         ]
-        table.append([psnr(b, sharp), psnr(x, sharp), ours / theirs, *residuals])
+        table.append(
+            [psnr(b, sharp), psnr(x, sharp), *peers(b, h, sharp), ours / theirs, *residuals]
+        )
         pictures.append([(path.stem, b), ("deblur", x)])
         row(path.stem, *table[-1])
     row("mean", *np.mean(table, 0))
