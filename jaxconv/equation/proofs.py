@@ -1,4 +1,12 @@
-"""Exact arguments for or against unique solvability, from the cheapest to the dearest."""
+"""Exact arguments for or against unique solvability, from the cheapest to the dearest.
+
+zeros of the symbol at roots of unity   whatever a transform diagonalises, in 1-D and 2-D
+factors, a closed form for 3 taps,      filters with that structure, at any size
+  dominance, triangularity, reduction
+elimination over the rationals          any filter, up to 900 unknowns
+elimination modulo a prime              any filter, up to about 128×128 for 3×3. It can only
+                                        prove uniqueness
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,13 @@
-"""The ways to apply A⁻¹, and the choice between them. Each is linear in b, and takes a batch."""
+"""The ways to apply A⁻¹, and the choice between them. Each is linear in b, and takes a batch.
+
+transform  a fast transform diagonalises A
+separable  one banded solve for each axis
+reduction  a large 3×3 problem, reflexive or anti-reflective, whose zero-boundary part is
+           definite. It needs float64
+schur      a filter of rank 2, up to 640×640. Its QZ step is SciPy's, and needs a concrete PSF
+banded     any filter, while block elimination stores under 2²⁶ numbers: 280×280 for 3×3
+krylov     a definite operator, or one that nothing else fits
+"""
 
 import math
 from typing import Any

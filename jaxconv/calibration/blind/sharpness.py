@@ -1,4 +1,7 @@
-"""Which of a picture is sharp already: all of it, or a part."""
+"""Which of a picture is sharp already: all of it, or a part.
+
+A blur of the whole frame would have left no steep edge anywhere, however soft the background is.
+"""
 
 import numpy as np
 from scipy import ndimage

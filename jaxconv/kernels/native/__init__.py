@@ -6,8 +6,10 @@
     tiles.h, axes.py                tiles and halos. The boundary rules stay in Python
     sweeps.h, spectral.cc           transform, product and inverse while a strip is in cache
     stencil.cc                      small kernels and their gradient
-    shrinkage.cc, fit.cc, ratio.cc  the pointwise parts of an ADMM and a Richardson-Lucy step
-    matrices.cc                     the margin solve's small matrices, many frequencies at a time
+    shrinkage.cc, fit.cc            the pointwise parts of an ADMM step
+    matrices.h, matrices.cc         small matrices, many frequencies at a time
+    bands.cc, dense.cc              the solves of a picture's margin, edges and corners
+    rows.cc, halves.cc              products with a Krylov basis; a level of wavelets
     network.cc                      all the layers of the learned prior's network, row by row
 
 Every file is compiled once for each instruction set. `CXXFLAGS=-DJAXCONV_VECTOR_BYTES=64` gives any

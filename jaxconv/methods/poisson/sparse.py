@@ -2,6 +2,9 @@
 
 It is the twin rule, judged locally. That lets stars go on sharpening after a nebula beside them
 has stopped.
+
+It runs twice, once with a little more noise. The difference shows how much of each change is noise,
+and around each sample the changes are dropped once that is most of them.
 """
 
 import dataclasses

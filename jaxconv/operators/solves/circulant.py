@@ -1,4 +1,8 @@
-"""A preconditioner for any operator: the normal equations as if they commuted with shifts."""
+"""A preconditioner for any operator: the normal equations as if they commuted with shifts.
+
+A grid of PSFs gets their mean power. A solve by each local PSF would take 1.3 to 1.5 times fewer
+steps, but each step would cost twice as much.
+"""
 
 import functools
 from collections.abc import Sequence

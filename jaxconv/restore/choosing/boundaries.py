@@ -1,4 +1,9 @@
-"""How `deblur` picks the boundary."""
+"""How `deblur` picks the boundary.
+
+It is periodic if the data is as smooth across its opposite edges as beside them, and otherwise
+unknown. Tikhonov with a symmetric PSF gets the reflexive or the anti-reflective one, whichever
+better predicts the margin of an inner frame.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""What the data shows picks the method."""
+"""What the data shows picks the method.
+
+Point sources have a background and a level spectrum. Lines have a background, and fit a signal no
+worse than steps do. In a colour picture green's slopes follow red's and blue's. Wide bands have a
+spectrum that sinks into the noise at once, and no line that stands out.
+"""
 
 from collections.abc import Sequence
 from typing import Literal

@@ -1,4 +1,13 @@
-"""How `deblur` sets a method's parameter: its policy's rule, with safeguards for real data."""
+"""How `deblur` sets a method's parameter: its policy's rule, with safeguards for real data.
+
+Under white noise it holds out one sample in ten, of about 100,000, and takes the λ that predicts
+them best. `learned` takes the noise's level from the spectrum, and checks it on held-out samples
+only under a mild blur. `tikhonov` uses GCV on a tapered spectrum, and raises λ to allow for the
+boundary's error. A user's method gets GCV with a random trace.
+
+Under correlated noise the neighbours would give held-out samples away. So λ follows from the level
+of the noise at frequencies that the PSF removes. A JPEG has at least 1.2 grey levels of noise.
+"""
 
 import functools
 import math

@@ -2,6 +2,19 @@
 
 It reads all the data twice, for its coverage and for its statistics. The rest is judged on a few
 windows.
+
+The tests compare differences with each other, so the data's units and offset do not matter:
+
+    a fill        zero or an extreme value fills an area exactly, and ends in a cliff
+    a hot pixel   a sample, a short track or a column stands 12 σ or more out, and has no wings
+    a clip level  the file declares it, integers reach 2ᵏ − 1, or noisy samples pile up at the top
+    a tone curve  the file declares it, and the PSF fits no worse through it. Or the PSF fits an
+                  8-bit or colour picture better through sRGB
+    a background  most of the data lies on one surface, and the rest above it. The surface is a
+                  quadratic, a constant in a volume, or a continuum above absorption lines
+    a glow        compact sources or lines stand on what is wider than 3.5 widths of the PSF, or 16
+                  in a signal
+    a gain        the local variance grows with the local mean
 """
 
 import dataclasses
