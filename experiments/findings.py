@@ -19,7 +19,7 @@ import numpy as np
 from scipy import stats
 
 import jaxconv as jc
-from experiments.common import PICTURES, header, once, row
+from experiments.common import PICTURES, header, row
 from jaxconv.methods.table import METHODS
 from jaxconv.sweeps.report.curves import interval
 
@@ -53,32 +53,30 @@ def methods() -> None:
     folder, page = Path(sys.argv[1]) / "methods", ROOT / "docs/findings.md"
     tables = printed_tables(folder / "table.md") + printed_tables(folder / "details.md")
     psnr = [table for title, table in tables if "PSNR" in title][-1]
-    # The overview, with the paired difference in PSNR as one more column.
-    lines = zip(tables[0][1].splitlines(), psnr.splitlines(), strict=True)
-    table = "".join(f"{left}{right.split('|')[-2]}|\n" for left, right in lines)
-    table = table.replace("less the best", "PSNR less the best")
+    # The overview's method, error, PSNR and SSIM, and the paired difference in PSNR.
+    table = ""
+    for overview, differences in zip(tables[0][1].splitlines(), psnr.splitlines(), strict=True):
+        cells = [overview.split("|")[i] for i in (1, 3, 4, 6)] + [differences.split("|")[-2]]
+        table += f"|{'|'.join(cells)}|\n".replace("less the best", "PSNR less the best")
     print(table)
     rows = re.compile(r"^\| method \|.*\n(\|.*\n)*", re.M)
     page.write_text(rows.sub(lambda _: table, page.read_text("utf-8"), count=1), "utf-8")
 
 
 def baselines() -> None:
-    """The mean error of each method under each PSF and boundary, and the cost of its best solve."""
-    cells, values = defaultdict(lambda: defaultdict(list)), defaultdict(list)
+    """The mean error of each method under each PSF and boundary."""
+    cells = defaultdict(lambda: defaultdict(list))
     for best in study("baselines")["best"]:
         if best["method"] in METHODS:
             name = best["method"], best["strategy"] if best["method"] in _BOTH_STRATEGIES else ""
             cells[name][best["psf"].split(":")[0], best["boundary"]].append(best["error"]["mean"])
-            if (best["boundary"], best["psf"][:5]) == ("reflexive", "shake"):
-                values[name].append(best[METHODS[best["method"]].parameter])
     columns = list(cells["tv", ""])
     tops = {c: min(np.mean(cell.get(c, np.inf)) for cell in cells.values()) for c in columns}
-    header("method", *(", ".join(column) for column in columns), "steps", "ms")
+    header("method", *(", ".join(column) for column in columns))
     for name, cell in cells.items():
         means = {c: np.mean(scores) for c, scores in cell.items()}
         texts = {c: f"**{v:.3f}**" if v == tops[c] else f"{v:.3f}" for c, v in means.items()}
-        cost = _cost(*name, stats.gmean(values[name]))
-        row(" ".join(name).strip(), *(texts.get(c, "") for c in columns), *cost)
+        row(" ".join(name).strip(), *(texts.get(c, "") for c in columns))
 
 
 def reblurring() -> None:
@@ -90,19 +88,6 @@ def reblurring() -> None:
     header("method", "strategy", *next(iter(cells.values())))
     for names, errors in sorted(cells.items()):
         row(*names, *(f"{np.mean(each):.3f}" for each in errors.values()))
-
-
-def _cost(name: str, strategy: str, value: float) -> tuple[int, int]:
-    """The steps and the warm milliseconds at 256², under the shake and the reflexive boundary."""
-    config = tomllib.loads((ROOT / "configs/baselines.toml").read_text())
-    options = config["sweep"]["options"].get(name, {})
-    options = {k: v for k, v in options.items() if not isinstance(v, list | dict)}
-    method = jc.method(name, **options | ({"strategy": strategy} if strategy else {}))
-    psf, scene = config["problem"]["psf"][1], jc.files.read("sample:camera").data[:268, 100:368]
-    b = np.float32(jc.make_problem(scene / 255, psf, noise_std=0.01).observed)
-    value = round(value) if method.parameter == "iterations" else value
-    solve = functools.partial(jc.iterate, method, jc.Convolution(psf, b.shape), b, value)
-    return int(solve().iterations), round(1000 * min(once(solve) for _ in range(2)))
 
 
 def span(gap: dict[str, float]) -> str:
