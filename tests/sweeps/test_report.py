@@ -217,3 +217,11 @@ def test_the_report_marks_what_did_not_converge_and_draws_no_lone_point(tmp_path
     assert marked["tv iterations=2"] and marked["cgls, discrepancy"] and not marked["cgls"]
     assert "under the periodic boundary" in page and "saw no boundary" not in page
     assert {path.stem for path in tmp_path.glob("*.png")} == {"problem-1", "restorations-1"}
+
+
+def test_one_psf_at_two_levels_of_its_own_noise_is_drawn_at_each(tmp_path):
+    psfs = [{"source": "box:size=1", "label": str(s), "noise_std": s} for s in (0.01, 0.1)]
+    jc.run(config(psf=psfs, lam=0.01, boundary="periodic"), tmp_path)
+    kept = [dict(np.load(path)) for path in (tmp_path / "pictures").glob("*.npz")]
+    noise = sorted(np.std(each["image"] - each["truth"]) for each in kept if "truth" in each)
+    assert noise == pytest.approx([0.01, 0.1], rel=0.2)

@@ -1,6 +1,7 @@
 """The arrays that the report's pictures show. Each is computed once, and kept in `pictures/`."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -123,16 +124,17 @@ class Gallery:
         self._folder, self._study = folder / "pictures", study
 
     @functools.cached_property
-    def _groups(self) -> dict[tuple[str, str], tuple[Group, int]]:
+    def _groups(self) -> dict[tuple[str, str], list[tuple[Group, int]]]:
+        """By problem and row. Problems that differ only in their own noise share a key."""
         try:
             groups = self._study().groups
         except InputError as error:
             raise NotKept(error) from error
-        return {
-            (group.scenario.key, group.row_key(row)): (group, row)
-            for group in groups
-            for row in range(len(group.rows))
-        }
+        found = defaultdict(list)
+        for group in groups:
+            for row in range(len(group.rows)):
+                found[group.scenario.key, group.row_key(row)].append((group, row))
+        return dict(found)
 
     def _kept(
         self, make: Callable[[Study, Group, int, int], Arrays], curve: Curve, of_row: bool
@@ -142,9 +144,10 @@ class Gallery:
         row_key = series.key(curve.parameter() if curve.is_swept else series.values[0])
         keys = make.__name__, problem.key, problem.edits, draw_key(draw), row_key * of_row
         if not (path := self._folder / f"{digest(*keys)}.npz").exists():
-            if (problem.key, row_key) not in self._groups:
+            alike = self._groups.get((problem.key, row_key), [])
+            group, row = next((pair for pair in alike if draw in pair[0].draws), (None, 0))
+            if group is None:
                 raise NotKept(f"An input or a plugin of {problem.name} has changed.")
-            group, row = self._groups[problem.key, row_key]
             arrays = make(self._study(), group, group.draws.index(draw), row)
             self._folder.mkdir(exist_ok=True)
             with atomic(path) as scratch:
