@@ -9,6 +9,7 @@ import pytest
 from reference import close
 
 import jaxconv as jc
+from jaxconv.core import snapshots
 from jaxconv.methods import loop
 
 A, B = jc.Convolution([1.0], 8), np.arange(8, dtype="f4")
@@ -55,7 +56,7 @@ def test_new_arrays_are_read_and_do_not_compile(kind, rng):
     for _ in range(2):
         HELD.share = np.float32(rng.uniform(0.4, 0.9, 8))
         close(SOLVES[kind](), HELD.share * B, 2e-3)
-        programs.add(loop._solve._cache_size() + loop._replay._cache_size())
+        programs.add(loop._solve._cache_size() + snapshots.replay._cache_size())
     assert len(programs) == 1
 
 

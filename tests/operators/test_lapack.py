@@ -24,7 +24,7 @@ def test_matrices_go_one_at_a_time(name):
     program = jax.jit(jax.vmap(gradient)).lower(np.ones((2, 3, 3), "f"), np.ones((2, 70, 70), "f"))
     operands = re.findall(r"custom_call @lapack.*: \(tensor<((?:\d+x)+)", program.as_text())
     shapes = [list(map(int, text.split("x")[:-1])) for text in operands]
-    assert shapes or name in ("gcv", "reblurring")  # The native kernel needs none for those.
+    assert shapes or name != "svd"  # With the native kernel, only that needs LAPACK.
     assert all(np.prod(shape[:-2]) == 1 or shape[-1] < 4 for shape in shapes)
 
 
