@@ -1,6 +1,7 @@
 """Boundary conditions: `extend` adds the samples beyond the edges, `fold` is its transpose."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxconv.kernels.custom_boundary import Widths as Widths
 
 # A rule maps positions t outside 0..n-1 to terms (index, weight): x(t) = Σ weight · x[index].
 Terms = list[tuple[np.ndarray, np.ndarray]]
+_MOST_ADDITIONS = 16  # Of rows of a halo, one by one. More would take long to compile.
 
 
 def _copy(index: np.ndarray) -> Terms:
@@ -129,6 +131,13 @@ def _read(x: Array, terms: Terms, axis: int) -> Array:
     return sum(pieces[1:], pieces[0])
 
 
+def _collapsed(halo: Array, axis: int) -> Array:
+    """The sum across a halo. A GPU takes a launch for a reduction, and fuses a few additions."""
+    if is_on_gpu() and (width := halo.shape[axis]) <= _MOST_ADDITIONS:
+        return functools.reduce(jnp.add, jnp.split(halo, width, axis))
+    return halo.sum(axis, keepdims=True)
+
+
 def _accumulate(x: Array, halo: Array, terms: Terms, axis: int) -> Array:
     for index, weight in terms:
         piece = halo if (weight == 1).all() else halo * along(weight, axis, halo)
@@ -137,7 +146,7 @@ def _accumulate(x: Array, halo: Array, terms: Terms, axis: int) -> Array:
             x = x.at[(slice(None),) * (axis % x.ndim) + (index.astype(np.int32),)].add(piece)
             continue
         if step != 1:
-            piece = jnp.flip(piece, axis) if step else piece.sum(axis, keepdims=True)
+            piece = jnp.flip(piece, axis) if step else _collapsed(piece, axis)
         start, stop = int(index.min()), int(index.max()) + 1
         if is_on_gpu():
             x += pad_axis(piece, start, x.shape[axis] - stop, axis)

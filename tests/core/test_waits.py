@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from reference import close, dense
+from scipy import signal
 
 import jaxconv as jc
 from jaxconv.core import waits
+from jaxconv.kernels.boundaries import extend, fold
 
 PSF = np.float32([1, 3, 2]) / 6
 SOLVES = {
@@ -45,3 +48,14 @@ def test_a_solve_ends_at_the_same_step_with_no_branch(solve, monkeypatch, rng):
         found, text = solve(A, b), str(jax.make_jaxpr(lambda b: solve(A, b).x)(b))
     assert found.iterations == expected.iterations and "length=4" in text and "cond[" not in text
     np.testing.assert_allclose(found.x, expected.x, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("boundary", ["antireflective", "replicate", "reflexive"])
+def test_halos_that_are_padded_and_added_give_the_dense_matrix(boundary, monkeypatch, rng):
+    as_on_a_gpu(monkeypatch)
+    h, x, y = (np.float32(rng.random(shape)) for shape in [(7, 5), (9, 8), (9, 8)])
+    widths, names, matrix = [(3, 3), (2, 2)], [boundary] * 2, dense(h, x.shape, boundary)
+    blurred = signal.convolve(extend(jnp.asarray(x), names, widths), h, "valid")
+    folded = fold(jnp.asarray(signal.correlate(y, h)), names, widths)
+    close(blurred.ravel(), matrix @ x.ravel(), 1e-5)
+    close(folded.ravel(), matrix.T @ y.ravel(), 1e-5)
