@@ -54,8 +54,8 @@ class Plan:
         self.job = plan_job(stack, items, self._blur, order, progress)
         self._is_open = self.job.settings.reviewed
         if self._is_open and (order.memory or len(self.job.tiles) > 1):
-            verdict, self._is_open = self.job.verdict_on_sample(), False
-            self.job = dataclasses.replace(self.job, verdict=verdict)
+            self.job, verdict = self.job.tried()
+            self._is_open = False
             self.job = self.job if verdict.held_back < IN_DOUBT else self._best(verdict)
 
     def run(self, run: Callable[[Job], list[Done]]) -> list[Done]:
@@ -65,7 +65,7 @@ class Plan:
         if not self._is_open or held_back(reviews) < IN_DOUBT:
             return outcomes
         first, is_sample = self.job, len(reviews) == 1 and self.job.is_its_own_sample
-        self.job = self._best(reviews[0].verdict if is_sample else first.verdict_on_sample())
+        self.job = self._best(reviews[0].verdict if is_sample else first.tried()[1])
         return outcomes if self.job is first else run(self.job)
 
     def _best(self, verdict: Verdict) -> Job:
@@ -77,15 +77,13 @@ class Plan:
                 try:
                     with warnings.catch_warnings(action="ignore"):  # They have been given once.
                         job = plan_job(self._stack, self._items, blur, order, self._progress)
-                        verdict = job.verdict_on_sample()
+                        job, verdict = job.tried()
                 except InputError:
                     break
                 if verdict.gain > to_beat and verdict.kept >= to_keep:
                     to_beat, notices = verdict.gain, (warning,) * bool(warning)
                     settings = _with_reason(job.settings, why)
-                    best = dataclasses.replace(
-                        job, settings=settings, verdict=verdict, notices=notices
-                    )
+                    best = dataclasses.replace(job, settings=settings, notices=notices)
                 if verdict.gain < last:  # Further along this series it only gets worse.
                     break
                 last = verdict.gain

@@ -109,8 +109,8 @@ def planned(job: Job, held: float | None = None) -> Restoration:
 
 def foreseen(job: Job) -> Restoration:
     """For a job that cannot be waited for."""
-    misfit = checks.misfit(checks.Sums.of(*job.solved_sample()), job.settings)
-    return dataclasses.replace(planned(job), misfit=misfit)
+    sums = job.sample_sums or checks.Sums.of(*job.solved_sample())
+    return dataclasses.replace(planned(job), misfit=checks.misfit(sums, job.settings))
 
 
 def finished(job: Job, outcomes: Sequence[Done]) -> Restoration:

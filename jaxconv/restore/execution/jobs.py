@@ -68,6 +68,7 @@ class Job:
     lowest: float | None = None  # Below which no result is returned.
     sample: tuple[Bundle, Window] | None = None  # It stands for the whole before the critic.
     verdict: Verdict | None = None  # The critic's on that sample, which all tiles share.
+    sample_sums: Sums | None = None  # Of the solve that had that verdict.
     other_methods: Sequence[Method] = ()  # Those that might suit the data as well.
     other_psfs: Sequence[Candidate] = ()  # What a blind search compared.
     notices: tuple[str, ...] = ()  # Warnings about the choices.
@@ -109,8 +110,11 @@ class Job:
             problem, self.settings_for(problem.piece.light.shape[-len(window) :])
         )
 
-    def verdict_on_sample(self) -> Verdict:
-        return verdict_on(*self.solved_sample(), self.settings, self.model)
+    def tried(self) -> tuple["Job", Verdict]:
+        """The job with what a solve of its sample has shown, and the verdict on that."""
+        solved = self.solved_sample()
+        verdict = verdict_on(*solved, self.settings, self.model)
+        return dataclasses.replace(self, verdict=verdict, sample_sums=Sums.of(*solved)), verdict
 
     @property
     def is_its_own_sample(self) -> bool:
