@@ -112,10 +112,8 @@ class Observation(NamedTuple):
         mean, spread = scaled.mean(where=seen), scaled.std(where=seen)
         is_high = (jnp.abs(mean) > _HIGH * spread) & (spread > 8 * epsilon(b)) & (flat != 0)
         of_b = keep(is_high, mean * unit(b))
-        of_x, b = (
-            divide(of_b, flat.astype(b.dtype)),
-            b - of_b if w is None else keep(w > 0, b - of_b),
-        )
+        of_x = divide(of_b, flat.astype(b.dtype))
+        b = b - of_b if w is None else keep(w > 0, b - of_b)
         return of_x, of_b, self._replace(b=b, x0=None if self.x0 is None else self.x0 - of_x)
 
     def start(self) -> Array | None:

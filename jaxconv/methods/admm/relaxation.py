@@ -137,10 +137,8 @@ class _Derivatives(Linear):
     def native(self, static: _Stencil, *arrays: Array) -> Arrays:
         """Where u is s, a relaxation of 0 pulls with Kᵀ rest, and one of 2 leaves −2Kx."""
         each, arrays = static.shrinkage(), tuple(for_each_group(arrays))
-        zeros, row = (
-            jnp.zeros_like(arrays[0]),
-            [0 if static.transposed else 2, *[1, each.floor, 0] * len(each.groups())],
-        )
+        zeros = jnp.zeros_like(arrays[0])
+        row = [0 if static.transposed else 2, *[1, each.floor, 0] * len(each.groups())]
         numbers = jnp.tile(jnp.array(row, zeros.dtype), (len(zeros), 1))
         if static.transposed:
             return _kernel([each], numbers, zeros, arrays)[:1]
