@@ -4,6 +4,8 @@ At s = T(s, θ), a change of s solves (I − J) ds = ∂T/∂θ · dθ, for the 
 repeats the linearised map, with Anderson acceleration. The J of a proximal map depends on which
 coefficients are zero, which settles later than x does: at a tolerance of 1e-4, a PSF's gradient
 through total variation was off by up to 88%. So a derivative first takes more steps.
+With several kinks for each sample, as in `Framelet`, yet more steps lower the error in λ, but
+raise that in the data: the slope between two kinks is then not the slope across many.
 """
 
 import functools
