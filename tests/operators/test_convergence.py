@@ -38,7 +38,8 @@ def test_a_pedestal_does_not_reach_a_direct_solve(boundary, penalty):
     assert found.route == "eigen"
     for x, each in zip(found.x, np.float64(b), strict=True):
         exact = reference.tikhonov(np.float64(h), each, boundary, 1e-7, penalty, "reblur")
-        assert np.linalg.norm(x - exact) < 0.01 * np.linalg.norm(exact - exact.mean())
+        # The pedestal itself is over the PSF's sum, which single precision rounds.
+        assert np.std(x - exact) < 0.01 * exact.std() and abs(x.mean() / exact.mean() - 1) < 2e-6
 
 
 def test_a_small_residual_is_not_enough():
