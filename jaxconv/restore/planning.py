@@ -55,6 +55,7 @@ class Order(NamedTuple):
     joint: bool = False  # Whether the first axis holds exposures, and the PSF is one for each.
     wanted: Wanted = Wanted()
     spacing: tuple[float, ...] | None = None  # Of the samples along the blurred axes.
+    equal_tiles: bool = False  # Whether their cores must lie on a regular grid, as chunks do.
 
     def about(self, source: Dataset, axes: Shape) -> "Order":
         """With what a file declares. A spacing is over the finest, so that λ keeps its meaning."""
@@ -169,7 +170,7 @@ def plan_job(
         settings = allowing_for(blur.estimate, settings)
         report = functools.partial(progress, "choosing")
         settings = choose(inspection, sample, asked, settings, report)
-        settings, tiles = _tiled(stack, sample, blur, settings, len(groups[0]), budget)
+        settings, tiles = _tiled(stack, sample, blur, settings, len(groups[0]), budget, order)
         return settings, groups, tiles
 
     try:
@@ -279,6 +280,7 @@ def _tiled(
     settings: Settings,
     planes: int,
     budget: float | None,
+    order: Order,
 ) -> tuple[Settings, list[Tile]]:
     """The tiles, and settings under which each takes the same steps."""
     method, size = settings.method, planes * stack.dtype.itemsize
@@ -294,13 +296,13 @@ def _tiled(
     if may_tile and open_ended and settings.policy.reach(method, 1.0):
         settings = with_fixed_steps(sample, settings)
     if budget:
-        tiles = layout(stack.shape, psf, settings, budget, size)
+        tiles = layout(stack.shape, psf, settings, budget, size, order.equal_tiles)
         if blur.operator is not None:
             blur.operator.window(tiles[0].window)  # It may refuse to be cut.
         return settings, tiles
     if needed > room and (blur.operator is None or has_windows(blur.operator)):
         with contextlib.suppress(InputError):  # The PSF is too wide for tiles.
-            return settings, layout(stack.shape, psf, settings, room, size)
+            return settings, layout(stack.shape, psf, settings, room, size, order.equal_tiles)
     if needed > 1.5 * memory_limit():
         raise TooLarge(
             f"This needs about {needed / 1e9:.0f}GB, and there are {memory_limit() / 1e9:.1f}GB. "

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import json
 import os
@@ -204,6 +205,22 @@ def test_a_cluster_survives_the_loss_of_a_worker(command):
             f"deblur a.npy {QUICK} --memory 2MB --scheduler {cluster.scheduler_address} -o b.zarr"
         )
         assert command(line)[0] == 0 and killer.lost
+    assert error(jc.files.read("b.zarr").data, quick(b)) < 1e-3
+
+
+def test_no_two_tasks_of_a_cluster_write_one_chunk(command, monkeypatch):
+    cores = []
+
+    def in_turn(job, writer, client, progress):
+        cores.extend(tile.core for tile in job.tiles)
+        return job.run(writer, progress)
+
+    monkeypatch.setattr("jaxconv.cli.deblur._connect", contextlib.nullcontext)
+    monkeypatch.setattr("jaxconv.restore.datasets.into_file._on_dask", in_turn)
+    np.save("a.npy", b := photograph(GAUSSIAN, (200, 230), 0.01)[1].astype("f"))
+    assert command(f"deblur a.npy {QUICK} --memory 2MB --scheduler none -o b.zarr")[0] == 0
+    starts = np.array([[side.start for side in core] for core in cores])
+    assert len(cores) >= 9 and not (starts % zarr.open("b.zarr").chunks).any()
     assert error(jc.files.read("b.zarr").data, quick(b)) < 1e-3
 
 

@@ -182,9 +182,10 @@ def _on_dask(job: Job, writer: Writer, client: Any, progress: Progress) -> list[
 
 
 def _on_one_tiling(plans: Collection[Plan], stack: Stack) -> Shape:
-    """A Zarr chunk must lie within one tile, or two workers would write it at once.
+    """A Zarr chunk must lie within one tile, or of two workers one would undo the other's write.
 
-    So all channels take the finest tiling, which has the widest overlap. Returns the chunks.
+    So a cluster's tiles are equal, and all channels take the finest tiling, which has the widest
+    overlap. Returns the chunks.
     """
     tiles = max((plan.job.tiles for plan in plans), key=len)
     core = iter(tiles[0].core)
@@ -235,6 +236,7 @@ def restoring(
     source, stack, groups, order = _arranged(
         sources[0], psfs[:1] if joint else psfs, companions, options
     )
+    order = order._replace(equal_tiles=bool(options.client))
     on_demand = options.client or not isinstance(source.data, np.ndarray)
     to_disk = bool(order.memory and (format_of(path).create or on_demand))
     check_output(path, source, options.dtype, options.output_dtype, to_disk)

@@ -69,9 +69,12 @@ def overlaps(psf: np.ndarray, shape: Shape, settings: Settings) -> list[int]:
 
 
 def layout(
-    shape: Shape, psf: np.ndarray, settings: Settings, budget: float, itemsize: int
+    shape: Shape, psf: np.ndarray, settings: Settings, budget: float, itemsize: int, equal: bool
 ) -> list[Tile]:
-    """Windows of one shape, so that they compile once. They stop at the data's true edges."""
+    """Windows of one shape, so that they compile once. They stop at the data's true edges.
+
+    A core at such an edge is longer by the halo that it does not need, unless they must be `equal`.
+    """
     room = budget - min(budget / 2, _RESERVE)
     counts, size, halos = [1] * len(shape), list(shape), [0] * len(shape)
     wraps = [name == "periodic" for name in settings.boundary]
@@ -91,19 +94,19 @@ def layout(
             )
         axis = max(divisible, key=lambda i: cores[i] / max(halos[i], 1))
         counts[axis] += 1 + counts[axis] // 32
-        cuts = counts[axis] - (not wraps[axis])  # Each has a halo on both of its sides.
+        cuts = counts[axis] - (not (wraps[axis] or equal))  # Each has a halo on both sides.
         covered = shape[axis] + 2 * halos[axis] * cuts
         size[axis] = min(shape[axis], math.ceil(covered / counts[axis]))
-    lines = map(_line, shape, size, halos, wraps)
+    lines = map(_line, shape, size, halos, wraps, itertools.repeat(equal))
     return [Tile(*zip(*sides, strict=True)) for sides in itertools.product(*lines)]
 
 
-def _line(length: int, size: int, halo: int, wraps: bool) -> list[tuple[slice, slice]]:
-    """The windows and the cores along one axis. At a true edge a core needs no halo."""
+def _line(length: int, size: int, halo: int, wraps: bool, equal: bool) -> list[tuple[slice, slice]]:
+    """The windows and the cores along one axis."""
     if size == length:
         return [(slice(0, length), slice(0, length))]
     step = size - 2 * halo
-    cuts = range(step, length, step) if wraps else range(halo + step, length - halo, step)
+    cuts = range(step, length, step) if wraps or equal else range(halo + step, length - halo, step)
     line = []
     for start, stop in itertools.pairwise([0, *cuts, length]):
         first = start - halo if wraps else min(max(start - halo, 0), length - size)
