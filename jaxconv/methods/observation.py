@@ -155,8 +155,8 @@ class Observation(NamedTuple):
 
     def pooled_noise(self, axis: int | None = None) -> Any:
         """`noise_std`, or where it has one entry for each item, their root mean square."""
-        if not jnp.ndim(sigma := 0 if self.noise_std is None else self.noise_std):
-            return self.noise_std
+        if (sigma := self.noise_std) is None or not jnp.ndim(sigma):
+            return sigma
         return unit(sigma) * root(((sigma / unit(sigma)) ** 2).mean(axis))
 
     def clip(self) -> Any:

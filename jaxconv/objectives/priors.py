@@ -185,7 +185,7 @@ class Prior(Pytree):
         is_own = is_foreign(type(self).prox)
         image = jax.eval_shape(lambda x: self.transform(x), scene) if is_own else None
         step = jax.ShapeDtypeStruct((), real_dtype(scene))
-        inputs = {"value": [scene], "transform": [scene], "prox": [image, step]}
+        inputs: dict[str, list] = {"value": [scene], "transform": [scene], "prox": [image, step]}
         parts = {
             name: network_now(lambda held, *a, name=name: getattr(held[0], name)(*a), [self], *each)
             for name, each in inputs.items()
