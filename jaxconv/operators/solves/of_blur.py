@@ -43,9 +43,8 @@ def blur_solver(A: Blur, equations: NormalEquations) -> Solver:
             return iterative()(b, pull, x0)
         S = spectrum(A, half=not jnp.iscomplexobj(b))
         diagonal = abs2(S.values) + term.weight * penalty_values(S, chosen)
-        pulled = prepare_filter(S, divide(1, keep(diagonal > rounding_level(A) ** 2, diagonal)))(
-            pull
-        )
+        gain = divide(1, keep(diagonal > rounding_level(A) ** 2, diagonal))
+        pulled = prepare_filter(S, gain)(pull)
         return direct(_direct(A, b, term.weight, chosen).x + pulled, chosen.route, A.ndim)
 
     return solve

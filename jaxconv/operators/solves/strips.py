@@ -179,10 +179,8 @@ def _prepare_solve(strips: Sequence[Array], sizes: Shape, loading: Array) -> Map
         blocks = jnp.split(u.reshape(-1, *sizes), starts[1:])
         batch = jnp.stack([pad_axis(block, 0, width - len(block), 0) for block in blocks])
         spectra = forward_fft(batch, len(sizes))
-        spectra = jax.vmap(solved)(inverses, spectra.reshape(*batch.shape[:2], -1)).reshape(
-            spectra.shape
-        )
-        found = inverse_fft(spectra, sizes, real=True)
+        lines = jax.vmap(solved)(inverses, spectra.reshape(*batch.shape[:2], -1))
+        found = inverse_fft(lines.reshape(spectra.shape), sizes, real=True)
         return joined([found[i, :n] for i, n in enumerate(widths)])
 
     return of_picture if len(sizes) == 1 else of_volume
