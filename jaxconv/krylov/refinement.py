@@ -22,7 +22,7 @@ from jax import Array
 
 from jaxconv.core.arrays import epsilon, norm
 from jaxconv.core.implicit import default_tolerance
-from jaxconv.core.loops import unit, while_loop
+from jaxconv.core.loops import safe_norm, while_loop
 from jaxconv.krylov.conjugate import Corrector, Linear
 
 # A correction's size, times this, is taken for the error. More calls right results unconverged,
@@ -58,18 +58,12 @@ class Refined(NamedTuple):
     stalls: Array
 
 
-def length(x: Array) -> Array:
-    """The norm, in any units."""
-    scale = unit(x)
-    return scale * norm(x / scale)
-
-
 def refine(
     system: System, correct: Corrector, x0: Array | None, tol: Array | float, limit: int
 ) -> Refined:
     """Correct x0, or zero, for as long as that is needed and helps."""
     rhs, rounding = system.rhs, epsilon(system.rhs)
-    whole = length(rhs)
+    whole = safe_norm(rhs)
     tol = jnp.asarray(tol, whole.dtype)
     accuracy = 10 * jnp.sqrt(jnp.maximum(tol, default_tolerance(rhs)))
     is_zero, whole = whole == 0, jnp.where(whole == 0, 1, whole)
@@ -77,7 +71,7 @@ def refine(
 
     def judged(x: Array, change: Array, safety: Array) -> Refined:
         """`change` is the correction that gave x, and the error may be `safety` times as large."""
-        residual, size = system.residual(x), jnp.maximum(length(x), np.finfo(x.dtype).tiny)
+        residual, size = system.residual(x), jnp.maximum(safe_norm(x), np.finfo(x.dtype).tiny)
         signal, excused = system.scales(x) if system.scales else (size, zero)
         left, allowed = norm(residual / whole), jnp.maximum(accuracy * signal, excused) / size
         # The least ratio of the relative residual to the relative error.

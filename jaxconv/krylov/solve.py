@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxconv.core.arrays import epsilon, norm
-from jaxconv.core.loops import unit
+from jaxconv.core.loops import safe_norm, unit
 from jaxconv.core.solution import Solution
 from jaxconv.krylov.arnoldi import restarted_gmres
 from jaxconv.krylov.conjugate import (
@@ -22,7 +22,7 @@ from jaxconv.krylov.conjugate import (
 )
 from jaxconv.krylov.idr import idr
 from jaxconv.krylov.inner_steps import stepped
-from jaxconv.krylov.refinement import System, length, refine
+from jaxconv.krylov.refinement import System, refine
 
 MOST_STEPS = 10_000  # The default limit. A derivative may take as many, whatever the solve's own.
 _DERIVATIVE_ERROR = 0.03  # A derivative whose relative error may be larger is NaN.
@@ -73,8 +73,8 @@ def solve_linear(
     def solve(_: Array) -> tuple[Array, Array, Array]:
         x, steps = iterate(rhs)
         # The recurrence drifts from the true residual, so judge by the latter.
-        allowed = jnp.maximum(2 * tol, 500 * epsilon(x)) * length(rhs)
-        return x, steps, length(rhs - matvec(x)) <= allowed
+        allowed = jnp.maximum(2 * tol, 500 * epsilon(x)) * safe_norm(rhs)
+        return x, steps, safe_norm(rhs - matvec(x)) <= allowed
 
     return _implicitly(
         lambda x: rhs - matvec(x),

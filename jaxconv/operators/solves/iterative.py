@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxconv.core.arrays import divide, epsilon, keep
+from jaxconv.core.loops import safe_norm
 from jaxconv.core.solution import Solution, per_item
-from jaxconv.krylov.refinement import System, length
+from jaxconv.krylov.refinement import System
 from jaxconv.krylov.solve import InnerSolve, improve, solve_accurately
 from jaxconv.operators.interface import LinearMap, Map
 from jaxconv.operators.solves.equations import NormalEquations, Penalty, Solver, right_side
@@ -104,7 +105,7 @@ def _scales(A: LinearMap, b: Array, weights: Array | None, level: Array) -> Call
     def scales(x: Array) -> tuple[Array, Array]:
         mean = x.mean(A.scene_axes, keepdims=True)
         pedestal = jnp.abs(mean + level).max() * math.sqrt(x.size)
-        return length(x - mean) + keep(~varies, pedestal), epsilon(x) * pedestal
+        return safe_norm(x - mean) + keep(~varies, pedestal), epsilon(x) * pedestal
 
     return scales
 
