@@ -170,7 +170,9 @@ def plan_job(
         settings = allowing_for(blur.estimate, settings)
         report = functools.partial(progress, "choosing")
         settings = choose(inspection, sample, asked, settings, report)
-        settings, tiles = _tiled(stack, sample, blur, settings, len(groups[0]), budget, order)
+        settings, tiles = _tiled(
+            stack, sample, blur, settings, len(groups[0]), budget, order.equal_tiles
+        )
         return settings, groups, tiles
 
     try:
@@ -280,7 +282,7 @@ def _tiled(
     settings: Settings,
     planes: int,
     budget: float | None,
-    order: Order,
+    equal: bool,
 ) -> tuple[Settings, list[Tile]]:
     """The tiles, and settings under which each takes the same steps."""
     method, size = settings.method, planes * stack.dtype.itemsize
@@ -296,13 +298,13 @@ def _tiled(
     if may_tile and open_ended and settings.policy.reach(method, 1.0):
         settings = with_fixed_steps(sample, settings)
     if budget:
-        tiles = layout(stack.shape, psf, settings, budget, size, order.equal_tiles)
+        tiles = layout(stack.shape, psf, settings, budget, size, equal)
         if blur.operator is not None:
             blur.operator.window(tiles[0].window)  # It may refuse to be cut.
         return settings, tiles
     if needed > room and (blur.operator is None or has_windows(blur.operator)):
         with contextlib.suppress(InputError):  # The PSF is too wide for tiles.
-            return settings, layout(stack.shape, psf, settings, room, size, order.equal_tiles)
+            return settings, layout(stack.shape, psf, settings, room, size, equal)
     if needed > 1.5 * memory_limit():
         raise TooLarge(
             f"This needs about {needed / 1e9:.0f}GB, and there are {memory_limit() / 1e9:.1f}GB. "
