@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import divide, norm
+from jaxconv.core.arrays import divide
 from jaxconv.core.sharding import varying_alike
 from jaxconv.krylov.conjugate import Linear
+from jaxconv.krylov.power import top_eigenvalue
 
-# A power iteration nears the top eigenvalue from below, and Chebyshev's steps diverge above it.
-_POWER_STEPS, _MARGIN = 20, 1.3
+_MARGIN = 1.3  # On the estimate of the top eigenvalue. Chebyshev's steps diverge above it.
 Gradient = Callable[[Array], Array]
 
 
@@ -31,11 +31,8 @@ def stepped(
     """`descend(gradient, x)`, whose derivative takes so many steps."""
 
     def tangent_solve(hessian: Linear, y: Array) -> Array:
-        def power(_: Array, v: Array) -> Array:
-            return precondition(hessian(divide(v, norm(v))))
-
         start = varying_alike(jax.random.normal(jax.random.key(0), y.shape, y.dtype), y)
-        top = lax.stop_gradient(_MARGIN * norm(lax.fori_loop(0, _POWER_STEPS, power, start)))
+        top = lax.stop_gradient(_MARGIN * top_eigenvalue(lambda v: precondition(hessian(v)), start))
 
         def solve(_: Linear, y: Array) -> Array:
             return _chebyshev(hessian, lambda r: divide(precondition(r), top), y, steps)

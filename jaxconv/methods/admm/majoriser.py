@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxconv.core.arrays import divide, norm
-from jaxconv.core.implicit import repeat
+from jaxconv.core.arrays import divide
 from jaxconv.core.sharding import varying_alike
 from jaxconv.kernels.symbol import symbol
 from jaxconv.krylov.conjugate import Linear
+from jaxconv.krylov.power import top_eigenvalue
 from jaxconv.objectives.terms import Space, Term
 from jaxconv.transforms.bases import Eigenbasis
 from jaxconv.transforms.filtering import prepare_filter
@@ -25,8 +25,7 @@ from jaxconv.transforms.filtering import prepare_filter
 _REACH = 8  # How far from an impulse the response is read.
 # The least of C, over its greatest. Less is nearer a convolution, and further from any other K.
 _FLOOR = 0.01
-# A power iteration nears the norm from below. Each step costs about half of one of ADMM's.
-_POWER_STEPS, _MARGIN = 20, 1.1
+_MARGIN = 1.1  # On the estimate of the norm, each of whose steps costs half of one of ADMM's.
 
 
 class Majoriser:
@@ -56,7 +55,7 @@ class Majoriser:
 
     def _norm(self, matrix: Linear) -> Array:
         start = varying_alike(self._noise, [term.rho for term in self._terms])
-        return norm(repeat(lambda v: matrix(divide(v, norm(v))), start, _POWER_STEPS))
+        return top_eigenvalue(matrix, start)
 
     def gains(self, inverse: Array, others: Sequence[Array]) -> list[Array]:
         """From M⁻¹ and the data's gains, those of the pull less `normal(x)`, x and the data."""
